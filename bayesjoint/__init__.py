@@ -1,0 +1,65 @@
+"""Joint regression for location, scale and skewness, by penalised MAP and by NUTS.
+
+Names are imported on first use, so that the command line's help is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bayesjoint import families as families
+    from bayesjoint import plots as plots
+    from bayesjoint.alignment import skew_alignment_test as skew_alignment_test
+    from bayesjoint.bayes.priors import Horseshoe as Horseshoe
+    from bayesjoint.bayes.priors import Laplace as Laplace
+    from bayesjoint.bayes.priors import Normal as Normal
+    from bayesjoint.bayes.priors import Prior as Prior
+    from bayesjoint.comparison import agreement as agreement
+    from bayesjoint.comparison import compare as compare
+    from bayesjoint.data.files import read_table as read_table
+    from bayesjoint.errors import BayesjointWarning as BayesjointWarning
+    from bayesjoint.errors import DataWarning as DataWarning
+    from bayesjoint.errors import FitWarning as FitWarning
+    from bayesjoint.errors import SamplingWarning as SamplingWarning
+    from bayesjoint.families import FAMILIES as FAMILIES
+    from bayesjoint.families import Family as Family
+    from bayesjoint.families import Kernel as Kernel
+    from bayesjoint.model import Model as Model
+    from bayesjoint.optimize.penalties import MCP as MCP
+    from bayesjoint.optimize.penalties import SCAD as SCAD
+    from bayesjoint.optimize.penalties import Hard as Hard
+    from bayesjoint.optimize.penalties import Lasso as Lasso
+    from bayesjoint.optimize.penalties import Penalty as Penalty
+    from bayesjoint.results.fit import Fit as Fit
+    from bayesjoint.results.posterior import Posterior as Posterior
+    from bayesjoint.results.storage import load as load
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "alignment": ["skew_alignment_test"],
+    "bayes.priors": ["Horseshoe", "Laplace", "Normal", "Prior"],
+    "comparison": ["agreement", "compare"],
+    "data.files": ["read_table"],
+    "errors": ["BayesjointWarning", "DataWarning", "FitWarning", "SamplingWarning"],
+    "families": ["FAMILIES", "Family", "Kernel"],
+    "model": ["Model"],
+    "optimize.penalties": ["MCP", "SCAD", "Hard", "Lasso", "Penalty"],
+    "results.fit": ["Fit"],
+    "results.posterior": ["Posterior"],
+    "results.storage": ["load"],
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOME)  # noqa: PLE0605
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("families", "plots", "sklearn"):
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "families", "plots"]

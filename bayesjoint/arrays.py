@@ -1,0 +1,19 @@
+"""Type names and an index shared across the package."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[Any]
+type Tensor = Any  # a PyTensor variable, or anything that converts to one
+type Seed = int | np.random.Generator | None
+
+
+@cache
+def symmetric(size: int) -> Array:
+    """Return the index that unfolds an upper triangle, stored row by row, into its matrix."""
+    index = np.zeros((size, size), int)
+    index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(index, index.T)

@@ -1,0 +1,85 @@
+"""R-hat and effective sample sizes, and what to say when they are poor."""
+
+import numpy as np
+import xarray as xr
+
+from bayesjoint.arrays import Array
+from bayesjoint.likelihoods.base import Likelihood
+
+MOST_RHAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.0025
+
+
+def mixing(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Return R-hat and the bulk ESS of each parameter; NaN where it is constant."""
+    from arviz_stats.base import array_stats
+
+    def apply(function: object, **settings: object) -> xr.Dataset:
+        def one(values: xr.DataArray) -> xr.DataArray:
+            draws, template = values.to_numpy(), values.isel(chain=0, draw=0, drop=True)
+            flat = draws.reshape(*draws.shape[:2], -1)
+            varies, out = np.ptp(flat, axis=(0, 1)) > 0, np.full(template.size, np.nan)
+            if varies.any():
+                out[varies] = function(flat[..., varies], chain_axis=0, draw_axis=1, **settings)  # type: ignore[operator]
+            return template.copy(data=out.reshape(template.shape))
+
+        return posterior.map(one)
+
+    return {
+        "r_hat": apply(array_stats.rhat),
+        "ess_bulk": apply(array_stats.ess, method="bulk"),
+    }
+
+
+def _extreme(values: xr.Dataset, sign: int) -> tuple[float, str]:
+    """Return the largest (sign 1) or smallest (sign -1) value, and the name of its coefficient."""
+    best, where = -np.inf, ""
+    for name, array in values.items():
+        signed = np.nan_to_num(sign * array.to_numpy(), nan=-np.inf)
+        if signed.size and signed.max() > best:
+            at = array[np.unravel_index(signed.argmax(), signed.shape)]
+            labels = ", ".join(str(at[dim].item()) for dim in array.dims)
+            best, where = signed.max(), f"{name}[{labels}]" if labels else str(name)
+    return sign * best, where
+
+
+def doubts(
+    likelihood: Likelihood, theta: Array, found: dict[str, xr.Dataset], stats: xr.Dataset
+) -> list[str]:
+    """Word the warnings about (chains, draws, size) values of θ."""
+    notes, divergent = [], int(stats["diverging"].sum())
+    if (theta.mean(axis=(0, 1)) < likelihood.lower + 1)[likelihood.part("scale")].any():
+        notes.append(
+            "A component has collapsed onto rows that it fits exactly, and its scale is held at "
+            "the floor. Look for tied responses."
+        )
+    if divergent > MOST_DIVERGENT * stats["diverging"].size:
+        notes.append(
+            f"{divergent} of {stats['diverging'].size} draws diverged, so the sampler may have "
+            "missed part of the posterior. Try target_accept=0.99, or prior='laplace'."
+        )
+    rhat, where = _extreme(found["r_hat"], 1)
+    if rhat > MOST_RHAT and _split_by_sign(theta[..., likelihood.part("skew")]):
+        notes.append(
+            f"The chains are caught in different modes of skewness (R-hat {rhat:.2f} for {where}): "
+            "some find it positive and some negative, so pooled summaries weigh the modes "
+            "arbitrarily. Look at each chain, simplify the skew formula, or compare with a "
+            "symmetric family."
+        )
+    elif rhat > MOST_RHAT:
+        notes.append(
+            f"The chains disagree: R-hat is {rhat:.3f} for {where}, above {MOST_RHAT}. "
+            "Try more draws and a longer warm-up (draws=, tune=), or a simpler model."
+        )
+    ess, where = _extreme(found["ess_bulk"], -1)
+    if ess < LEAST_ESS:
+        notes.append(
+            f"The effective sample size is {ess:.0f} for {where}, below {LEAST_ESS}, so means and "
+            "intervals are imprecise. Try more draws."
+        )
+    return notes
+
+
+def _split_by_sign(skew: Array) -> bool:
+    """Tell whether one chain is mostly above zero in some coefficient, and another mostly below."""
+    positive = (skew > 0).mean(axis=1)
+    return bool(((positive.max(axis=0) > 0.8) & (positive.min(axis=0) < 0.2)).any())

@@ -1,0 +1,154 @@
+"""The PyMC model: priors on the blocks of θ, and the likelihood's own graph."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesjoint.arrays import Array, Tensor
+from bayesjoint.bayes import indicators, precision
+from bayesjoint.bayes.priors import NU_PRIOR, WEAK_SD, LassoPrior, Prior, Shrunk
+from bayesjoint.likelihoods.base import NU_BOUNDS, Block, Likelihood
+from bayesjoint.likelihoods.joint import Joint
+from bayesjoint.likelihoods.mixture import Mixture
+
+type Start = Callable[[Array], dict[str, Any]]
+
+_HELD = 1e50  # a rate above this holds its coefficient at zero
+
+
+@dataclass
+class Graph:
+    """A PyMC model with the standardised coefficients as its variable ``theta``."""
+
+    likelihood: Likelihood
+    model: Any
+    blocks: list[Tensor] = field(default_factory=list)
+    starts: list[Start] = field(default_factory=list)
+
+    def start(self, theta: Array) -> dict[str, Any]:
+        """Return unconstrained values of the free variables that give about this θ."""
+        pieces = zip(self.starts, self.likelihood.slices, strict=True)
+        return {name: value for start, at in pieces for name, value in start(theta[at]).items()}
+
+
+def build(likelihood: Likelihood, priors: dict[str, Prior], keep: tuple[str, ...], explicit: bool = False) -> Graph:
+    """Build the model. Everything that depends on the rows is `pymc.Data`.
+
+    With `explicit`, a mixture has its indicators as variables.
+    """
+    names, lasso = [block.name for block in likelihood.blocks], priors["location"]
+    with pm.Model() as model:
+        graph = Graph(likelihood, model)
+        for k, (block, at) in enumerate(zip(likelihood.blocks, likelihood.slices, strict=True)):
+            name = block.name + (f"{names[:k].count(block.name)}" * (names.count(block.name) > 1))
+            if isinstance(lasso, LassoPrior):
+                theta, start = _penalty_block(name, block, lasso, at)
+            elif block.name == "nu":
+                theta, start = _nu_block(name)
+            elif block.name == "precision":
+                theta, start = precision.shrunk(priors["precision"], block.size, likelihood.n)
+            else:
+                theta, start = _shrunk_block(name, block, priors.get(block.name), keep, likelihood.n)
+            if block.name != "nu" and np.isfinite(likelihood.lower[at]).any():
+                # A steep wall, not a cliff, keeps the floor from causing divergences.
+                below = pm.Data(f"{name}_floor", likelihood.lower[at][0]) - theta[0]
+                pm.Potential(f"{name}_wall", -50 * pt.maximum(below, 0) ** 2)
+            graph.blocks.append(theta)
+            graph.starts.append(start)
+        pm.Deterministic("theta", pt.concatenate(graph.blocks))
+        _observe(likelihood, graph.blocks, explicit)
+    return graph
+
+
+def _observe(likelihood: Likelihood, blocks: list[Tensor], explicit: bool) -> None:
+    data = {key: pm.Data(f"data_{key}", value) for key, value in likelihood.graph_data().items()}
+    if explicit and isinstance(likelihood, Mixture):
+        indicators.observe(likelihood, data, blocks)
+    elif isinstance(likelihood, Joint) and (likelihood.w == 1).all():
+        values = likelihood.values(likelihood.graph_predictors(data, blocks))
+        likelihood.family.pymc("y", *values, observed=data["y"])
+    else:
+        rows = likelihood.graph(data, blocks)
+        pm.Potential("y", pm.Data("case_weights", likelihood.w) * rows)
+
+
+def _nu_block(name: str) -> tuple[Tensor, Start]:
+    nu = pm.Gamma(f"{name}_free", *NU_PRIOR)
+    return pt.log(nu)[None], lambda theta: {nu.name: np.clip(theta[0], 0, np.log(30))}
+
+
+def _shrunk_block(
+    name: str, block: Block, prior: Prior | None, keep: tuple[str, ...], n: float
+) -> tuple[Tensor, Start]:
+    shrunk = block.penalised(keep)
+    part = Shrunk(name, np.unique(block.term_of[shrunk], return_inverse=True)[1], n)
+    pieces = [pt.zeros(0)] if not block.size else []
+    if not shrunk.all():
+        pieces.append(pm.Normal(f"{name}_free", 0, WEAK_SD[block.name], shape=int((~shrunk).sum())))
+    if prior is not None and shrunk.any():
+        pieces.append(prior.coefficients(part))
+    theta, order = pt.concatenate(pieces), np.argsort(shrunk, kind="stable")
+
+    def start(values: Array) -> dict[str, Any]:
+        rest = prior.start(part, values[shrunk]) if prior and shrunk.any() else {}
+        return {f"{name}_free": values[~shrunk]} | rest
+
+    return theta if (np.diff(order) > 0).all() else theta[np.argsort(order)], start
+
+
+def _penalty_block(name: str, block: Block, prior: LassoPrior, at: slice) -> tuple[Tensor, Start]:
+    """Flat variables, and minus the fit's penalty as a potential."""
+    live = prior.rates[at] < _HELD
+    start: Start = lambda values: {f"{name}_free": values[live]}  # noqa: E731
+    if block.name == "nu":
+        low, high = np.log(NU_BOUNDS)
+
+        def start(values: Array) -> dict[str, Any]:
+            inside = np.clip(values, low + 0.1, high - 0.1)
+            return {f"{name}_free": np.log((inside - low) / (high - inside))}
+
+        return pm.Uniform(f"{name}_free", low, high, shape=1), start
+    if not live.any():
+        return pt.zeros(block.size), lambda values: {}
+    if block.name == "precision":
+        theta, start = precision.flat(block.size)
+    else:
+        theta = pm.Flat(f"{name}_free", shape=int(live.sum()))
+        theta = theta if live.all() else pt.zeros(block.size)[live].set(theta)
+    _, first, term, sizes = np.unique(
+        np.where(block.term_of < 0, -1 - np.arange(block.size), block.term_of),
+        return_index=True,
+        return_inverse=True,
+        return_counts=True,
+    )
+    norms = pt.abs(theta[first])
+    if sizes.max() > 1:  # the tiny number gives a term at zero the subgradient 0
+        norms = pt.sqrt(pt.zeros(len(first))[term].inc(theta**2) + 1e-300)
+    rates = pm.Data(f"{name}_rates", np.where(live, prior.rates[at], 0)[first])
+    smooth = pm.Data(f"{name}_ridge", prior.ridge[at]) * theta / 2 + pm.Data(f"{name}_tilt", prior.tilt[at])
+    pm.Potential(f"{name}_penalty", -(rates * norms).sum() - (smooth * theta).sum())
+    return theta, start
+
+
+def draw_prior(graph: Graph, draws: int, rng: np.random.Generator) -> Array:
+    """Return (draws, size) values of θ from the prior."""
+    if any(p.name.endswith(("_penalty", "_prior")) for p in graph.model.potentials):
+        raise ValueError(
+            "This prior is known only up to a constant, so it cannot be drawn from. That holds "
+            "for fit.prior, and for the Laplace prior on a precision matrix."
+        )
+    return pm.draw(graph.model["theta"], draws, random_seed=rng).reshape(draws, -1)
+
+
+def label(graph: Graph) -> Any:
+    """Add the parameters in the user's units, named and labelled as in ``Fit.params``."""
+    likelihood, model = graph.likelihood, graph.model
+    model.add_coords(likelihood.coords)
+    with model:
+        for name, value in likelihood.graph_params(model["theta"]).items():
+            pm.Deterministic(name, value, dims=likelihood.dims[name])
+    return model

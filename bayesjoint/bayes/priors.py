@@ -1,0 +1,238 @@
+"""Shrinkage priors on the standardised coefficients of one part."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesjoint.arrays import Array, Tensor
+from bayesjoint.errors import check_choice
+from bayesjoint.likelihoods.spec import Spec
+
+
+@dataclass(frozen=True)
+class Shrunk:
+    """The coefficients that a prior is asked for.
+
+    Attributes
+    ----------
+    name : str
+        A prefix for the prior's variables.
+    term : ndarray
+        For each coefficient, the number of its term, counted from 0.
+    n : float
+        The number of rows.
+    """
+
+    name: str
+    term: Array
+    n: float
+
+
+class Prior(ABC):
+    """A prior on coefficients of standardised columns, for a standardised response.
+
+    A subclass gives `coefficients`, and then works with every model.
+    """
+
+    #: The default of NUTS's ``target_accept`` under this prior.
+    target_accept: ClassVar[float] = 0.85
+
+    @abstractmethod
+    def coefficients(self, part: Shrunk) -> Tensor:
+        """Add variables to the current PyMC model and return the vector of coefficients."""
+
+    def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
+        """Return unconstrained values of the variables that give about these coefficients.
+
+        Variables left out start at 0.
+        """
+        return {}
+
+
+def _check_positive(prior: Any, *names: str) -> None:
+    for name in names:
+        value = getattr(prior, name)
+        if value is not None and not 0 < value < np.inf:
+            raise ValueError(f"{type(prior).__name__} needs a positive {name}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Normal(Prior):
+    """θ_j ~ N(0, sd²): no selection.
+
+    Parameters
+    ----------
+    sd : float, default 1
+    """
+
+    sd: float = 1.0
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "sd")
+
+    def coefficients(self, part: Shrunk) -> Tensor:
+        """Return independent normal variables."""
+        import pymc as pm
+
+        return pm.Normal(f"{part.name}_slopes", 0, self.sd, shape=len(part.term))
+
+    def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
+        """Start at the coefficients themselves."""
+        return {f"{part.name}_slopes": theta}
+
+
+@dataclass(frozen=True)
+class Laplace(Prior):
+    """The Bayesian lasso of Park and Casella (2008): p(θ_j) = (r/2) exp(-r|θ_j|).
+
+    Parameters
+    ----------
+    rate : float, optional
+        The rate r. By default each part has its own, with 1/r ~ Gamma(2, rate 5).
+    """
+
+    rate: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "rate")
+
+    def width(self, name: str) -> Tensor:
+        """Return 1/r, adding it to the model if it is unknown."""
+        import pymc as pm
+
+        return pm.Gamma(f"{name}_width", 2, 5) if self.rate is None else 1 / self.rate
+
+    def coefficients(self, part: Shrunk) -> Tensor:
+        """Return Laplace variables with one rate."""
+        import pymc as pm
+
+        return pm.Laplace(f"{part.name}_slopes", 0, self.width(part.name), shape=len(part.term))
+
+    def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
+        """Start at the coefficients, with the rate that suits them."""
+        width = np.log(np.abs(theta).mean() + 1 / np.sqrt(part.n))
+        return {f"{part.name}_slopes": theta, f"{part.name}_width": width}
+
+
+@dataclass(frozen=True)
+class Horseshoe(Prior):
+    """The regularised horseshoe of Piironen and Vehtari (2017), in non-centred form.
+
+    θ_j = z_j τ λ_j c / √(c² + τ²λ_j²), with z_j ~ N(0, 1), λ_j ~ C⁺(0, 1), τ ~ C⁺(0, τ₀) and
+    c² ~ Inv-Gamma(slab_df/2, slab_df · slab_scale²/2). The columns of a term share λ_j, and each
+    part has its own τ and c.
+
+    Parameters
+    ----------
+    expected : float, optional
+        The expected number p₀ of non-zero terms among a part's p, which sets
+        τ₀ = p₀/((p - p₀)√n). The default is p/3, at most 10. Values above 0.9 p count as 0.9 p.
+    slab_scale, slab_df : float
+        The largest coefficients follow about a Student t with this scale and these degrees of
+        freedom.
+    """
+
+    expected: float | None = None
+    slab_scale: float = 1.0
+    slab_df: float = 4.0
+    target_accept: ClassVar[float] = 0.97
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "expected", "slab_scale", "slab_df")
+
+    def _global_scale(self, part: Shrunk) -> float:
+        terms = part.term.max() + 1
+        expected = min(self.expected or min(terms / 3, 10), 0.9 * terms)
+        return float(expected / (terms - expected) / np.sqrt(part.n))
+
+    def coefficients(self, part: Shrunk) -> Tensor:
+        """Return z times its regularised scale."""
+        import pymc as pm
+
+        name, terms = part.name, int(part.term.max()) + 1
+        tau = pm.HalfCauchy(f"{name}_global", 1) * pm.Data(f"{name}_tau0", self._global_scale(part))
+        scale = tau * pm.HalfCauchy(f"{name}_local", 1, shape=terms)
+        slab = pm.InverseGamma(f"{name}_slab", self.slab_df / 2, self.slab_df / 2)
+        scale = scale / pt.sqrt(1 + scale**2 / (slab * self.slab_scale**2))
+        z = pm.Normal(f"{name}_z", shape=len(part.term))
+        return z * (scale if terms == len(part.term) else scale[part.term])
+
+    def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
+        """Give each term a local scale near its size."""
+        tau = self._global_scale(part)
+        size = np.maximum(np.sqrt(np.bincount(part.term, theta**2) / np.bincount(part.term)), tau)
+        slab = max(self.slab_scale, size.max()) ** 2
+        return {
+            f"{part.name}_local": np.log(size / tau),
+            f"{part.name}_slab": np.log(slab / self.slab_scale**2),
+            f"{part.name}_z": theta * np.sqrt(1 / size**2 + 1 / slab)[part.term],
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class LassoPrior(Laplace):
+    """The prior whose posterior mode is a given lasso fit: minus its penalty, as a log-density.
+
+    It is flat in what the fit did not penalise, and in log ν between its bounds, so it has no
+    prior predictive distribution.
+
+    Attributes
+    ----------
+    rates, ridge, tilt : ndarray
+        The log-density is -Σ rate·‖term‖ - ½ Σ ridge·θ² - Σ tilt·θ in the standardised θ.
+    theta : ndarray
+        The fit itself.
+    """
+
+    rates: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    ridge: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    tilt: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    theta: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    standardize: bool = True
+    coords: dict[str, list[Any]] = field(default_factory=dict, repr=False)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __repr__(self) -> str:
+        return "Laplace(the rates of a lasso fit)"
+
+
+PRIORS: dict[str, Prior] = {"horseshoe": Horseshoe(), "laplace": Laplace(), "normal": Normal()}
+type PriorLike = str | Prior | Mapping[str, str | Prior]
+
+
+def by_part(prior: PriorLike, parts: list[str]) -> dict[str, Prior]:
+    """Give each part its prior. Those that a mapping leaves out get the horseshoe."""
+    given = prior if isinstance(prior, Mapping) else dict.fromkeys(parts, prior)
+    for part, choice in given.items():
+        check_choice("a key of prior", part, parts)
+        if not isinstance(choice, Prior):
+            check_choice("prior", choice, PRIORS)
+        elif isinstance(choice, LassoPrior) and given is prior:
+            raise ValueError("fit.prior covers every part. Pass it alone, not in a dict.")
+    chosen = {part: given.get(part, "horseshoe") for part in parts}
+    return {part: PRIORS[c] if isinstance(c, str) else c for part, c in chosen.items()}
+
+
+#: Standard deviations of the normal priors on standardised coefficients that are not shrunk.
+WEAK_SD = {"location": 5.0, "scale": 3.0, "skew": 3.0, "gate": 1.5}
+#: The shape and rate of the gamma prior on ν, from Juárez and Steel (2010).
+NU_PRIOR = (2.0, 0.1)
+
+
+def describe(priors: dict[str, Prior], spec: Spec, keep: tuple[str, ...]) -> dict[str, str]:
+    """Say in words what prior each part has."""
+    if any(isinstance(prior, LassoPrior) for prior in priors.values()):
+        return {name: f"{prior!r}; flat where not penalised" for name, prior in priors.items()}
+    exempt = ", ".join(("intercept", *keep))
+    words = {
+        name: repr(prior) + (f"; {exempt}: Normal(0, {WEAK_SD[name]:g})" if name in WEAK_SD else "")
+        for name, prior in priors.items()
+    }
+    if spec.skewed is not None:
+        words["skew"] = f"Normal(0, {WEAK_SD['skew']:g})"
+    return words | ({"nu": "Gamma(shape={:g}, rate={:g})".format(*NU_PRIOR)} if spec.free_nu else {})

@@ -1,0 +1,173 @@
+"""Set a fit beside a posterior, and rank models by how well they predict."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjoint import likelihoods, optimize, parallel
+from bayesjoint.arrays import Array
+from bayesjoint.data.table import Table
+from bayesjoint.errors import BayesjointWarning, SamplingWarning, check_count, listing, warn
+from bayesjoint.model import Model
+from bayesjoint.optimize import criteria
+from bayesjoint.results.base import Result
+from bayesjoint.results.fit import Fit
+from bayesjoint.results.posterior import Posterior
+
+#: Refitting leaves one row out at a time up to this many rows, and uses folds above it.
+LOO_ROWS, FOLDS = 60, 10
+
+
+def agreement(fit: Fit, post: Posterior, interval: float = 0.9) -> pd.DataFrame:
+    """List a fit beside a posterior of the same model, coefficient by coefficient.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The ``map`` estimate and whether it was ``selected``; the posterior ``mean`` and the
+        ``lower`` and ``upper`` ends of its interval; ``r_hat`` and ``ess_bulk``.
+    """
+    if not isinstance(fit, Fit) or not isinstance(post, Posterior):
+        raise TypeError("agreement takes a Fit and then a Posterior.")
+    left, right = fit.summary(), post.summary(interval)
+    if not left.index.equals(right.index) or fit.spec.family.name != post.spec.family.name:
+        raise ValueError("The fit and the posterior come from different models.")
+    return left[["estimate", "selected"]].rename(columns={"estimate": "map"}).join(right.drop(columns="sd"))
+
+
+def compare(
+    results: Mapping[str, Fit | Posterior], *, folds: int | None = None, seed: int = 0, n_jobs: int = 1
+) -> pd.DataFrame:
+    """Rank fits and posteriors of one response by expected log predictive density.
+
+    elpd = Σ_i log p(y_i | the other rows), on the scale of y. Posteriors use PSIS-LOO (Vehtari,
+    Gelman and Gabry, 2017). Fits are refitted without each fold, tuning included, so that their
+    selection is charged for. So are kernel pseudo-posteriors, whose rows are dependent.
+
+    Parameters
+    ----------
+    results : dict
+        Fits and posteriors by name.
+    folds : int, optional
+        By default, leave-one-out up to 60 rows and 10 folds above.
+    seed : int, default 0
+        For the folds, which all results share.
+    n_jobs : int, default 1
+        Workers for the folds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Best first: ``elpd`` and its ``se``; ``elpd_diff`` (zero or negative) from the best and
+        its paired standard error ``dse``; the ``method``; and ``high_k``, the number of rows
+        whose Pareto k makes PSIS unreliable.
+    """
+    if not isinstance(results, Mapping) or not all(isinstance(r, Result) for r in results.values()):
+        raise TypeError("compare takes a dict from names to fits and posteriors.")
+    if not results:
+        raise ValueError("compare needs at least one result.")
+    _check_same_rows(results)
+    w = next(iter(results.values())).likelihood.w
+    if folds is not None:
+        check_count("folds", folds, 2)
+    scored = {
+        name: _psis(name, result)
+        if isinstance(result, Posterior) and result.likelihood.independent
+        else _refitted(name, result, folds, seed, n_jobs)
+        for name, result in results.items()
+    }
+    order = sorted(scored, key=lambda name: -(w @ scored[name][0]))
+
+    def total(values: Array) -> tuple[float, float]:
+        with np.errstate(invalid="ignore"):
+            return w @ values, np.sqrt(w @ (values - w @ values / w.sum()) ** 2)
+
+    best = scored[order[0]][0]
+    rows = [(*total(scored[k][0]), *total(scored[k][0] - best), *scored[k][1:]) for k in order]
+    columns = ["elpd", "se", "elpd_diff", "dse", "method", "high_k"]
+    return pd.DataFrame(rows, pd.Index(order, name="name", tupleize_cols=False), columns)
+
+
+def _check_same_rows(results: Mapping[str, Result]) -> None:
+    (first, one), *others = ((name, result.likelihood) for name, result in results.items())
+    for name, other in others:
+        both = listing([first, name])
+        if len(one.w) != len(other.w):
+            raise ValueError(
+                f"{both} were fitted to different rows ({len(one.w)} and {len(other.w)}). "
+                "Drop the incomplete rows first, and fit both to the rest."
+            )
+        if not np.array_equal(one.y, other.y):
+            raise ValueError(
+                f"{both} have different responses or rows ({listing(one.spec.response.labels)} and "
+                f"{listing(other.spec.response.labels)}), so their densities are not comparable."
+            )
+        if not np.array_equal(one.w, other.w):
+            raise ValueError(f"{both} have different case weights.")
+
+
+def _psis(name: str, post: Posterior) -> tuple[Array, str, int]:
+    from arviz_stats import loo
+
+    if "log_likelihood" not in post.idata:
+        post.add_log_likelihood()
+    ess = np.concatenate([value.values.ravel() for value in post.mixing["ess_bulk"].values()])
+    efficiency = np.nanmean(ess) / post.idata["sample_stats"]["diverging"].size
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")
+        found = loo(post.idata, pointwise=True, reff=efficiency)
+    high = found.pareto_k.to_numpy() > found.good_k
+    if high.any():
+        warn(
+            f"PSIS-LOO is unreliable for {name!r}: Pareto k is above {found.good_k:.2f} in "
+            f"{post.likelihood.table.where(high)}, so its elpd is probably too high. Those rows "
+            "sway the fit; try a family with heavier tails.",
+            SamplingWarning,
+        )
+    return found.elpd_i.to_numpy(), "psis-loo", int(high.sum())
+
+
+def _fold(result: Any, seed: int, test: Array) -> tuple[Array, list[str], bool]:
+    """Redo a result without these rows, and return their log-densities and any trouble."""
+    spec = result.spec
+    rows = np.flatnonzero(spec.used)[test]
+    used = spec.used.copy()
+    used[rows] = False
+    spec, held_out = replace(spec, used=used), result.spec.table.take(rows)
+    if isinstance(result, Fit):
+        likelihood = likelihoods.build(spec, result.options.standardize)
+        found = optimize.estimate(likelihood, replace(result.options, n_jobs=1))
+        return found.likelihood.held_out(found.params, held_out)[0], likelihood.dropped, found.converged
+    return _resampled(Model._of(spec), result.settings, seed, held_out)
+
+
+def _resampled(model: Model, settings: dict[str, Any], seed: int, rows: Table) -> tuple[Array, list[str], bool]:
+    if settings["prior"] is None:
+        raise ValueError("its prior is not built in, so the loaded file cannot sample again")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesjointWarning)
+        post = model.sample(**settings | {"seed": seed, "progress_bar": False})
+    mixed = max(float(value.max()) for value in post.mixing["r_hat"].values()) < 1.1
+    return post.logpdf(rows.columns), post.likelihood.dropped, mixed
+
+
+def _refitted(name: str, result: Result, folds: int | None, seed: int, n_jobs: int) -> tuple[Array, str, int]:
+    n = result.n
+    folds = min(folds or (n if n <= LOO_ROWS and isinstance(result, Fit) else FOLDS), n)
+    tests, out = criteria.split(n, folds, seed), np.empty(n)
+    try:
+        found = parallel.run(partial(_fold, result, seed), tests, n_jobs, "Cross-validating")
+    except ValueError as error:
+        raise ValueError(f"{name!r} cannot be refitted without one of its folds: {error}") from None
+    for test, (values, _, _) in zip(tests, found, strict=True):
+        out[test] = values
+    for note in criteria.fold_notes(result.likelihood, [fold[1] for fold in found]):
+        warn(f"{name!r}: {note}")
+    if failed := sum(not fold[2] for fold in found):
+        warn(f"{name!r} did not converge in {failed} of {folds} folds, so its elpd is doubtful.")
+    return out, "loo-cv" if folds == n else f"{folds}-fold cv", 0

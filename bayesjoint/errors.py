@@ -1,0 +1,57 @@
+"""The warnings that mark a doubtful result, and helpers that word errors."""
+
+import difflib
+import os
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+
+
+class BayesjointWarning(UserWarning):
+    """Base class of every warning from bayesjoint."""
+
+
+class DataWarning(BayesjointWarning):
+    """Rows or columns were left out, or a file was read on an assumption."""
+
+
+class FitWarning(BayesjointWarning):
+    """An estimate is at a bound, did not converge, or needed a weak penalty."""
+
+
+class SamplingWarning(BayesjointWarning):
+    """Posterior draws, or a figure computed from them, may be unreliable."""
+
+
+def warn(message: str, category: type[BayesjointWarning] = FitWarning) -> None:
+    """Warn at the first line outside the package."""
+    warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Quote the first few items and count the rest."""
+    shown = [repr(item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def closest(name: str, known: Iterable[str]) -> str:
+    """Say which known names a mistyped one may have meant."""
+    folded = {item.casefold(): item for item in known}
+    near = difflib.get_close_matches(name.casefold(), folded, n=3, cutoff=0.5)
+    if near:
+        return f"Did you mean {listing(folded[item] for item in near)}?"
+    return f"Choose from {listing(folded.values(), 12)}." if folded else ""
+
+
+def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of the named choices."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{argument}={value!r} is unknown. Choose from {listing(choices, 20)}.")
+
+
+def check_count(argument: str, value: object, least: int = 1) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,78 @@
+"""Families that are one function of Q = r'Ωr and u = η'r, for any number of responses."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from bayesjoint.arrays import Array, Tensor
+from bayesjoint.families.base import Family
+from bayesjoint.families.rows import RowKernel
+
+
+class Elliptical(Family):
+    """A normal, t, skew-normal or skew-t family.
+
+    ``radial(Q, u, dim, nu)`` is the log-density of `dim` responses, less ½ log|Ω|. One response
+    is the case Q = z², u = λz.
+    """
+
+    def __init__(
+        self, logp: Callable[..., Tensor], radial: Callable[..., Tensor], name: str
+    ) -> None:
+        super().__init__(logp, name)
+        self.radial = radial
+
+    def radial_kernel(self, free_nu: bool) -> RowKernel:
+        """Return the compiled rows in (Q, u, log ν, dim), differentiated by Q, u and a free ν."""
+        return _radial_kernel(self.radial, free_nu)
+
+    def _complete(self, values: tuple[Array, ...]) -> tuple[Array, Array, Array, Array | None]:
+        named = dict(zip(self.parameters, values, strict=True))
+        return values[0], np.exp(values[1] / 2), named.get("skew", np.zeros(())), named.get("nu")
+
+    def _moments(self, *values: Array) -> tuple[Array, Array]:
+        location, sigma, skew, nu = self._complete(values)
+        return scaled_moments(location, sigma, half_mean(nu) * skew / np.hypot(1, skew), nu)
+
+    def _random(self, rng: np.random.Generator, *values: Array) -> Array:
+        location, sigma, skew, nu = self._complete(values)
+        z = reflect(rng, rng.standard_normal(location.shape), skew)
+        return location + sigma * (z if nu is None else z / np.sqrt(rng.chisquare(nu) / nu))
+
+
+def standard(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
+    """Return z = (y - μ)/σ, where `scale` is log σ²."""
+    return (y - location) * pt.exp(-scale / 2)
+
+
+def half_mean(nu: Array | None) -> Array:
+    """Return E|Z| for Student's t, or for the normal when `nu` is None."""
+    if nu is None:
+        return np.sqrt(2 / np.pi)
+    return np.where(nu > 1, np.sqrt(nu / np.pi) / special.poch((nu - 1) / 2, 0.5), np.nan)
+
+
+def scaled_moments(
+    location: Array, sigma: Array, mean: Array, nu: Array | None
+) -> tuple[Array, Array]:
+    """Return the mean and sd of μ + σZ, where Z has this mean and Z² is that of Student's t."""
+    sd = np.sqrt(1 - mean**2)
+    if nu is not None:
+        sd = np.where(nu > 2, np.sqrt(nu / (nu - 2) - mean**2), np.inf)
+    return location + sigma * mean, sigma * sd
+
+
+def reflect(rng: np.random.Generator, z: Array, skew: Array) -> Array:
+    """Turn draws from a symmetric density f into draws from 2 f(z) Φ(λz)."""
+    return np.where(rng.standard_normal(np.shape(z)) < skew * z, z, -z)
+
+
+@cache
+def _radial_kernel(radial: Callable[..., Tensor], free_nu: bool) -> RowKernel:
+    def row(distance: Tensor, slant: Tensor, log_nu: Tensor, dim: Tensor) -> Tensor:
+        return radial(distance, slant, dim, pt.exp(log_nu))
+
+    return RowKernel(row, 4, range(2 + free_nu), steady=2)

@@ -1,0 +1,35 @@
+"""The normal family."""
+
+import numpy as np
+from scipy import special
+
+from bayesjoint.arrays import Array, Tensor
+from bayesjoint.families.elliptical import Elliptical, standard
+from bayesjoint.families.jets import LOG_SQRT_2PI
+
+
+def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
+    """Return log φ_dim at the squared distance Q."""
+    return -dim * LOG_SQRT_2PI - distance / 2
+
+
+def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
+    """Return the log of φ(z)/σ."""
+    return radial(standard(y, location, scale) ** 2, None, 1, None) - scale / 2
+
+
+class Normal(Elliptical):
+    """The normal distribution: f(y) = φ(z)/σ, with z = (y - μ)/σ.
+
+    ``location`` is μ and ``scale`` is log σ².
+    """
+
+    def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
+        z = (y - values[0]) * np.exp(-values[1] / 2)
+        return special.log_ndtr(z), special.log_ndtr(-z)
+
+    def _quantile(self, q: Array, *values: Array) -> Array:
+        return values[0] + np.exp(values[1] / 2) * special.ndtri(q)
+
+
+FAMILY = Normal(logp, radial, "normal")

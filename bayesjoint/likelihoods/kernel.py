@@ -1,0 +1,230 @@
+"""The kernel likelihood: a linear model with an unknown error density."""
+
+import copy
+import math
+import threading
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+
+from bayesjoint.arrays import Array, Tensor
+from bayesjoint.data import scaling
+from bayesjoint.data.table import Table
+from bayesjoint.families import Kernel, kernel_sum
+from bayesjoint.families.kernel import log_density
+from bayesjoint.likelihoods.base import Params, Point
+from bayesjoint.likelihoods.predictive import Predictive
+from bayesjoint.likelihoods.regression import Regression
+from bayesjoint.likelihoods.spec import Spec
+from bayesjoint.parallel import over_rows
+
+_EXACT_ROWS = 1000  # up to here, predictions keep every residual as a component
+_COMPILING = threading.Lock()
+
+
+@cache
+def _compiled(second_order: bool, thread: int) -> Any:
+    """Compile the total with its gradient in r, or that gradient's derivatives along v.
+
+    Each thread has its own, since a function keeps buffers between calls. The work is all inside
+    the kernel sums, so the Python linker is as fast as Numba's and saves half a minute.
+    """
+    r, w, v, h = pt.dvector(), pt.dvector(), pt.dvector(), pt.dscalar()
+    total = (w * log_density(r, w, h)).sum()
+    score = pytensor.grad(total, r)
+    inputs, outputs = [r, w, h], [total, score]
+    if second_order:
+        inputs, outputs = [*inputs, v], pytensor.grad((score * v).sum(), [r, w])
+    with _COMPILING:
+        return pytensor.function(inputs, outputs, mode=Mode(linker="py", optimizer="merge"))
+
+
+def _run(*arguments: Any) -> Any:
+    return _compiled(len(arguments) > 3, threading.get_ident())(*arguments)
+
+
+class KernelLikelihood(Regression):
+    """Σ_j log f̂(y_j - x_j'β), where f̂ is the kernel density estimate of the same residuals.
+
+    The sum does not depend on the intercept. So θ's first entry is the intercept's distance from
+    the residuals' centre, with the normal log-likelihood of that centre's estimate. It is zero at
+    the maximum, and gives the intercept its standard error and its posterior spread.
+    """
+
+    family: Kernel
+    independent = False
+
+    def __init__(self, spec: Spec, table: Table, w: Array, standardize: bool = True) -> None:
+        super().__init__(spec, table, w, standardize)
+        self._build(["location"])
+        centre, spread = self._centre_and_spread(self.y - self.offsets[0], spec.response.labels[0])
+        self._rescale(0, spread, centre)
+        self._intercept = np.arange(self.size) < spec.designs["location"].intercept
+        self._precision = 0.0
+
+    def smoothed(self, bandwidth: float, start: Array) -> Self:
+        """Return the likelihood at this bandwidth; `start` sizes the intercept's uncertainty."""
+        other = copy.copy(self)
+        other.constants = {"bandwidth": bandwidth}
+        other._precision = self.n / (self.w @ other._influence(self.residuals(start)) ** 2)
+        return other
+
+    def residuals(self, theta: Array) -> Array:
+        """Return y less the slopes' share of the predictor."""
+        return self.y - self.predictors(np.where(self._intercept, 0.0, theta))[0]
+
+    def _centre(self, residuals: Array) -> float:
+        if self.family.intercept == "mean":
+            return float(self.w @ residuals / self.n)
+        return scaling.quantile(residuals, self.w, 0.5)
+
+    def _influence(self, residuals: Array) -> Array:
+        """Return each row's influence on the centre, in the units of θ."""
+        deviations = residuals - self._centre(residuals)
+        if self.family.intercept == "median":
+            h = self.constants["bandwidth"]
+            density = self.w @ np.exp(-((deviations / h) ** 2) / 2) / (self.n * h * math.sqrt(2 * math.pi))
+            deviations = np.where(deviations > 0, 0.5, -0.5) / max(density, 0.1 / np.ptp(residuals))
+        return deviations / self.blocks[0].stretch
+
+    def squares(self, theta: Array) -> float:
+        """Return the weighted sum of squares about the residuals' mean."""
+        residuals = self.residuals(theta)
+        return float(self.w @ (residuals - self._intercept.any() * self.w @ residuals / self.n) ** 2)
+
+    def evaluate(self, theta: Array) -> Point:
+        """Return the loss and its gradient."""
+        residuals, pull = self.residuals(theta), self._precision * self._intercept * theta
+        total, score = _run(residuals, self.w, self.constants["bandwidth"])
+        size = self.blocks[0].stretch * math.sqrt(score @ (score / self.w) / self.n)
+        spread = np.where(self._intercept, math.sqrt(self._precision), max(size, 1e-12))
+        gradient = np.where(self._intercept, pull, self.x @ score / self.n)
+        return Point(theta, float(pull @ theta / 2 - total / self.n), gradient, spread, residuals)
+
+    def _along(self, point: Point, index: Array, which: int) -> Array:
+        """Differentiate the gradient along each column, by the residuals (0) or the weights (1)."""
+        h = self.constants["bandwidth"]
+
+        def columns(chosen: slice) -> list[Array]:
+            return [
+                0 * self.w if self._intercept[j] else _run(point.rows, self.w, h, self.x[j])[which]
+                for j in index[chosen]
+            ]
+
+        pieces = over_rows(columns, len(index), 1 if len(self.w) > 4000 else len(index))
+        return np.array([row for piece in pieces for row in piece])
+
+    def hessian(self, point: Point, index: Array) -> Array:
+        """Return the loss's second derivatives."""
+        fixed = self._intercept[index]
+        matrix = -self._along(point, index, 0) @ self.x[index].T * ~fixed / self.n
+        return (matrix + matrix.T) / 2 + np.diag(self._precision * fixed)
+
+    def score_covariance(self, point: Point, index: Array) -> Array:
+        """Return the infinitesimal jackknife's covariance, since the rows' terms are dependent."""
+        scores = -self._along(point, index, 1)
+        scores[self._intercept[index]] = self._precision * self._influence(point.rows)
+        scores -= (scores @ self.w / self.n)[:, None]
+        return scaling.gram(scores, self.w) / self.n
+
+    def unpack(self, theta: Array) -> Params:
+        """Return the coefficients, with the intercept that centres the residuals."""
+        block, centres = self.blocks[0], np.zeros((len(theta), 1))
+        if self._intercept.any() and self.family.intercept == "mean":  # the columns have mean zero
+            centres += self._centre(self.y - self.offsets[0])
+        elif self._intercept.any():
+            centres[:, 0] = [self._centre(self.residuals(row)) for row in theta]
+        return {"location": block.to_user(theta + self._intercept * centres / block.stretch)}
+
+    def errors(self, theta: Array, index: Array, root: Array) -> Params:
+        """Carry the covariance to the user's units, in which the centre is a constant."""
+        steps = np.zeros((len(root), self.size))
+        steps[:, index] = root
+        found = self.blocks[0].stretch * np.linalg.norm(self.blocks[0].scaling.to_user(steps), axis=0)
+        return {"location": np.where(found > 0, found, np.nan)}
+
+    def graph_data(self) -> dict[str, Array]:
+        """Return the response, the design, and the constants of the kernel."""
+        return super().graph_data() | {
+            "w": self.w,
+            "bandwidth": np.array(self.constants["bandwidth"]),
+            "precision": self._precision * self._intercept,
+        }
+
+    def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:
+        """Return the rows of the pseudo-likelihood."""
+        residuals = data["y"] - self.graph_predictors(data, blocks)[0]
+        centre = (data["precision"] * blocks[0] ** 2).sum() / 2
+        return log_density(residuals, data["w"], data["bandwidth"]) - centre
+
+    def graph_params(self, theta: Tensor) -> dict[str, Tensor]:
+        """Return the graph of `unpack`."""
+        residuals = self.y - self.offsets[0] - (theta * ~self._intercept) @ self.x
+        centre = residuals @ self.w / self.n
+        if self.family.intercept == "median":
+            centre = pt.median(residuals) if np.ptp(self.w) == 0 else _weighted_median(residuals, self.w)
+        moved = theta + self._intercept * centre / self.blocks[0].stretch
+        return {"location": self.blocks[0].graph_to_user(moved)}
+
+    def prepare(self, params: Params) -> Params:
+        """Add the error density under each draw, as a mixture of normals."""
+        h = params["bandwidth"][0]
+        errors = self.y - self._linear("location", params["location"], self.table)
+        mass = np.broadcast_to(self.w / self.n, errors.shape)
+        if len(self.w) > _EXACT_ROWS:
+            grids = [_on_grid(row / h, self.w) for row in errors]
+            longest = max(len(nodes) for nodes, _ in grids)
+            errors = h * np.array([np.pad(g[0], (0, longest - len(g[0])), "edge") for g in grids])
+            mass = np.array([np.pad(g[1], (0, longest - len(g[1]))) for g in grids])
+            h = h / math.sqrt(2)
+        with np.errstate(divide="ignore"):
+            return params | {"errors": errors, "log_mass": np.log(mass), "scale": 2 * np.log(h)}
+
+    def breadth(self, params: Params) -> int:
+        """Count the normal components that predictions hold for one row."""
+        return int(params["errors"].size)
+
+    def predictive(self, prepared: Params, table: Table) -> Predictive:
+        """Return the error density, shifted to each row's predictor."""
+        linear = self._linear("location", prepared["location"], table)
+        values = {"location": prepared["errors"][..., None], "scale": np.asarray(prepared["scale"])}
+        return _Shifted(Predictive(self.family, values, prepared["log_mass"][..., None]), linear)
+
+
+def _weighted_median(values: Tensor, w: Array) -> Tensor:
+    order = pt.argsort(values)
+    return values[order[(pt.cumsum(pt.constant(w)[order]) < w.sum() / 2).sum()]]
+
+
+def _on_grid(points: Array, w: Array) -> tuple[Array, Array]:
+    """Return the nodes and weights of the equal mixture with half the variance."""
+    grid, cells = kernel_sum.spread(points, w)
+    nodes, steps = np.zeros(len(grid)), np.arange(2 * kernel_sum.REACH + 2)
+    first, which = np.unique(cells, return_index=True)
+    nodes[first[:, None] + steps] = np.floor(points[which] / kernel_sum.STEP)[:, None] + steps
+    return kernel_sum.STEP * (nodes - kernel_sum.REACH)[grid > 0], grid[grid > 0] / grid.sum()
+
+
+class _Shifted(Predictive):
+    """One error density per draw, added to each row's predictor."""
+
+    def __init__(self, errors: Predictive, linear: Array) -> None:
+        values = errors.values | {"location": errors.values["location"] + linear[:, None]}
+        super().__init__(errors.family, values, errors.log_weights)
+        self.errors, self.linear = errors, linear
+
+    def part(self, name: str) -> Array:
+        return self.linear
+
+    def mean(self) -> Array:
+        return self.linear + self.errors.mean()
+
+    def sd(self) -> Array:
+        return 0 * self.linear + self.errors.sd()
+
+    def quantile(self, q: float) -> Array:
+        return self.linear + self.errors.quantile(q)

@@ -1,0 +1,260 @@
+"""What a model says: its family, its formulas, and the rows it is fitted to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjoint.arrays import Array
+from bayesjoint.data import formula, limits
+from bayesjoint.data.design import Design
+from bayesjoint.data.formula import Formula
+from bayesjoint.data.table import Table, as_frame, read_columns
+from bayesjoint.errors import DataWarning, check_choice, check_count, closest, listing, warn
+from bayesjoint.families import FAMILIES, Family, Kernel
+from bayesjoint.families.elliptical import Elliptical
+
+
+_CONSTANT = Formula(((),))
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A checked model, with all its input rows.
+
+    Attributes
+    ----------
+    formulas : dict
+        The texts of ``formula``, ``scale``, ``skew`` and ``gate``.
+    available : list of str
+        The columns that ``.`` and the selectors could choose from.
+    skewed : ndarray or None
+        With several responses, those whose η is estimated.
+    used : ndarray
+        Marks the input rows that are complete and have a positive weight.
+    """
+
+    formulas: dict[str, str]
+    available: list[str]
+    family: Family
+    nu: float | None
+    components: int
+    response: Design
+    designs: dict[str, Design]
+    skewed: Array | None
+    table: Table
+    weights: Array
+    used: Array
+
+    @property
+    def free_nu(self) -> bool:
+        """Whether ν is estimated."""
+        return "nu" in self.family.parameters and self.nu is None
+
+    @cached_property
+    def covariates(self) -> list[str]:
+        """The columns that predictions need."""
+        return _columns([design.formula for design in self.designs.values()])
+
+    def describe(self) -> list[str]:
+        """Return the lines that introduce the model in print."""
+        family = self.family.name + f" (nu = {self.nu or 0:g})" * (self.nu is not None)
+        if self.components > 1:
+            family = f"mixture of {self.components} {family}"
+        lines = [f"Model: {family}, {self.used.sum()} rows", f"  {self.formulas['formula']}"]
+        lines += [
+            f"  {name} ~ {self.formulas[name].strip(' ~')}"
+            for name in ("scale", "skew", "gate")
+            if self.formulas[name].strip(" ~") != "1"
+        ]
+        return [line if len(line) < 300 else line[:296] + " ..." for line in lines]
+
+    def constant(self) -> Design:
+        """Return the design of an intercept alone."""
+        return Design(_CONSTANT, self.table)
+
+    def training(self) -> tuple[Table, Array]:
+        """Return the rows that are fitted, and their weights."""
+        rows: Any = slice(None) if self.used.all() else self.used
+        return self.table if self.used.all() else self.table.take(rows), self.weights[rows]
+
+    def rows(self, data: Any, with_response: bool) -> tuple[Table, Array]:
+        """Return the usable rows of new data, or of the input if None, and mark them."""
+        names = [*self.covariates, *(self.response.formula.columns if with_response else [])]
+        table = self.table
+        if data is not None:
+            text = [n for n in names if isinstance(self.table.columns[n], pd.Categorical)]
+            table = read_columns(as_frame(data), names, text)
+        usable = table.complete(names)
+        if data is None and not self.used.all():  # a level may occur in dropped rows alone
+            for design in self.designs.values():
+                usable[np.flatnonzero(usable)] = design.knows(table.take(usable))
+        return table if usable.all() else table.take(usable), usable
+
+
+def specify(
+    formulas: dict[str, str],
+    data: Any,
+    family: str | Family,
+    nu: float | None,
+    components: int,
+    weights: Any,
+    missing: str,
+) -> Spec:
+    """Check the arguments of `Model` against each other and against the data."""
+    check_choice("missing", missing, ("drop", "raise"))
+    check_count("components", components)
+    limits.check("components", components, limits.COMPONENTS)
+    if not isinstance(family, Family):
+        check_choice("family", family, [*FAMILIES, "kernel"])
+        family = Kernel() if family == "kernel" else FAMILIES[family]
+    frame = as_frame(data)
+    available = [name for name in frame.columns.tolist() if not (isinstance(weights, str) and name == weights)]
+    response, parts, skewed = _parse(formulas, available, family, nu, components)
+    everything = [response, *parts.values()]
+    declared = {n for f in everything for x in f.factors if x.function == "C" for n in x.columns()}
+    table = read_columns(frame, _columns(everything), declared)
+    w = _weights(weights, frame, table)
+    _report_missing(table, w, missing)
+    nu = None if nu is None else float(nu)
+    settings = {"formulas": formulas, "available": available, "family": family, "nu": nu, "components": int(components)}
+    return _learn(settings, response, parts, skewed, table, w)
+
+
+def restore(settings: dict[str, Any], table: Table, w: Array) -> Spec:
+    """Rebuild a model from its settings and its own columns."""
+    limits.check("components", settings["components"], limits.COMPONENTS)
+    return _learn(settings, *_parse(**settings), table, w)
+
+
+def _learn(
+    settings: dict[str, Any],
+    response: Formula,
+    parts: dict[str, Formula],
+    skewed: Array | None,
+    table: Table,
+    w: Array,
+) -> Spec:
+    """Fix the designs on the usable rows."""
+    used = table.complete(table.columns) & (w > 0)
+    if used.sum() < 2:
+        raise ValueError(f"The data have {used.sum()} usable row(s); a model needs at least 2.")
+    rows = table if used.all() else table.take(used)
+    for name in response.columns:
+        if isinstance(column := rows.columns[name], pd.Categorical):
+            raise ValueError(f"The response {name!r} must hold numbers, not {listing(column, 2)}.")
+    outcome = Design(response, rows)
+    if len(outcome.labels) != len(response.terms) or outcome.levels:
+        raise ValueError("Each response must be one column of numbers.")
+    designs = {name: Design(part, rows) for name, part in parts.items()}
+    width = sum(len(design.labels) for design in designs.values())
+    limits.check_memory("the design matrix", (width + 12 * settings["components"] ** 2) * len(rows))
+    return Spec(**settings, response=outcome, designs=designs, skewed=skewed, table=table, weights=w, used=used)
+
+
+def _columns(formulas: list[Formula]) -> list[str]:
+    return list(dict.fromkeys(name for part in formulas for name in part.columns))
+
+
+def _parse(
+    formulas: dict[str, str], available: list[str], family: Family, nu: Any, components: int
+) -> tuple[Formula, dict[str, Formula], Array | None]:
+    """Return the response, the parts that the model has, and which responses may be skewed."""
+    left, right = formula.split(formulas["formula"], "formula")
+    if left is None:
+        raise ValueError(f"The formula needs a response, as in 'y ~ x', not {right!r}.")
+    response = formula.parse(left, available, intercept=False)
+    if response.offsets or not response.terms or any(len(term) != 1 for term in response.terms):
+        raise ValueError(f"The left of '~' must be responses joined by '+', not {left!r}.")
+    limits.check("responses", len(response.terms), limits.RESPONSES)
+    taken = set(response.columns)
+    parts = {"location": formula.parse(right, available, taken)}
+    for name in ("scale", "skew", "gate"):
+        left, right = formula.split(formulas[name], name)
+        if left is not None:
+            raise ValueError(f"{name} takes the right-hand side alone, not {formulas[name]!r}.")
+        names_responses = name == "skew" and len(response.terms) > 1
+        parts[name] = formula.parse(right, available, () if names_responses else taken)
+    skewed = _skewed(parts, response, family)
+    _check_meaning(parts, len(response.terms), family, nu, components)
+    return response, parts, skewed
+
+
+def _skewed(parts: dict[str, Formula], response: Formula, family: Family) -> Array | None:
+    """With several responses, `skew` names those that may be skewed."""
+    if len(response.terms) == 1 or "skew" not in family.parameters:
+        return None
+    if parts["skew"] == _CONSTANT:
+        return np.ones(len(response.terms), bool)
+    named = set(parts["skew"].terms) - {()}
+    if not named or not named <= set(response.terms) or parts["skew"].offsets:
+        raise ValueError(
+            "With several responses, skew takes no covariates. It names the responses whose "
+            f"skewness is estimated, from {listing(term[0].label for term in response.terms)}."
+        )
+    parts["skew"] = _CONSTANT
+    return np.array([term in named for term in response.terms])
+
+
+def _check_meaning(
+    parts: dict[str, Formula], responses: int, family: Family, nu: Any, components: int
+) -> None:
+    """Refuse what the model has no place for, and remove the parts that it lacks."""
+    named = f"family {family.name!r}"
+    if nu is not None and "nu" not in family.parameters:
+        raise ValueError(f"nu has no meaning for {named}, which has no degrees of freedom.")
+    if nu is not None and (isinstance(nu, bool) or not isinstance(nu, Real) or not 0 < nu < np.inf):
+        raise ValueError(f"nu must be a positive finite number, or None to estimate it, not {nu!r}.")
+    if responses > 1 and (isinstance(family, Kernel) or not isinstance(family, Elliptical)):
+        raise ValueError(
+            f"Several responses have no meaning for {named}. "
+            "Choose normal, student_t, skew_normal or skew_t."
+        )
+    if components > 1 and (responses > 1 or isinstance(family, Kernel)):
+        raise ValueError(
+            f"components has no meaning for {'several responses' if responses > 1 else named}."
+        )
+    lacking = {"gate": "one component"} if components == 1 else {}
+    if responses > 1:
+        lacking |= dict.fromkeys(("scale", "skew"), "several responses")
+    if isinstance(family, Kernel):
+        lacking["scale"] = named
+    if "skew" not in family.parameters:
+        lacking["skew"] = named
+    for name, reason in lacking.items():
+        if parts.pop(name) != _CONSTANT:
+            raise ValueError(f"A {name} formula has no meaning for {reason}.")
+    if "gate" in parts and (parts["gate"].offsets or () not in parts["gate"].terms):
+        raise ValueError("gate needs its intercept, and an offset has no meaning in it.")
+
+
+def _weights(weights: Any, frame: pd.DataFrame, table: Table) -> Array:
+    if weights is None:
+        return np.ones(len(frame))
+    if isinstance(weights, str):
+        if weights not in frame.columns:
+            raise ValueError(f"weights names no column: {weights!r}. {closest(weights, frame)}")
+        weights = frame[weights]
+    try:
+        w = np.array(weights, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"weights must be numbers: {error}") from None
+    if w.shape != (len(frame),):
+        raise ValueError(f"weights must have one value for each of the {len(frame)} rows.")
+    if (wrong := (w < 0) | np.isinf(w)).any():
+        raise ValueError(f"weights are negative or infinite in {table.where(wrong)}.")
+    return w
+
+
+def _report_missing(table: Table, w: Array, missing: str) -> None:
+    complete = table.complete(table.columns) & ~np.isnan(w)
+    if not complete.all():
+        names = [name for name in table.columns if not table.complete([name]).all()]
+        names += ["weights"] * bool(np.isnan(w).any())
+        detail = f"missing values in {listing(names)} ({table.where(~complete)})"
+        if missing == "raise":
+            raise ValueError(f"The data have {detail}.")
+        warn(f"Dropped {(~complete).sum()} of {len(table)} rows for {detail}.", DataWarning)

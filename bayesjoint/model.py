@@ -1,0 +1,349 @@
+"""The front door, which wires data, likelihoods and the two engines together."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from bayesjoint import likelihoods, optimize
+from bayesjoint.arrays import Array, Seed
+from bayesjoint.bayes import diagnostics, priors
+from bayesjoint.bayes.priors import LassoPrior, Prior, PriorLike
+from bayesjoint.errors import DataWarning, SamplingWarning, check_count, closest, warn
+from bayesjoint.families import Family
+from bayesjoint.likelihoods import KernelLikelihood, Likelihood, Mixture, Multivariate
+from bayesjoint.likelihoods.spec import Spec, specify
+from bayesjoint.optimize import kernel
+from bayesjoint.optimize.errors import standard_errors
+from bayesjoint.optimize.options import Options, as_penalty, as_tau
+from bayesjoint.optimize.penalties import SCAD, Lasso, Penalty
+from bayesjoint.results.base import printable
+from bayesjoint.results.fit import Fit
+from bayesjoint.results.posterior import Posterior
+
+
+class Model:
+    """A regression for the location, scale and skewness of a response.
+
+    y ~ family(μ, σ², λ, ν), with μ = x'β, log σ² = z'γ and λ = w'α.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x1 + x2"`` for the location. ``"y1 + y2 ~ x"`` makes a multivariate regression.
+        ``.`` is every other column, and ``0 +`` drops the intercept.
+    data : pandas or polars frame, or dict of columns
+        The columns used are copied.
+    family : str or Family, default "normal"
+        ``normal``, ``student_t``, ``skew_normal``, ``skew_t_normal``, ``skew_t``, ``lognormal``
+        or ``kernel``. For ``lognormal``, the location is log E[y] and the scale is
+        log(Var[y]/E[y]²).
+    scale, skew, gate : str, default "1"
+        Right-hand sides for log σ², λ and a mixture's log-odds. With several responses, `skew`
+        names those that may be skewed.
+    nu : float, optional
+        Fixes the degrees of freedom, which are otherwise estimated.
+    components : int, default 1
+        Two or more make a mixture.
+    weights : str or array, optional
+        Case weights: a row of weight 2 counts as two rows.
+    missing : {"drop", "raise"}, default "drop"
+        What to do with rows that lack a value in a column that is used.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        family: str | Family = "normal",
+        *,
+        scale: str = "1",
+        skew: str = "1",
+        nu: float | None = None,
+        components: int = 1,
+        gate: str = "1",
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        formulas = {"formula": formula, "scale": scale, "skew": skew, "gate": gate}
+        self.spec = specify(formulas, data, family, nu, components, weights, missing)
+        self._built: dict[bool, Likelihood] = {}
+        self._likelihood(True)  # so that bad data are refused here
+
+    @classmethod
+    def _of(cls, spec: Spec) -> Self:
+        model = cls.__new__(cls)
+        model.spec, model._built = spec, {}
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"spec": self.spec, "_built": {}}
+
+    def __repr__(self) -> str:
+        words = [f"  {part}: {prior}" for part, prior in self.priors().items()]
+        return printable("\n".join([*self.spec.describe(), "Default priors, on the standardised scale:", *words]))
+
+    def _likelihood(self, standardize: bool) -> Likelihood:
+        if standardize not in self._built:
+            self._built = {standardize: likelihoods.build(self.spec, standardize)}
+        return self._built[standardize]
+
+    def _keep(self, keep: str | Iterable[str]) -> tuple[str, ...]:
+        keep = (keep,) if isinstance(keep, str) else tuple(keep)
+        designs = self.spec.designs.items() if keep else ()
+        known = {name for part, d in designs for t in d.terms for name in (t, f"{part}.{t}")}
+        for name in keep:
+            if name not in known:
+                raise ValueError(f"keep names no term of the model: {name!r}. {closest(str(name), sorted(known))}")
+        return keep
+
+    def fit(
+        self,
+        penalty: str | Penalty | None = "scad",
+        *,
+        tau: Any = None,
+        tau_precision: Any = None,
+        select: str | None = None,
+        adaptive: bool = True,
+        standardize: bool = True,
+        keep: str | Iterable[str] = (),
+        solver: str = "newton",
+        folds: int = 5,
+        validation: Any = None,
+        seed: Seed = 0,
+        n_jobs: int = 1,
+    ) -> Fit:
+        """Maximise ``loglik - n Σ p(|θ_j|; τ_j)``.
+
+        Parameters
+        ----------
+        penalty : str, Penalty or None, default "scad"
+            ``lasso``, ``scad``, ``mcp``, ``hard``, or None for maximum likelihood.
+        tau : float or list of float, optional
+            A value, or a grid to tune over. By default a grid is made for the data. For a mixture
+            a list gives one value per component.
+        tau_precision : float or list of float, optional
+            The same for the penalty ``n Σ_{j<k} p(|ω_jk|)`` with several responses.
+        select : {"bic", "aic", "ebic", "gic", "cv", "cp"}, optional
+            The tuning criterion: BIC by default, or EBIC when coefficients outnumber rows.
+        adaptive : bool, default True
+            Whether τ_j = tau / |initial θ_j|, and not τ_j = tau.
+        standardize : bool, default True
+            Whether θ_j is measured per standard deviation of its column and, in the location, in
+            error standard deviations. Results are in the user's units either way.
+        keep : str or list of str
+            Terms not to penalise: ``"x"`` in every part, or ``"scale.x"`` in one.
+        solver : {"newton", "lqa", "approximate"}, default "newton"
+            ``"lqa"`` is the papers' algorithm. ``"approximate"`` is one-pass MRCE.
+        folds : int, default 5
+            For ``select="cv"``.
+        validation : frame, optional
+            Rows to tune on, in place of folds.
+        seed : int or Generator, default 0
+            For random starts and folds.
+        n_jobs : int, default 1
+            Workers for folds and a mixture's starts. The result does not depend on it.
+
+        Returns
+        -------
+        Fit
+        """
+        options = Options(
+            penalty=as_penalty(penalty),
+            tau=as_tau("tau", tau),
+            tau_precision=as_tau("tau_precision", tau_precision),
+            select=select,
+            adaptive=bool(adaptive),
+            standardize=bool(standardize),
+            keep=self._keep(keep),
+            solver=solver,
+            seed=_as_int(seed),
+            n_jobs=n_jobs,
+            folds=folds,
+            validation=None if validation is None else self.spec.rows(validation, True)[0],
+        )
+        likelihood = self._likelihood(options.standardize)
+        _warn_dropped(likelihood)
+        estimate = optimize.estimate(likelihood, options)
+        if not estimate.converged:
+            estimate.notes.append(
+                "The optimiser stopped before the optimality conditions held, so the estimates "
+                "are unreliable. Try fewer terms in the scale or skewness, or a larger tau."
+            )
+        fit = Fit.of(estimate, standard_errors(estimate, estimate.tau is not None), options)
+        for note in fit.notes:
+            warn(note)
+        return fit
+
+    def _priors(self, prior: PriorLike) -> dict[str, Prior]:
+        several = len(self.spec.response.labels) > 1
+        return priors.by_part(prior, [*self.spec.designs, *["precision"] * several])
+
+    def priors(self, prior: PriorLike = "horseshoe", *, keep: str | Iterable[str] = ()) -> dict[str, str]:
+        """Say what prior each part would have in `sample`, on the standardised scale."""
+        return priors.describe(self._priors(prior), self.spec, self._keep(keep))
+
+    def _for_sampling(self, prior: PriorLike, keep: tuple[str, ...]) -> Likelihood:
+        """Return the likelihood that the prior belongs to, with any bandwidth fixed."""
+        lasso = prior if isinstance(prior, LassoPrior) else None
+        likelihood = self._likelihood(lasso.standardize if lasso else True)
+        if lasso and (lasso.coords != likelihood.coords or len(lasso.theta) != likelihood.size):
+            raise ValueError("This prior comes from a fit of a different model.")
+        if lasso and keep:
+            raise ValueError("keep has no meaning beside fit.prior. Pass it to fit instead.")
+        _warn_dropped(likelihood)
+        if isinstance(likelihood, KernelLikelihood):
+            return kernel.begin(likelihood, Options(SCAD(), keep=keep)).likelihood
+        return likelihood
+
+    def to_pymc(
+        self, prior: PriorLike = "horseshoe", *, keep: str | Iterable[str] = (), indicators: bool = False
+    ) -> Any:
+        """Return the `pymc.Model` that `sample` runs.
+
+        Its free variables are on the standardised scale. The parameters in the user's units are
+        deterministics, named and labelled as in ``Fit.params``.
+
+        Parameters
+        ----------
+        prior, keep
+            As for `sample`.
+        indicators : bool, default False
+            Whether a mixture has a categorical variable ``indicator`` for each row, and not the
+            sum over them.
+        """
+        from bayesjoint.bayes import graph
+
+        if indicators and self.spec.components == 1:
+            raise ValueError("indicators have no meaning for one component.")
+        keep, chosen = self._keep(keep), self._priors(prior)
+        return graph.label(graph.build(self._for_sampling(prior, keep), chosen, keep, indicators))
+
+    def sample(
+        self,
+        prior: PriorLike = "horseshoe",
+        *,
+        draws: int = 1000,
+        tune: int = 1000,
+        chains: int = 4,
+        seed: Seed = None,
+        keep: str | Iterable[str] = (),
+        target_accept: float | None = None,
+        log_likelihood: bool = True,
+        posterior_predictive: bool = False,
+        indicators: bool = False,
+        **nutpie: Any,
+    ) -> Posterior:
+        """Draw from the posterior by NUTS, starting at a penalised fit.
+
+        For ``family="kernel"`` this is a pseudo-posterior: the kernel likelihood is not a
+        probability model for the data.
+
+        Parameters
+        ----------
+        prior : str, Prior or dict, default "horseshoe"
+            ``horseshoe``, ``laplace``, ``normal``, an object such as ``fit.prior``, or a dict
+            from parts to these.
+        draws, tune, chains : int
+            The draws kept and the warm-up steps in each chain, and the number of chains.
+        seed : int or Generator, optional
+        keep : str or list of str
+            Terms not to shrink: ``"x"`` in every part, or ``"scale.x"`` in one.
+        target_accept : float, optional
+            Higher values take smaller steps, with fewer divergences. The default suits the prior.
+        log_likelihood, posterior_predictive, indicators : bool
+            Whether to add these to ``idata``. Each is as large as draws times rows. A kernel
+            likelihood has no ``log_likelihood``, since its rows are dependent.
+        **nutpie
+            Passed to `nutpie.sample`, as ``cores`` or ``progress_bar`` may be.
+
+        Returns
+        -------
+        Posterior
+        """
+        from bayesjoint.bayes import graph, nuts
+        from bayesjoint.bayes.relabel import relabel
+
+        for name, count, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
+            check_count(name, count, least)
+        if target_accept is not None and not 0 < target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+        if indicators and self.spec.components == 1:
+            raise ValueError("indicators have no meaning for one component.")
+        keep, chosen, rng = self._keep(keep), self._priors(prior), np.random.default_rng(seed)
+        likelihood = self._for_sampling(prior, keep)
+        start = prior.theta if isinstance(prior, LassoPrior) else _start(likelihood, keep)
+        accept = target_accept or max(choice.target_accept for choice in chosen.values())
+        settings = {"draws": draws, "tune": tune, "chains": chains, "target_accept": accept} | nutpie
+        theta, stats = nuts.draw(graph.build(likelihood, chosen, keep), start, rng, **settings)
+        flat = theta.reshape(-1, likelihood.size)
+        if isinstance(likelihood, Mixture):
+            theta = (flat := relabel(likelihood, flat, start)).reshape(theta.shape)
+        settings |= {"keep": list(keep), "prior": prior if isinstance(prior, LassoPrior) else chosen}
+        post = Posterior.of(likelihood, theta, stats, self.priors(prior, keep=keep), settings)
+        if log_likelihood and likelihood.independent:
+            post.add_log_likelihood()
+        if posterior_predictive:
+            post.add_posterior_predictive(rng)
+        if indicators:
+            post.add_indicators(rng)
+        post.notes = diagnostics.doubts(likelihood, theta, post.mixing, stats)
+        for note in post.notes:
+            warn(note, SamplingWarning)
+        return post
+
+    def sample_prior(
+        self,
+        prior: PriorLike = "horseshoe",
+        *,
+        draws: int = 500,
+        seed: Seed = None,
+        keep: str | Iterable[str] = (),
+    ) -> xr.DataTree:
+        """Draw parameters from the prior, and responses given them.
+
+        The priors are on the standardised scale, so they use the response's median and spread.
+
+        Returns
+        -------
+        xarray.DataTree
+            With the groups ``prior``, ``prior_predictive`` and ``observed_data``.
+        """
+        from bayesjoint.bayes import graph
+
+        check_count("draws", draws)
+        keep, chosen, rng = self._keep(keep), self._priors(prior), np.random.default_rng(seed)
+        likelihood = self._for_sampling(prior, keep)
+        theta = graph.draw_prior(graph.build(likelihood, chosen, keep), draws, rng)
+        found = Posterior.of(likelihood, theta[None], xr.Dataset(), {}, {}).add_posterior_predictive(rng)
+        names = ("posterior", "posterior_predictive", "observed_data")
+        return xr.DataTree.from_dict(
+            {name.replace("posterior", "prior"): found.idata[name].to_dataset() for name in names}
+        )
+
+
+def _as_int(seed: Seed) -> int:
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**31))
+    check_count("seed", seed, 0)
+    return int(seed)
+
+
+def _warn_dropped(likelihood: Likelihood) -> None:
+    if likelihood.dropped:
+        warn(
+            "Constant, or a duplicate of earlier columns, and so held at zero: "
+            f"{'; '.join(likelihood.dropped)}.",
+            DataWarning,
+        )
+
+
+def _start(likelihood: Likelihood, keep: tuple[str, ...]) -> Array:
+    """Return the default fit's θ, or with several responses a fit that is quicker to find."""
+    options = Options(SCAD(), keep=keep)
+    if isinstance(likelihood, Multivariate):
+        level = float(np.log(likelihood.n) / likelihood.n)
+        options = replace(options, penalty=Lasso(), tau=level, tau_precision=level)
+    return optimize.estimate(likelihood, options).theta

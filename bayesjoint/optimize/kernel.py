@@ -1,0 +1,66 @@
+"""Begin a kernel-likelihood fit: a starting regression, its bandwidth, and the nearest maximum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesjoint.arrays import Array
+from bayesjoint.data.scaling import robust_spread
+from bayesjoint.families import FAMILIES
+from bayesjoint.families.kernel import plug_in_bandwidth
+from bayesjoint.likelihoods.joint import Joint
+from bayesjoint.likelihoods.kernel import KernelLikelihood
+from bayesjoint.optimize import single, starts
+from bayesjoint.optimize.newton import LOOSE, Newton
+from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize.tuning import Beginning
+
+
+def _regression(likelihood: KernelLikelihood, allowed: Array) -> Array:
+    """Return least squares, or median regression by reweighting it."""
+    theta = likelihood.project(0, likelihood.y, likelihood.w, allowed)
+    for _ in range(100 if likelihood.family.start == "median" else 0):
+        residuals = likelihood.y - likelihood.predictors(theta)[0]
+        spread = robust_spread(residuals, likelihood.w) + 1e-300
+        w = likelihood.w * spread / np.maximum(np.abs(residuals), 1e-3 * spread)
+        before, theta = theta, likelihood.project(0, likelihood.y, w, allowed)
+        change = np.abs(theta - before).max(initial=0) * likelihood.blocks[0].stretch
+        if change < 0.01 * spread / np.sqrt(likelihood.n):
+            break
+    return theta
+
+
+def _screened(likelihood: KernelLikelihood, options: Options) -> Array:
+    """Choose columns under a parametric error law, since there are no residuals yet."""
+    spec, robust = likelihood.spec, likelihood.family.start == "median"
+    stand_in = replace(
+        spec,
+        family=FAMILIES["student_t" if robust else "normal"],
+        nu=3.0 if robust else None,
+        designs=spec.designs | {"scale": spec.constant()},
+    )
+    joint = Joint(stand_in, likelihood.table, likelihood.w, likelihood.standardize)
+    beginning = single.begin_joint(joint, options)
+    return beginning.shrinkage.active(beginning.pilots[0].point.theta)[joint.slices[0]]
+
+
+def begin(likelihood: KernelLikelihood, options: Options) -> Beginning:
+    """Fix the bandwidth, and find the maximum next to the starting regression."""
+    wide, family = starts.is_wide(likelihood), likelihood.family
+    allowed = _screened(likelihood, options) if wide else np.ones(likelihood.size, bool)
+    theta = _regression(likelihood, allowed)
+    residuals = likelihood.residuals(theta)
+    if not np.ptp(residuals) > 1e-10 * likelihood.blocks[0].stretch:
+        raise ValueError("The location fits the response exactly, so the errors have no scale.")
+    bandwidth = family.bandwidth or family.adjust * plug_in_bandwidth(residuals, likelihood.w)
+    if not bandwidth > 1e-9 * np.median(np.abs(residuals - residuals.mean())):
+        raise ValueError(
+            "The plug-in bandwidth is zero, because most residuals are tied. "
+            "Give one with family=bj.Kernel(bandwidth=...)."
+        )
+    likelihood = likelihood.smoothed(bandwidth, theta)
+    shrinkage = Shrinkage.over(likelihood, options.penalty, options.keep)
+    theta[: likelihood.spec.designs["location"].intercept] = 0.0
+    pilot = Newton(likelihood).minimize(shrinkage.only(allowed), likelihood.evaluate(theta), LOOSE)
+    return Beginning(likelihood, shrinkage, [pilot], None)

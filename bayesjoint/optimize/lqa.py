@@ -1,0 +1,59 @@
+"""The papers' solver: the local quadratic approximation of Fan and Li (2001)."""
+
+import numpy as np
+
+from bayesjoint.arrays import Array
+from bayesjoint.likelihoods.base import Point
+from bayesjoint.optimize import quadratic
+from bayesjoint.optimize.newton import Newton
+from bayesjoint.optimize.shrinkage import Shrinkage
+
+_SMALL = 1e-2  # in standard deviations of one row's estimate
+
+
+class LQA(Newton):
+    """Steps by (H + Σ)⁻¹(g + Σθ), with Σ = diag(p'(|θ_j|)/|θ_j|), halved until they help.
+
+    The approximation can neither reach zero nor leave it. So a small coefficient is set to zero
+    if zero is optimal for it, and one at zero is released if it is not.
+    """
+
+    warm = False
+    steps = 3000
+
+    def _target(
+        self,
+        shrinkage: Shrinkage,
+        point: Point,
+        gradient: Array,
+        slopes: Array,
+        excess: Array,
+        tolerance: float,
+    ) -> Array:
+        theta, lower, upper = point.theta, self.likelihood.lower, self.likelihood.upper
+        norms, first = shrinkage.norms(theta), shrinkage.edges[:-1]
+        pinned = ((theta <= lower) | (theta >= upper))[first]
+        small = (slopes > 0) & (norms * point.spread[first] < _SMALL)
+        moving = ~pinned | (excess > 0)
+        index = np.flatnonzero(shrinkage.each(moving & ((norms > 0) | (slopes == 0) | (excess > 0))))
+        hessian = self._hessian(shrinkage, point, index)
+        if not np.isfinite(hessian).all():
+            return theta
+        ratio = shrinkage.each(np.where(small | (slopes == 0), 0, slopes / np.maximum(norms, 1e-300)))
+        hessian.flat[:: len(index) + 1] += ratio[index]
+        hessian = quadratic.make_definite(hessian, point.spread[index])
+        # Small coefficients keep their kink, and the others have the papers' quadratic.
+        groups = np.flatnonzero(np.isin(first, index))
+        edges = np.concatenate(([0], shrinkage.sizes[groups].cumsum()))
+        accuracy = max(excess.max(), tolerance) / 100 * point.spread[index]
+        target = theta.copy()
+        target[index] = quadratic.solve(
+            hessian,
+            (gradient + ratio * theta)[index],
+            theta[index],
+            edges,
+            (slopes * small)[groups],
+            (lower[index], upper[index]),
+            accuracy,
+        )
+        return target

@@ -1,0 +1,110 @@
+"""What the user asks of a fit, and what the optimiser hands back."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjoint.arrays import Array
+from bayesjoint.data.table import Table
+from bayesjoint.errors import check_choice, check_count
+from bayesjoint.likelihoods.base import Likelihood, Params
+from bayesjoint.optimize.penalties import PENALTIES, Penalty
+
+CRITERIA = ("bic", "aic", "ebic", "gic", "cv", "cp")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of `Model.fit`."""
+
+    penalty: Penalty | None
+    tau: Any = None
+    tau_precision: Any = None
+    select: str | None = None
+    adaptive: bool = True
+    standardize: bool = True
+    keep: tuple[str, ...] = ()
+    solver: str = "newton"
+    seed: int = 0
+    n_jobs: int = 1
+    folds: int = 5
+    validation: Table | None = None
+
+    def __post_init__(self) -> None:
+        if self.select is not None:
+            check_choice("select", self.select, CRITERIA)
+        check_choice("solver", self.solver, ("newton", "lqa", "approximate"))
+        check_count("folds", self.folds, 2)
+        for name in ("tau", "tau_precision", "select", "validation"):
+            if self.penalty is None and getattr(self, name) is not None:
+                raise ValueError(f"{name} has no meaning without a penalty.")
+        if self.validation is not None and self.select not in (None, "cv", "cp"):
+            raise ValueError(f"validation has no meaning with select={self.select!r}.")
+
+    def criterion(self, likelihood: Likelihood) -> str:
+        """Name the criterion that tunes τ."""
+        if self.validation is not None:
+            return self.select or "cv"
+        wide = likelihood.size // likelihood.y[0].size > len(likelihood.w)
+        return self.select or ("ebic" if wide else "bic")
+
+
+def as_penalty(penalty: str | Penalty | None) -> Penalty | None:
+    """Look up a penalty by name."""
+    if penalty is None or isinstance(penalty, Penalty):
+        return penalty
+    check_choice("penalty", penalty, PENALTIES)
+    return PENALTIES[penalty]
+
+
+def as_tau(argument: str, tau: Any) -> float | list[float] | None:
+    """Check a τ, or a list of them."""
+    if tau is None:
+        return None
+    values = np.asarray(list(tau) if isinstance(tau, Iterable) and np.ndim(tau) else tau)
+    if values.dtype.kind not in "fiu" or values.ndim > 1 or not values.size:
+        raise TypeError(f"{argument} must be a number or a list of numbers, not {tau!r}.")
+    if not np.all((values >= 0) & np.isfinite(values)):
+        raise ValueError(f"{argument} must be finite and not negative, not {tau!r}.")
+    return values.astype(float).tolist()
+
+
+@dataclass
+class Estimate:
+    """A maximum of the penalised likelihood.
+
+    Attributes
+    ----------
+    likelihood : Likelihood
+        The likelihood maximised, with any bandwidth that was chosen.
+    rates : ndarray or None
+        For each entry of θ, n times the penalty's slope at zero in its group's norm.
+    ridge, tilt : ndarray
+        For each entry of θ, the quadratic and linear coefficients of the weak penalty.
+    slopes : ndarray
+        For each entry of θ, p'(t)/t at the estimate: the papers' Σ_τ.
+    notes : list of str
+        Doubts to warn about.
+    """
+
+    likelihood: Any
+    theta: Array
+    params: Params
+    loglik: float
+    df: int
+    converged: bool
+    active: Array
+    rates: Array
+    ridge: Array
+    tilt: Array
+    slopes: Array
+    weak_penalty: str | None = None
+    tau: Any = None
+    tau_precision: float | None = None
+    initial: Params | None = None
+    path: pd.DataFrame | None = None
+    path_params: Params | None = None
+    notes: list[str] = field(default_factory=list)

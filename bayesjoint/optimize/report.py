@@ -1,0 +1,53 @@
+"""Gather what is reported about a solution."""
+
+import numpy as np
+
+from bayesjoint.arrays import Array
+from bayesjoint.likelihoods.base import NU_BOUNDS, Likelihood
+from bayesjoint.optimize.newton import Solution
+from bayesjoint.optimize.options import Estimate
+from bayesjoint.optimize.shrinkage import RIDGE_TEXT, Shrinkage
+
+
+def describe(likelihood: Likelihood, shrinkage: Shrinkage, solution: Solution, weak: str | None = None) -> Estimate:
+    """Describe a solution. `weak` words a weak penalty other than the usual ridge."""
+    theta, n = solution.point.theta, likelihood.n
+    active, norms = shrinkage.active(theta), shrinkage.norms(theta)
+    params = likelihood.unpack(theta[None])
+    estimate = Estimate(
+        likelihood,
+        theta,
+        params,
+        loglik=-n * solution.point.loss,
+        df=int(active.sum()),
+        converged=solution.converged,
+        active=active,
+        rates=n * shrinkage.each(shrinkage.slopes(0 * theta)),
+        ridge=n * shrinkage.ridge,
+        tilt=n * shrinkage.tilt,
+        slopes=shrinkage.each(shrinkage.slopes(theta) / np.where(norms > 0, norms, np.inf)),
+        notes=nu_notes(params.get("nu", np.ones(0))),
+    )
+    estimate.weak_penalty = weak
+    if shrinkage.ridge.any() and weak is None:
+        ridged = [name for name in RIDGE_TEXT if shrinkage.ridge[likelihood.part(name)].any()]
+        estimate.weak_penalty = ", ".join(RIDGE_TEXT[name] for name in ridged)
+        estimate.notes.append(
+            f"The likelihood has no finite maximum: the {' or '.join(ridged)} coefficients run to "
+            f"infinity. A weak penalty was added ({estimate.weak_penalty}; columns standardised)."
+        )
+    return estimate
+
+
+def nu_notes(nu: Array) -> list[str]:
+    """Say when an estimated ν is at a bound."""
+    low, high = NU_BOUNDS
+    notes = []
+    if (nu > 0.999 * high).any():
+        notes.append(
+            f"nu is at its upper bound, {high:,.0f}: the tails are no heavier than normal ones, "
+            "and the fit is that of the normal limit."
+        )
+    if (nu < 1.001 * low).any():
+        notes.append(f"nu is at its lower bound, {low}: look for outliers or tied responses.")
+    return notes

@@ -1,0 +1,127 @@
+"""A penalty applied to θ: its groups, their τ and units, and the weak ridge."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayesjoint.arrays import Array
+from bayesjoint.likelihoods.base import Likelihood, Point
+from bayesjoint.optimize.penalties import Lasso, Penalty
+from bayesjoint.optimize.quadratic import violations
+
+#: Precisions of the weak penalty, for standardised (intercepts, other coefficients).
+RIDGE = {"scale": (0.0, 1.0), "skew": (0.04, 1.0), "gate": (0.0, 0.16)}
+RIDGE_TEXT = {
+    "scale": "γ²/2 on scale slopes",
+    "skew": "α²/2 on skew slopes, α²/50 on the skew intercept",
+    "gate": "0.08 δ² on gate slopes",
+}
+#: A τ so large that its group stays at zero; unlike inf, it gives no NaN there.
+NEVER = 1e100
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """The term Σ_g weight_g · k_g · p(t_g; τ_g) + Σ_j (ridge_j θ_j²/2 + tilt_j θ_j).
+
+    Group g is the k_g entries of θ from ``edges[g]``, and t_g is their root mean square times
+    ``unit[g]``. A group with τ_g = 0 is not penalised.
+    """
+
+    penalty: Penalty
+    edges: Array
+    tau: Array
+    unit: Array
+    weight: Array
+    ridge: Array
+    tilt: Array
+
+    @classmethod
+    def over(cls, likelihood: Likelihood, penalty: Penalty | None, keep: Collection[str]) -> Self:
+        """Group θ by term, with τ = 1 on each term that is to be penalised."""
+        starts, tau, unit = [], [], []
+        for block, at in zip(likelihood.blocks, likelihood.slices, strict=True):
+            first = np.flatnonzero((np.diff(block.term_of, prepend=-2) != 0) | (block.term_of < 0))
+            starts.append(at.start + first)
+            tau.append(block.penalised(keep)[first] * float(penalty is not None))
+            unit.append(block.stretch / block.scaling.spread[first])
+        edges, ones = np.append(np.concatenate(starts), likelihood.size), np.ones(sum(map(len, tau)))
+        units = ones if likelihood.standardize else np.concatenate(unit)
+        ridge = np.zeros(likelihood.size)
+        return cls(penalty or Lasso(), edges, np.concatenate(tau), units, ones, ridge, ridge)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of entries in each group."""
+        return np.diff(self.edges)
+
+    @cached_property
+    def _root(self) -> Array:
+        return np.sqrt(self.sizes)
+
+    def each(self, by_group: Array) -> Array:
+        """Repeat a value per group for each of its entries."""
+        return by_group.repeat(self.sizes)
+
+    def norms(self, values: Array) -> Array:
+        """Return the Euclidean norm of each group."""
+        if len(self.tau) == len(values):
+            return np.abs(values)
+        return np.sqrt(np.add.reduceat(values**2, self.edges[:-1]))
+
+    def size(self, theta: Array) -> Array:
+        """Return each t_g."""
+        return self.norms(theta) * self.unit / self._root
+
+    def value(self, theta: Array) -> float:
+        """Return the whole term."""
+        penalty = self.penalty.value(self.size(theta), self.tau) @ (self.weight * self.sizes)
+        return float(penalty + (self.ridge * theta / 2 + self.tilt) @ theta)
+
+    def smooth_gradient(self, point: Point) -> Array:
+        """Return the gradient of the loss, the ridge and the tilt."""
+        return point.gradient + self.ridge * point.theta + self.tilt
+
+    def violations(self, likelihood: Likelihood, point: Point, slopes: Array) -> Array:
+        """Return each group's distance from optimality, in standard deviations of a row's score."""
+        bounds = likelihood.lower, likelihood.upper
+        gradient = self.smooth_gradient(point)
+        return violations(gradient, point.theta, self.edges, slopes, *bounds, point.spread)
+
+    def slopes(self, theta: Array) -> Array:
+        """Return the penalty's derivative in each group's norm."""
+        derivative = self.penalty.derivative(self.size(theta), self.tau)
+        return derivative * self.weight * self._root * self.unit
+
+    def bends(self, theta: Array) -> Array:
+        """Return the penalty's second derivative in each group's norm."""
+        return self.penalty.curvature(self.size(theta), self.tau) * self.weight * self.unit**2
+
+    def active(self, theta: Array) -> Array:
+        """Mark the entries of θ that are estimated: unpenalised, or in a group that is not zero."""
+        return self.each((self.tau == 0) | (self.norms(theta) > 0))
+
+    def times(self, tau: float | Array) -> Self:
+        """Multiply every τ_g, except that groups held at zero stay so."""
+        return replace(self, tau=np.where(self.tau >= NEVER, NEVER, self.tau * tau))
+
+    def only(self, allowed: Array) -> Self:
+        """Leave these entries of θ unpenalised, and hold the others at zero."""
+        return replace(self, penalty=Lasso(), tau=np.where(allowed[self.edges[:-1]], 0.0, NEVER))
+
+    def adapted(self, initial: Array) -> Self:
+        """Divide each τ_g by the size of the group's initial estimate."""
+        with np.errstate(divide="ignore"):
+            inverse = np.minimum(1 / self.size(initial), NEVER)
+        return self.times(inverse)
+
+    def with_ridge(self, likelihood: Likelihood) -> Self:
+        """Add the weak penalty."""
+        ridge = [
+            np.where(block.term_of < 0, *RIDGE.get(block.name, (0.0, 0.0)))
+            for block in likelihood.blocks
+        ]
+        return replace(self, ridge=np.concatenate(ridge) / likelihood.n)

@@ -1,0 +1,112 @@
+"""Threads for long row passes, and joblib for many fits."""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+# Fixed, so that sums are taken in one order whatever the number of threads.
+ROWS_PER_CHUNK = 4096
+_PATIENCE = 2.0  # seconds of work before a progress bar appears
+_local = threading.local()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@cache
+def _pool(pid: int) -> ThreadPoolExecutor:
+    """One pool per process id, since threads do not survive a fork."""
+    return ThreadPoolExecutor(cores())
+
+
+@cache
+def cores() -> int:
+    """Count the cores this process may use; ``OMP_NUM_THREADS`` lowers it."""
+    from joblib import cpu_count
+
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cpu_count(), int(limit)) if limit.isdigit() and int(limit) else cpu_count()
+
+
+def one_blas_thread() -> Any:
+    """Hold BLAS to one thread: fits split their rows over threads themselves."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
+def over_rows[T](function: Callable[[slice], T], n: int, size: int = ROWS_PER_CHUNK) -> list[T]:
+    """Apply a function to consecutive slices of `n` rows, in threads when there are several."""
+    chunks = [slice(start, min(start + size, n)) for start in range(0, max(n, 1), size)]
+    if len(chunks) == 1 or getattr(_local, "busy", False) or cores() == 1:
+        return [function(chunk) for chunk in chunks]
+    return list(_pool(os.getpid()).map(lambda chunk: _task(function, chunk), chunks))
+
+
+def _task[T](function: Callable[[Any], T], item: Any) -> T:
+    """Run one piece of parallel work, which must not start threads of its own."""
+    before, _local.busy = getattr(_local, "busy", False), True
+    try:
+        return function(item)
+    finally:
+        _local.busy = before
+
+
+def _job[T](function: Callable[[Any], T], item: Any) -> T:
+    with one_blas_thread():
+        return _task(function, item)
+
+
+def interactive() -> bool:
+    """Tell whether someone is watching: a terminal or a notebook."""
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
+def run[T](function: Callable[[Any], T], items: Sequence[Any], n_jobs: int, label: str) -> list[T]:
+    """Apply a function to each item through joblib's active backend, keeping their order."""
+    results: Iterable[T] = map(function, items)
+    if n_jobs != 1:
+        from joblib import Parallel, delayed
+
+        pool = Parallel(n_jobs, return_as="generator")
+        results = pool(delayed(_job)(function, item) for item in items)
+    done = []
+    with _progress(label, len(items)) as advance:
+        for result in results:
+            done.append(result)
+            advance(len(done))
+    return done
+
+
+@contextmanager
+def _progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Show a bar for the outermost loop, once it has run for a while."""
+    if getattr(_local, "watched", False) or not interactive():
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bar, start = Progress(console=Console(stderr=True), transient=True), time.monotonic()
+    task = bar.add_task(label, total=total)
+
+    def advance(done: int) -> None:
+        bar.update(task, completed=done)
+        if time.monotonic() - start > _PATIENCE:
+            bar.start()
+
+    _local.watched = True
+    try:
+        yield advance
+    finally:
+        _local.watched = False
+        if bar.live.is_started:
+            bar.stop()

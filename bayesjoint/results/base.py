@@ -1,0 +1,276 @@
+"""The questions that a fit and a posterior answer in the same way."""
+
+import html
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.special import softmax
+
+from bayesjoint import likelihoods
+from bayesjoint.arrays import Array, Seed
+from bayesjoint.data.table import Table
+from bayesjoint.errors import check_choice, check_count, warn
+from bayesjoint.families.numerics import log_sum
+from bayesjoint.likelihoods.base import Likelihood, Params
+from bayesjoint.likelihoods.predictive import Predictive
+from bayesjoint.likelihoods.spec import Spec
+
+_CELLS = 1_000_000  # values held at once, which bounds memory
+#: The most draws used where each costs a quadrature, or a whole kernel density.
+INTEGRATED_DRAWS, KERNEL_DRAWS = 400, 100
+
+type Question = Callable[[Predictive, Any], Array]
+
+
+class Interval(NamedTuple):
+    """A prediction with its equal-tailed credible interval."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+
+
+class Result(ABC):
+    """Estimates or draws of a model's parameters.
+
+    In every method, ``data=None`` means the model's own input. Results have one row per input
+    row, with NaN where a value that is needed is missing.
+
+    Attributes
+    ----------
+    params : xarray.Dataset
+        Estimates, or posterior means, in the user's units.
+    notes : list of str
+        The warnings that were raised about the result.
+    """
+
+    spec: Spec
+    params: xr.Dataset
+    notes: list[str]
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The model on its training rows."""
+        return likelihoods.build(self.spec, True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in self.__dict__.items() if not hasattr(type(self), k)}
+
+    @property
+    def n(self) -> int:
+        """The number of rows that were fitted."""
+        return int(self.spec.used.sum())
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The bandwidth of a kernel likelihood."""
+        return self.params.attrs.get("bandwidth")
+
+    @abstractmethod
+    def _draws(self) -> Params:
+        """Return the parameters with a leading axis of draws."""
+
+    @abstractmethod
+    def summary(self) -> pd.DataFrame:
+        """Return one row per coefficient."""
+
+    @abstractmethod
+    def _report(self) -> tuple[list[str], pd.DataFrame, str]:
+        """Return the lines above the printed table, the table, and a line below it."""
+
+    def _prepared(self, costly: bool = False, chosen: Array | None = None) -> Params:
+        """Return the draws ready for prediction, evenly thinned where each is expensive."""
+        draws = self._draws()
+        total = len(draws["location"])
+        most = INTEGRATED_DRAWS if costly and self.spec.family.integrates else total
+        if self.bandwidth is not None:
+            most = KERNEL_DRAWS
+        if chosen is None:
+            chosen = np.linspace(0, total - 1, min(most, total)).round().astype(int)
+        constants = {name: np.array([value]) for name, value in self.params.attrs.items()}
+        return self.likelihood.prepare({k: v[chosen] for k, v in draws.items()} | constants)
+
+    def _ask(self, question: Question, data: Any, with_y: bool, prepared: Params) -> Array:
+        """Answer for a few rows at a time. `question` returns an array with rows first."""
+        table, usable = self.spec.rows(data, with_y)
+        if not len(table):
+            if not len(usable):
+                raise ValueError("The data have no rows.")
+            template = self._answers(question, self.likelihood.table.take(slice(1)), with_y, prepared)
+            return np.full((len(usable), *template.shape[1:]), np.nan)
+        found = self._answers(question, table, with_y, prepared)
+        if usable.all():
+            return found
+        out = np.full((len(usable), *found.shape[1:]), np.nan)
+        out[usable] = found
+        return out
+
+    def _answers(self, question: Question, table: Table, with_y: bool, prepared: Params) -> Array:
+        likelihood, pieces = self.likelihood, []
+        step = max(_CELLS // (likelihood.breadth(prepared) + len(table.columns)), 1)
+        for start in range(0, len(table), step):
+            rows = table.take(slice(start, start + step))
+            y = likelihood.response(rows) if with_y else None
+            pieces.append(question(likelihood.predictive(prepared, rows), y))
+        return np.concatenate(pieces)
+
+    def predict(self, data: Any = None, kind: str = "mean", q: ArrayLike | None = None) -> Array:
+        """Predict the response's distribution, averaged over any draws.
+
+        Parameters
+        ----------
+        data : frame or dict, optional
+            New rows, which need the covariates only.
+        kind : str, default "mean"
+            ``"mean"``, ``"sd"``, ``"quantile"``, or a part's name for its linear predictor.
+            ``"gate"`` gives the mixing weights.
+        q : float or list of float, optional
+            The probabilities, for ``kind="quantile"``.
+
+        Returns
+        -------
+        ndarray
+            Shaped (rows,), followed by an axis for several responses, for the components of a
+            part, and for a list `q`.
+        """
+        return self._predict(data, kind, q, pooled=True, reduce=lambda values: values.mean(axis=0))
+
+    def _predict(
+        self, data: Any, kind: str, q: Any, pooled: bool, reduce: Callable[[Array], Array]
+    ) -> Array:
+        check_choice("kind", kind, ["mean", "sd", "quantile", *self.spec.designs])
+        if (q is None) == (kind == "quantile"):
+            raise ValueError("kind='quantile' needs q, and q has no meaning for another kind.")
+        if q is not None and not (np.size(q) and np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1))):
+            raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
+        undefined = []
+
+        def question(predictive: Predictive, _: None) -> Array:
+            if kind in self.spec.designs:
+                return reduce(predictive.part(kind))
+            if pooled and kind != "mean":
+                predictive = predictive.pooled()
+            if kind == "quantile":
+                values = np.stack([predictive.quantile(float(p)) for p in np.ravel(q)], axis=-1)
+                return reduce(values if np.ndim(q) else values[..., 0])
+            values = predictive.mean() if kind == "mean" else predictive.sd()
+            undefined.append(not np.isfinite(values).all())
+            return reduce(values)
+
+        with np.errstate(invalid="ignore"):
+            found = self._ask(question, data, False, self._prepared(costly=kind == "quantile"))
+        if any(undefined):
+            warn(
+                f"The {kind} does not exist, because nu can be {1 if kind == 'mean' else 2} or less. "
+                "Use kind='quantile', with q=0.5 for the median."
+            )
+        return found
+
+    def logpdf(self, data: Any = None) -> Array:
+        """Return each row's normalised log-density, on the scale of y, averaged over any draws."""
+
+        def question(predictive: Predictive, y: Array) -> Array:
+            values = predictive.logpdf(y)
+            return log_sum(values) - np.log(len(values))
+
+        return self._ask(question, data, True, self._prepared())
+
+    def residuals(self, data: Any = None) -> Array:
+        """Return the quantile residuals Φ⁻¹(F(y)), standard normal if the model is right.
+
+        With several responses there is one column each, from its marginal distribution.
+        """
+        prepared = self._prepared(costly=True)
+        return self._ask(lambda found, y: found.pooled().normal_score(y)[0], data, True, prepared)
+
+    def simulate(self, data: Any = None, draws: int = 1, seed: Seed = None) -> Array:
+        """Return new responses, shaped (draws, rows) or (draws, rows, responses)."""
+        check_count("draws", draws)
+        rng = np.random.default_rng(seed)
+        return self._simulate(data, rng.integers(len(self._draws()["location"]), size=draws), rng)
+
+    def _simulate(self, data: Any, chosen: Array, rng: np.random.Generator) -> Array:
+        def question(predictive: Predictive, _: None) -> Array:
+            return predictive.random(rng).swapaxes(0, 1)
+
+        batches = np.array_split(chosen, -(-len(chosen) // 250))
+        found = [self._ask(question, data, False, self._prepared(chosen=some)) for some in batches]
+        return np.concatenate(found, axis=1).swapaxes(0, 1)
+
+    def membership(self, data: Any = None) -> Array:
+        """Return the (rows, components) probabilities of a mixture's components, given each y."""
+        if self.spec.components == 1:
+            raise ValueError("membership has no meaning for one component.")
+
+        def question(predictive: Predictive, y: Array) -> Array:
+            return softmax(predictive.joint_logpdf(y), axis=1).mean(axis=0).T
+
+        return self._ask(question, data, True, self._prepared())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which `bayesjoint.load` reads. It includes the model's columns."""
+        from bayesjoint.results.storage import save
+
+        save(self, path)
+
+    def _lines(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        above, table, below = self._report()
+        return [*self.spec.describe(), *above], table, [below, *(f"Note: {n}" for n in self.notes)]
+
+    def __repr__(self) -> str:
+        above, table, below = self._lines()
+        body = table.to_string(float_format=_number, na_rep="", max_rows=80) if len(table) else ""
+        return printable("\n".join([*above, "", body, "", *below]))
+
+    def _repr_html_(self) -> str:
+        above, table, below = self._lines()
+        body = table.to_html(float_format=_number, na_rep="", max_rows=80, escape=True)
+        text = ["<br>".join(map(html.escape, lines)) for lines in (above, below)]
+        # The classes keep MathJax from reading dollar signs in names.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text[0]}</p>{body}<p>{text[1]}</p></div>'
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a name cannot drive a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def dataset(likelihood: Likelihood, params: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
+    """Label parameters that have these leading dimensions."""
+    dims = {name: likelihood.dims[name] for name in params}
+    used = {dim for names in dims.values() for dim in names}
+    coords = {dim: labels for dim, labels in likelihood.coords.items() if dim in used}
+    variables = {name: ((*leading, *dims[name]), value) for name, value in params.items()}
+    return xr.Dataset(variables, coords, attrs=dict(likelihood.constants))
+
+
+def coefficient_table(columns: dict[str, xr.Dataset]) -> pd.DataFrame:
+    """Set datasets shaped as ``params`` side by side, with one row per coefficient."""
+    first, frames = next(iter(columns.values())), []
+    extra = [dim for dim in ("component", "response") if dim in first.dims]
+    for name, array in first.items():
+        if name == "gate" and array.shape[-1] == 1:
+            continue  # the weights say the same
+        labels = np.meshgrid(*[array[dim].to_numpy() for dim in array.dims], indexing="ij")
+        frame = pd.DataFrame({key: found[name].to_numpy().ravel() for key, found in columns.items()})
+        frame = frame.assign(part=name, term="", **dict.fromkeys(extra, ""))
+        for dim, values in zip(array.dims, labels, strict=True):
+            frame[dim if dim in extra else "term"] = values.ravel()
+        if name == "precision":
+            frame = frame[np.triu(np.ones(array.shape, bool)).ravel()]
+        frames.append(frame[frame["component"] > 0] if name == "gate" else frame)
+    table = pd.concat(frames)
+    if "component" in extra:
+        return table.sort_values("component", kind="stable").set_index(["component", "part", "term"])
+    return table.set_index(["part", "term", *extra])

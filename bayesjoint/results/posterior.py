@@ -1,0 +1,179 @@
+"""Posterior draws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesjoint.arrays import Array, Seed
+from bayesjoint.bayes import diagnostics
+from bayesjoint.likelihoods.base import Likelihood, Params
+from bayesjoint.likelihoods.predictive import Predictive, draw_components
+from bayesjoint.likelihoods.spec import Spec
+from bayesjoint.results.base import Interval, Result, coefficient_table, dataset
+
+_SAMPLE = ("chain", "draw")
+
+
+@dataclass(repr=False, eq=False)
+class Posterior(Result):
+    """Draws from the posterior, from `Model.sample`.
+
+    Attributes
+    ----------
+    idata : xarray.DataTree
+        The draws in the user's units, for ArviZ. The response is always called ``y``, along the
+        dimension ``row``, which numbers the input rows that were fitted.
+    priors : dict
+        Each part's prior in words.
+    settings : dict
+        The arguments of `Model.sample`.
+    """
+
+    spec: Spec
+    idata: xr.DataTree
+    priors: dict[str, str]
+    settings: dict[str, Any]
+    notes: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        likelihood: Likelihood,
+        theta: Array,
+        stats: xr.Dataset,
+        priors: dict[str, str],
+        settings: dict[str, Any],
+    ) -> Self:
+        """Label (chains, draws, size) values of θ."""
+        params = likelihood.unpack(theta.reshape(-1, theta.shape[-1]))
+        params = {k: v.reshape(*theta.shape[:2], *v.shape[1:]) for k, v in params.items()}
+        numbers = {dim: np.arange(size) for dim, size in zip(_SAMPLE, theta.shape, strict=False)}
+        groups = {"posterior": dataset(likelihood, params, _SAMPLE).assign_coords(numbers), "sample_stats": stats}
+        result = cls(likelihood.spec, xr.DataTree.from_dict(groups), priors, settings, [])
+        result.__dict__["likelihood"] = likelihood
+        result.idata["observed_data"] = result._by_row("y", likelihood.y, ())
+        return result
+
+    @cached_property
+    def params(self) -> xr.Dataset:  # type: ignore[override]
+        """The posterior means."""
+        return self._posterior.mean(_SAMPLE, keep_attrs=True)
+
+    @property
+    def _posterior(self) -> xr.Dataset:
+        return self.idata["posterior"].to_dataset()[list(self.likelihood.dims)]
+
+    @cached_property
+    def mixing(self) -> dict[str, xr.Dataset]:
+        """``r_hat`` and ``ess_bulk``, each shaped as `params`."""
+        return diagnostics.mixing(self._posterior)
+
+    def _draws(self) -> Params:
+        return {str(k): v.to_numpy().reshape(-1, *v.shape[2:]) for k, v in self._posterior.items()}
+
+    def _by_row(self, name: str, values: Array, leading: tuple[str, ...] = _SAMPLE) -> xr.Dataset:
+        """Label values that have one entry per fitted row, after any axis of draws."""
+        coords: dict[str, Any] = {dim: self.idata["posterior"][dim].to_numpy() for dim in leading}
+        values = values.reshape(*map(len, coords.values()), *values.shape[bool(leading) :])
+        coords["row"] = np.flatnonzero(self.spec.used)
+        if values.ndim > len(coords):
+            coords["response"] = self.spec.response.labels
+        return xr.Dataset({name: (tuple(coords), values)}, coords)
+
+    def _per_draw(self, question: Any) -> Array:
+        """Answer for every draw and fitted row, as (draws, rows...)."""
+        everything = np.arange(len(self._draws()["location"]))
+        pieces = [
+            self._answers(
+                lambda predictive, y: question(predictive, y).swapaxes(0, 1),
+                self.likelihood.table,
+                True,
+                self._prepared(chosen=some),
+            ).swapaxes(0, 1)
+            for some in np.array_split(everything, -(-len(everything) // 500))
+        ]
+        return np.concatenate(pieces)
+
+    def add_log_likelihood(self) -> Self:
+        """Put each fitted row's log-density under each draw into ``idata.log_likelihood``."""
+        self.idata["log_likelihood"] = self._by_row("y", self._per_draw(lambda p, y: p.logpdf(y)))
+        return self
+
+    def add_posterior_predictive(self, seed: Seed = None) -> Self:
+        """Put one new response per draw and fitted row into ``idata.posterior_predictive``."""
+        rng = np.random.default_rng(seed)
+        self.idata["posterior_predictive"] = self._by_row("y", self._per_draw(lambda p, _: p.random(rng)))
+        return self
+
+    def add_indicators(self, seed: Seed = None) -> Self:
+        """Draw each row's component exactly, given each draw, as ``idata.posterior.indicator``."""
+        if self.spec.components == 1:
+            raise ValueError("indicators have no meaning for one component.")
+        rng = np.random.default_rng(seed)
+
+        def question(predictive: Predictive, y: Array) -> Array:
+            return draw_components(rng, predictive.joint_logpdf(y)).astype(np.int8)
+
+        found = self._by_row("indicator", self._per_draw(question))
+        self.idata["posterior"] = self.idata["posterior"].to_dataset().assign(found)
+        return self
+
+    def predict(
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        q: ArrayLike | None = None,
+        *,
+        interval: float | None = None,
+    ) -> Any:
+        """Predict from the posterior predictive distribution.
+
+        Parameters
+        ----------
+        data, kind, q
+            As for `Fit.predict`. ``"sd"`` and ``"quantile"`` are those of the mixture over draws.
+        interval : float, optional
+            A probability such as 0.9, for credible intervals of the same quantity.
+
+        Returns
+        -------
+        ndarray, or Interval
+            With `interval`, the named tuple ``(estimate, lower, upper)`` of arrays.
+        """
+        if interval is None:
+            return super().predict(data, kind, q)
+        ends = _ends(interval)
+
+        def reduce(values: Array) -> Array:
+            return np.moveaxis(np.quantile(values, ends, axis=0), 0, -1)
+
+        found = self._predict(data, kind, q, pooled=False, reduce=reduce)
+        return Interval(super().predict(data, kind, q), found[..., 0], found[..., 1])
+
+    def summary(self, interval: float = 0.9) -> pd.DataFrame:
+        """Return each coefficient's mean, sd, equal-tailed interval, R-hat and bulk ESS."""
+        draws = self._posterior
+        lower, upper = (draws.quantile(end, _SAMPLE, skipna=False) for end in _ends(interval))
+        columns = {"mean": self.params, "sd": draws.std(_SAMPLE), "lower": lower, "upper": upper}
+        return coefficient_table(columns | self.mixing)
+
+    def _report(self) -> tuple[list[str], pd.DataFrame, str]:
+        stats = self.idata["sample_stats"]
+        kind = "Posterior" if self.bandwidth is None else "Pseudo-posterior (kernel likelihood)"
+        above = [f"Prior on {part}: {words}" for part, words in self.priors.items()]
+        above += [
+            f"{kind}: {stats.sizes['chain']} chains of {stats.sizes['draw']} draws, "
+            f"{int(stats['diverging'].sum())} divergent"
+        ]
+        return above, self.summary().round({"ess_bulk": 0}), "lower and upper bound 90% credible intervals."
+
+
+def _ends(interval: float) -> list[float]:
+    if not 0 < interval < 1:
+        raise ValueError(f"interval must be a probability such as 0.9, not {interval!r}.")
+    return [(1 - interval) / 2, (1 + interval) / 2]
