@@ -23,6 +23,10 @@ class SamplingWarning(BayesjointWarning):
     """Posterior draws, or a figure computed from them, may be unreliable."""
 
 
+class ExactFitError(ValueError):
+    """The response is constant or is fitted without error, so its scale has no estimate."""
+
+
 def warn(message: str, category: type[BayesjointWarning] = FitWarning) -> None:
     """Warn at the first line outside the package."""
     warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
@@ -55,3 +59,8 @@ def check_count(argument: str, value: object, least: int = 1) -> None:
     """Refuse a value that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a name cannot drive a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

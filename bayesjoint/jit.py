@@ -1,11 +1,15 @@
 """Numba compilation with a disk cache that can never make a fit fail."""
 
 import contextlib
+import inspect
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 
 # The flags that assume no NaN or inf are left out: line searches rely on seeing both.
 _FASTMATH = {"arcp", "contract", "nsz", "reassoc"}
@@ -13,6 +17,15 @@ _FASTMATH = {"arcp", "contract", "nsz", "reassoc"}
 
 class _ForgivingCache(FunctionCache):
     """Treats a damaged entry as a miss, and a failed write as no cache."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        """Add the other files whose compiled functions this one calls, which Numba overlooks."""
+        function = self._py_func
+        used = [function.__globals__.get(name) for name in function.__code__.co_names]
+        modules = [inspect.getmodule(getattr(thing, "py_func", thing)) for thing in used]
+        files = {m.__file__ for m in modules if m and m.__name__.startswith("bayesjoint.")}
+        stamps = sorted(zlib.crc32(Path(str(file)).read_bytes()) for file in files)
+        return super()._index_key(sig, codegen), *stamps
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -32,4 +45,13 @@ def jit(function: Callable[..., Any]) -> Any:
     compiled: Any = numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH)(function)
     with contextlib.suppress(RuntimeError):  # no writable cache folder
         compiled._cache = _ForgivingCache(function)
+    return compiled
+
+
+def c_callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function now, for C code to call, and cache it on disk."""
+    compiled = CFunc(function, (signature.args, signature.return_type), {}, {})
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = _ForgivingCache(function)
+    compiled.compile()
     return compiled

@@ -11,7 +11,7 @@ from bayesjoint import likelihoods, optimize
 from bayesjoint.arrays import Array, Seed
 from bayesjoint.bayes import diagnostics, priors
 from bayesjoint.bayes.priors import LassoPrior, Prior, PriorLike
-from bayesjoint.errors import DataWarning, SamplingWarning, check_count, closest, warn
+from bayesjoint.errors import DataWarning, SamplingWarning, check_count, closest, printable, warn
 from bayesjoint.families import Family
 from bayesjoint.likelihoods import KernelLikelihood, Likelihood, Mixture, Multivariate
 from bayesjoint.likelihoods.spec import Spec, specify
@@ -19,7 +19,6 @@ from bayesjoint.optimize import kernel
 from bayesjoint.optimize.errors import standard_errors
 from bayesjoint.optimize.options import Options, as_penalty, as_tau
 from bayesjoint.optimize.penalties import SCAD, Lasso, Penalty
-from bayesjoint.results.base import printable
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
 
@@ -231,6 +230,7 @@ class Model:
         seed: Seed = None,
         keep: str | Iterable[str] = (),
         target_accept: float | None = None,
+        thin: int | None = None,
         log_likelihood: bool = True,
         posterior_predictive: bool = False,
         indicators: bool = False,
@@ -253,6 +253,9 @@ class Model:
             Terms not to shrink: ``"x"`` in every part, or ``"scale.x"`` in one.
         target_accept : float, optional
             Higher values take smaller steps, with fewer divergences. The default suits the prior.
+        thin : int, optional
+            Keep one transition in this many. By default, chains of 2,000 draws or more in all
+            that fail the diagnostics are run once more, longer and thinned.
         log_likelihood, posterior_predictive, indicators : bool
             Whether to add these to ``idata``. Each is as large as draws times rows. A kernel
             likelihood has no ``log_likelihood``, since its rows are dependent.
@@ -266,7 +269,7 @@ class Model:
         from bayesjoint.bayes import graph, nuts
         from bayesjoint.bayes.relabel import relabel
 
-        for name, count, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)):
+        for name, count, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1), ("thin", 1 if thin is None else thin, 1)):
             check_count(name, count, least)
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
@@ -276,20 +279,27 @@ class Model:
         likelihood = self._for_sampling(prior, keep)
         start = prior.theta if isinstance(prior, LassoPrior) else _start(likelihood, keep)
         accept = target_accept or max(choice.target_accept for choice in chosen.values())
-        settings = {"draws": draws, "tune": tune, "chains": chains, "target_accept": accept} | nutpie
-        theta, stats = nuts.draw(graph.build(likelihood, chosen, keep), start, rng, **settings)
-        flat = theta.reshape(-1, likelihood.size)
-        if isinstance(likelihood, Mixture):
-            theta = (flat := relabel(likelihood, flat, start)).reshape(theta.shape)
-        settings |= {"keep": list(keep), "prior": prior if isinstance(prior, LassoPrior) else chosen}
-        post = Posterior.of(likelihood, theta, stats, self.priors(prior, keep=keep), settings)
+        built, words = graph.build(likelihood, chosen, keep), self.priors(prior, keep=keep)
+        about = {"keep": list(keep), "prior": prior if isinstance(prior, LassoPrior) else chosen}
+
+        def run(settings: dict[str, Any]) -> Posterior:
+            settings = settings | {"draws": draws, "tune": tune, "chains": chains} | nutpie
+            theta, stats = nuts.draw(built, start, rng, **settings)
+            if isinstance(likelihood, Mixture):
+                theta = relabel(likelihood, theta.reshape(-1, len(start)), start).reshape(theta.shape)
+            post = Posterior.of(likelihood, theta, stats, words, settings | about)
+            post.notes = diagnostics.doubts(likelihood, theta, post.mixing, stats)
+            return post
+
+        post = run({"thin": thin or 1, "target_accept": accept})
+        if thin is None and (again := diagnostics.retry(post.mixing, post.idata["sample_stats"], accept)):
+            post = run(again | ({"target_accept": target_accept} if target_accept else {}))
         if log_likelihood and likelihood.independent:
             post.add_log_likelihood()
         if posterior_predictive:
             post.add_posterior_predictive(rng)
         if indicators:
             post.add_indicators(rng)
-        post.notes = diagnostics.doubts(likelihood, theta, post.mixing, stats)
         for note in post.notes:
             warn(note, SamplingWarning)
         return post

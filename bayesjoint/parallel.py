@@ -20,6 +20,8 @@ _local = threading.local()
 
 @cache
 def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the second BLAS, which Numba calls)
+
     return ThreadpoolController()
 
 
@@ -45,8 +47,10 @@ def one_blas_thread() -> Any:
 
 def over_rows[T](function: Callable[[slice], T], n: int, size: int = ROWS_PER_CHUNK) -> list[T]:
     """Apply a function to consecutive slices of `n` rows, in threads when there are several."""
-    chunks = [slice(start, min(start + size, n)) for start in range(0, max(n, 1), size)]
-    if len(chunks) == 1 or getattr(_local, "busy", False) or cores() == 1:
+    if n <= size:
+        return [function(slice(0, n))]
+    chunks = [slice(start, min(start + size, n)) for start in range(0, n, size)]
+    if getattr(_local, "busy", False) or cores() == 1:
         return [function(chunk) for chunk in chunks]
     return list(_pool(os.getpid()).map(lambda chunk: _task(function, chunk), chunks))
 

@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import matplotlib
@@ -7,6 +8,8 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -43,11 +46,18 @@ def ais():
 
 
 @pytest.fixture
-def data():
+def data(shared_rows):
+    return shared_rows.copy()
+
+
+@pytest.fixture(scope="session")
+def shared_rows():
     """Skewed, heteroscedastic rows in which a and b move the location and c the scale."""
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(200, 4)), columns=list("abcd"))
     frame["g"] = rng.choice(["u", "v", "w"], 200)
     noise = 0.8 * np.abs(rng.normal(size=200)) + 0.6 * rng.standard_t(6, 200)
     frame["y"] = 20 + 2 * frame.a - frame.b + np.exp(0.4 * frame.c) * noise
+    frame["other"] = 0.5 * noise + frame.b + rng.normal(size=200)
+    frame["mixed"] = np.where(rng.random(200) < 0.35, 8 - frame.a + rng.normal(size=200) / 2, frame.y)
     return frame

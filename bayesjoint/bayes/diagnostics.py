@@ -1,5 +1,7 @@
 """R-hat and effective sample sizes, and what to say when they are poor."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -42,6 +44,18 @@ def _extreme(values: xr.Dataset, sign: int) -> tuple[float, str]:
     return sign * best, where
 
 
+def retry(found: dict[str, xr.Dataset], stats: Any, accept: float) -> dict[str, Any] | None:
+    """Return settings for a second run, if the first was long enough to judge and fell short."""
+    diverging, ess = stats["diverging"], _extreme(found["ess_bulk"], -1)[0]
+    slow = _extreme(found["r_hat"], 1)[0] > MOST_RHAT or ess < LEAST_ESS
+    divergent = diverging.mean() > MOST_DIVERGENT
+    if diverging.size < 2000 or not (slow or divergent):
+        return None
+    # R-hat settles below 1.01 for every coefficient at an ESS of about 1,200.
+    thin = int(np.clip(np.ceil(1200 / ess), 2, 12)) if slow else 1
+    return {"thin": thin, "target_accept": 1 - (1 - accept) / (5 if divergent else 1)}
+
+
 def doubts(
     likelihood: Likelihood, theta: Array, found: dict[str, xr.Dataset], stats: xr.Dataset
 ) -> list[str]:
@@ -55,7 +69,7 @@ def doubts(
     if divergent > MOST_DIVERGENT * stats["diverging"].size:
         notes.append(
             f"{divergent} of {stats['diverging'].size} draws diverged, so the sampler may have "
-            "missed part of the posterior. Try target_accept=0.99, or prior='laplace'."
+            "missed part of the posterior. Try a higher target_accept, such as 0.999, or prior='laplace'."
         )
     rhat, where = _extreme(found["r_hat"], 1)
     if rhat > MOST_RHAT and _split_by_sign(theta[..., likelihood.part("skew")]):
@@ -68,7 +82,7 @@ def doubts(
     elif rhat > MOST_RHAT:
         notes.append(
             f"The chains disagree: R-hat is {rhat:.3f} for {where}, above {MOST_RHAT}. "
-            "Try more draws and a longer warm-up (draws=, tune=), or a simpler model."
+            "Try more draws or thinning (draws=, thin=), or a simpler model."
         )
     ess, where = _extreme(found["ess_bulk"], -1)
     if ess < LEAST_ESS:

@@ -43,6 +43,9 @@ def build(likelihood: Likelihood, priors: dict[str, Prior], keep: tuple[str, ...
     names, lasso = [block.name for block in likelihood.blocks], priors["location"]
     with pm.Model() as model:
         graph = Graph(likelihood, model)
+        arrays = likelihood.graph_data() | {"w": likelihood.w, "n": np.array(likelihood.n)}
+        data = {key: pm.Data(f"data_{key}", np.asarray(value, float)) for key, value in arrays.items()}
+        size = likelihood.n, data["n"]
         for k, (block, at) in enumerate(zip(likelihood.blocks, likelihood.slices, strict=True)):
             name = block.name + (f"{names[:k].count(block.name)}" * (names.count(block.name) > 1))
             if isinstance(lasso, LassoPrior):
@@ -50,22 +53,21 @@ def build(likelihood: Likelihood, priors: dict[str, Prior], keep: tuple[str, ...
             elif block.name == "nu":
                 theta, start = _nu_block(name)
             elif block.name == "precision":
-                theta, start = precision.shrunk(priors["precision"], block.size, likelihood.n)
+                theta, start = precision.shrunk(priors["precision"], block.size, size)
             else:
-                theta, start = _shrunk_block(name, block, priors.get(block.name), keep, likelihood.n)
+                theta, start = _shrunk_block(name, block, priors.get(block.name), keep, size)
             if block.name != "nu" and np.isfinite(likelihood.lower[at]).any():
                 # A steep wall, not a cliff, keeps the floor from causing divergences.
-                below = pm.Data(f"{name}_floor", likelihood.lower[at][0]) - theta[0]
+                below = likelihood.lower[at][0] - theta[0]
                 pm.Potential(f"{name}_wall", -50 * pt.maximum(below, 0) ** 2)
             graph.blocks.append(theta)
             graph.starts.append(start)
         pm.Deterministic("theta", pt.concatenate(graph.blocks))
-        _observe(likelihood, graph.blocks, explicit)
+        _observe(likelihood, data, graph.blocks, explicit)
     return graph
 
 
-def _observe(likelihood: Likelihood, blocks: list[Tensor], explicit: bool) -> None:
-    data = {key: pm.Data(f"data_{key}", value) for key, value in likelihood.graph_data().items()}
+def _observe(likelihood: Likelihood, data: dict[str, Tensor], blocks: list[Tensor], explicit: bool) -> None:
     if explicit and isinstance(likelihood, Mixture):
         indicators.observe(likelihood, data, blocks)
     elif isinstance(likelihood, Joint) and (likelihood.w == 1).all():
@@ -73,7 +75,7 @@ def _observe(likelihood: Likelihood, blocks: list[Tensor], explicit: bool) -> No
         likelihood.family.pymc("y", *values, observed=data["y"])
     else:
         rows = likelihood.graph(data, blocks)
-        pm.Potential("y", pm.Data("case_weights", likelihood.w) * rows)
+        pm.Potential("y", data["w"] * rows)
 
 
 def _nu_block(name: str) -> tuple[Tensor, Start]:
@@ -82,10 +84,10 @@ def _nu_block(name: str) -> tuple[Tensor, Start]:
 
 
 def _shrunk_block(
-    name: str, block: Block, prior: Prior | None, keep: tuple[str, ...], n: float
+    name: str, block: Block, prior: Prior | None, keep: tuple[str, ...], size: tuple[float, Tensor]
 ) -> tuple[Tensor, Start]:
     shrunk = block.penalised(keep)
-    part = Shrunk(name, np.unique(block.term_of[shrunk], return_inverse=True)[1], n)
+    part = Shrunk(name, np.unique(block.term_of[shrunk], return_inverse=True)[1], *size)
     pieces = [pt.zeros(0)] if not block.size else []
     if not shrunk.all():
         pieces.append(pm.Normal(f"{name}_free", 0, WEAK_SD[block.name], shape=int((~shrunk).sum())))
@@ -129,8 +131,8 @@ def _penalty_block(name: str, block: Block, prior: LassoPrior, at: slice) -> tup
     if sizes.max() > 1:  # the tiny number gives a term at zero the subgradient 0
         norms = pt.sqrt(pt.zeros(len(first))[term].inc(theta**2) + 1e-300)
     rates = pm.Data(f"{name}_rates", np.where(live, prior.rates[at], 0)[first])
-    smooth = pm.Data(f"{name}_ridge", prior.ridge[at]) * theta / 2 + pm.Data(f"{name}_tilt", prior.tilt[at])
-    pm.Potential(f"{name}_penalty", -(rates * norms).sum() - (smooth * theta).sum())
+    ridge, tilt = pm.Data(f"{name}_ridge", prior.ridge[at]), pm.Data(f"{name}_tilt", prior.tilt[at])
+    pm.Potential(f"{name}_penalty", -(rates * norms).sum() - ((ridge * theta / 2 + tilt) * theta).sum())
     return theta, start
 
 

@@ -64,7 +64,7 @@ def flat(size: int) -> Built:
     return omega, lambda packed: {omega.name: np.concatenate(_decompose(packed))}
 
 
-def shrunk(prior: Prior, size: int, n: float) -> Built:
+def shrunk(prior: Prior, size: int, rows: tuple[float, Tensor]) -> Built:
     """Return Ω under a shrinkage prior.
 
     Laplace gives the Bayesian graphical lasso of Wang (2012). Any other prior is put on the
@@ -79,7 +79,7 @@ def shrunk(prior: Prior, size: int, n: float) -> Built:
         # Restricted to the cone, the density's normalising constant still scales as width^size.
         pm.Potential("precision_prior", -(halves * pt.abs(omega)).sum() / width - size * pt.log(width))
         return omega, lambda packed: start(packed) | {"precision_width": np.log(np.abs(packed).mean())}
-    part = Shrunk("precision", np.arange(size - q), n)
+    part = Shrunk("precision", np.arange(size - q), *rows)
 
     def begin(packed: Array) -> dict[str, Any]:
         log_d, below = _decompose(packed)

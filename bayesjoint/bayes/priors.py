@@ -25,11 +25,14 @@ class Shrunk:
         For each coefficient, the number of its term, counted from 0.
     n : float
         The number of rows.
+    shared_n : tensor
+        The same as data, for use in graphs, so that another number of rows compiles nothing.
     """
 
     name: str
     term: Array
     n: float
+    shared_n: Tensor
 
 
 class Prior(ABC):
@@ -144,17 +147,17 @@ class Horseshoe(Prior):
     def __post_init__(self) -> None:
         _check_positive(self, "expected", "slab_scale", "slab_df")
 
-    def _global_scale(self, part: Shrunk) -> float:
+    def _odds(self, part: Shrunk) -> float:
         terms = part.term.max() + 1
         expected = min(self.expected or min(terms / 3, 10), 0.9 * terms)
-        return float(expected / (terms - expected) / np.sqrt(part.n))
+        return float(expected / (terms - expected))
 
     def coefficients(self, part: Shrunk) -> Tensor:
         """Return z times its regularised scale."""
         import pymc as pm
 
         name, terms = part.name, int(part.term.max()) + 1
-        tau = pm.HalfCauchy(f"{name}_global", 1) * pm.Data(f"{name}_tau0", self._global_scale(part))
+        tau = pm.HalfCauchy(f"{name}_global", 1) * (self._odds(part) / pt.sqrt(part.shared_n))
         scale = tau * pm.HalfCauchy(f"{name}_local", 1, shape=terms)
         slab = pm.InverseGamma(f"{name}_slab", self.slab_df / 2, self.slab_df / 2)
         scale = scale / pt.sqrt(1 + scale**2 / (slab * self.slab_scale**2))
@@ -163,7 +166,7 @@ class Horseshoe(Prior):
 
     def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
         """Give each term a local scale near its size."""
-        tau = self._global_scale(part)
+        tau = self._odds(part) / np.sqrt(part.n)
         size = np.maximum(np.sqrt(np.bincount(part.term, theta**2) / np.bincount(part.term)), tau)
         slab = max(self.slab_scale, size.max()) ** 2
         return {

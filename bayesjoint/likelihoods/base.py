@@ -14,6 +14,7 @@ from bayesjoint.data.design import Design
 from bayesjoint.data.scaling import Scaling
 from bayesjoint.data.table import Table
 from bayesjoint.errors import listing
+from bayesjoint.errors import ExactFitError
 from bayesjoint.likelihoods.predictive import Predictive
 from bayesjoint.likelihoods.spec import Spec
 
@@ -189,7 +190,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def graph_data(self) -> dict[str, Array]:
-        """Return the arrays that `graph` reads, the response as ``"y"``."""
+        """Return the arrays that `graph` reads beside the weights "w"."""
 
     @abstractmethod
     def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:
@@ -244,6 +245,6 @@ class Likelihood(ABC):
     def _centre_and_spread(self, y: Array, label: str) -> tuple[float, float]:
         """Return a robust centre and spread of one response, less its offset."""
         if y.min() == y.max():
-            raise ValueError(f"The response {label!r} is constant, so its scale has no estimate.")
+            raise ExactFitError(f"The response {label!r} is constant, so its scale has no estimate.")
         centre = scaling.quantile(y, self.w, 0.5) if self.spec.designs["location"].intercept else 0
         return centre, scaling.robust_spread(y - centre, self.w)

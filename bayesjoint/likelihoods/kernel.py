@@ -150,15 +150,14 @@ class KernelLikelihood(Regression):
     def graph_data(self) -> dict[str, Array]:
         """Return the response, the design, and the constants of the kernel."""
         return super().graph_data() | {
-            "w": self.w,
             "bandwidth": np.array(self.constants["bandwidth"]),
-            "precision": self._precision * self._intercept,
+            "precision": np.array(self._precision),
         }
 
     def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:
         """Return the rows of the pseudo-likelihood."""
         residuals = data["y"] - self.graph_predictors(data, blocks)[0]
-        centre = (data["precision"] * blocks[0] ** 2).sum() / 2
+        centre = data["precision"] * (self._intercept * blocks[0] ** 2).sum() / 2
         return log_density(residuals, data["w"], data["bandwidth"]) - centre
 
     def graph_params(self, theta: Tensor) -> dict[str, Tensor]:

@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from dataclasses import replace
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -46,11 +47,15 @@ class Regression(Likelihood):
         source = self.source[self.slices[block]]
         return self.x[source[0] : source[-1] + 1] if len(source) else self.x[:0]
 
+    @cached_property
+    def _stretch(self) -> Array:
+        return np.array([block.stretch for block in self.blocks])[self.owner]
+
     def _arguments(self, theta: Array, rows: slice) -> Array:
         arguments = np.empty((len(self.blocks) + 2, rows.stop - rows.start))
         arguments[0] = self.y[rows]
         for k, offset in enumerate(self.offsets, 1):
-            arguments[k] = offset if len(offset) == 1 else offset[rows]
+            arguments[k] = offset[0] if len(offset) == 1 else offset[rows]
         _add_predictors(self.x, self.source, self.owner, theta, rows.start, arguments)
         return arguments
 
@@ -66,30 +71,21 @@ class Regression(Likelihood):
     def evaluate(self, theta: Array) -> Point:
         """Return the loss and its gradient."""
         chunks = over_rows(lambda rows: self._chunk(theta, rows), len(self.w))
-        sums, size = sum(chunk[1] for chunk in chunks) / self.n, len(theta)
-        stretch = [block.stretch for block in self.blocks]
-        spread = np.maximum(np.sqrt(sums[size + 1 :]) * stretch, 1e-12)[self.owner]
-        outputs = dict(enumerate(chunk[0] for chunk in chunks))
-        return Point(theta, -sums[size], -sums[:size], spread, outputs)
+        sums, size = reduce(np.add, (chunk[1] for chunk in chunks)) / self.n, len(theta)
+        spread = np.sqrt(sums[size + 1 :] + 1e-300)[self.owner] * self._stretch + 1e-12
+        return Point(theta, -sums[size], -sums[:size], spread, [chunk[0] for chunk in chunks])
 
     def _over_outputs(self, point: Point, function: Any) -> Array:
         step = point.rows[0].shape[1]
         pieces = over_rows(lambda rows: function(rows, point.rows[rows.start // step]), len(self.w))
-        return sum(pieces) / self.n
+        return reduce(np.add, pieces) / self.n
 
     def hessian(self, point: Point, index: Array) -> Array:
         """Return the loss's second derivatives in these entries of θ, which must be in order."""
         source, owner = self.source[index], self.owner[index]
-        edges = np.searchsorted(owner, np.arange(len(self.blocks) + 1)).tolist()
 
         def chunk(rows: slice, out: Array) -> Array:
-            total, x = np.zeros((len(index), len(index))), self.x[source, rows]
-            for k, (a, b) in enumerate(zip(edges, edges[1:], strict=False)):
-                if a < b:
-                    which = self.curvature[k, owner[a:]]
-                    total[a:b, a:] = x[a:b] @ _weighted(x[a:], out, which, self.w[rows]).T
-                    total[b:, a:b] = total[a:b, b:].T
-            return total
+            return _curvatures(self.x, source, owner, self.w, rows.start, out, self.curvature)
 
         return -self._over_outputs(point, chunk)
 
@@ -141,7 +137,7 @@ class Regression(Likelihood):
     def graph_predictors(self, data: dict[str, Tensor], blocks: list[Tensor]) -> list[Tensor]:
         """Return each block's linear predictor; log ν stays one number."""
         return [
-            data[f"offset{k}"] + (theta[:, None] * data[f"x{k}"]).sum(axis=0)
+            data[f"offset{k}"] + theta @ data[f"x{k}"]
             if f"x{k}" in data
             else theta[0]
             for k, theta in enumerate(blocks)
@@ -200,9 +196,26 @@ def _sums(
 
 
 @jit
-def _weighted(x: Array, out: Array, which: Array, w: Array) -> Array:
-    result = np.empty(x.shape)
-    for j in range(len(x)):
-        for i in range(len(w)):
-            result[j, i] = x[j, i] * out[which[j], i] * w[i]
-    return result
+def _curvatures(
+    x: Array, source: Array, owner: Array, w: Array, start: int, out: Array, curvature: Array
+) -> Array:
+    """Return the blocks X' diag(w · curvature) Z, one row of blocks to each call of BLAS."""
+    size, n, weight = len(source), out.shape[1], w[start:]
+    total, left, right = np.empty((size, size)), np.empty((size, n)), np.empty((size, n))
+    a = 0
+    while a < size:
+        b = a
+        for j in range(a, size):
+            column, second = x[source[j], start:], out[curvature[owner[a], owner[j]]]
+            for i in range(n):
+                right[j - a, i] = column[i] * second[i] * weight[i]
+            if owner[j] == owner[a]:
+                b += 1
+                for i in range(n):
+                    left[j - a, i] = column[i]
+        block = np.dot(left[: b - a], right[: size - a].T)
+        for j in range(a, b):
+            for k in range(j, size):
+                total[j, k] = total[k, j] = block[j - a, k - a]
+        a = b
+    return total

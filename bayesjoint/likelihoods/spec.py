@@ -178,6 +178,9 @@ def _parse(
             raise ValueError(f"{name} takes the right-hand side alone, not {formulas[name]!r}.")
         names_responses = name == "skew" and len(response.terms) > 1
         parts[name] = formula.parse(right, available, () if names_responses else taken)
+    for term in response.terms:
+        if term in parts["location"].terms:
+            raise ValueError(f"The response {term[0].label!r} cannot be its own covariate.")
     skewed = _skewed(parts, response, family)
     _check_meaning(parts, len(response.terms), family, nu, components)
     return response, parts, skewed

@@ -28,8 +28,6 @@ class ECM:
         The objective after each cycle of the last call.
     """
 
-    moves_location = True
-
     def __init__(self, likelihood: Multivariate, most_active: float = np.inf) -> None:
         self.likelihood, self.most_active = likelihood, most_active
         self.history: list[float] = []
@@ -48,8 +46,7 @@ class ECM:
             if np.count_nonzero(point.theta[likelihood.slices[0]]) > self.most_active:
                 return Solution(point, objective, "saturated")
             slopes = shrinkage.slopes(point.theta)
-            skipped = 0 if self.moves_location else np.searchsorted(shrinkage.edges, likelihood.slices[1].start)
-            worst = shrinkage.violations(likelihood, point, slopes)[skipped:].max()
+            worst = shrinkage.violations(likelihood, point, slopes).max()
             if worst < tolerance:
                 status = "converged"
                 break
@@ -92,7 +89,7 @@ class ECM:
         likelihood, rows = self.likelihood, point.rows
         _, precision, skew = likelihood.split(point.theta)
         share = likelihood.w / likelihood.n
-        coefficients = self.location_step(shrinkage, point, slopes, worst / 10, 20 * self.moves_location)
+        coefficients = self.location_step(shrinkage, point, slopes, worst / 10, 20)
         residuals = likelihood.z - coefficients @ likelihood.x
         scatter = (residuals * (share * rows.mixing)) @ residuals.T
         if len(free := likelihood.skewed):

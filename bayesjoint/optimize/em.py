@@ -12,6 +12,7 @@ import pandas as pd
 from bayesjoint import parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import quantile
+from bayesjoint.errors import ExactFitError
 from bayesjoint.likelihoods.mixture import SCALE_FLOOR, Mixture
 from bayesjoint.optimize import single, starts
 from bayesjoint.optimize.newton import LOOSE, TIGHT, Newton, Solution
@@ -47,6 +48,8 @@ def _partitions(mixture: Mixture, allowed: Array, rng: np.random.Generator) -> I
     one, m, w = mixture.component, mixture.m, mixture.w
     y, x = one.linked_y - one.offsets[0], one.design(0)[allowed[one.slices[0]]]
     residuals = one.linked_y - one.predictors(starts.least_squares(one, w, allowed))[0]
+    if np.abs(residuals).max() < 1e-10 * one.blocks[0].stretch:
+        raise ExactFitError("One component fits the response exactly, so the scale has no estimate.")
     for values in (residuals, y, np.abs(residuals)):
         yield np.searchsorted([quantile(values, w, j / m) for j in range(1, m)], values)
     for _ in range(_RANDOM_STARTS * min(m - 1, 3)):

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.jit import jit
+from bayesjoint.optimize import quadratic
 from bayesjoint.optimize.quadratic import is_definite
 
 
@@ -41,41 +42,31 @@ def _sweeps(
 ) -> Array:
     """Regress each variable on the others by the lasso, in turn, and return Ω."""
     q = len(scatter)
-    fitted, precision, sd = np.empty(q), np.empty((q, q)), np.sqrt(np.diag(scatter))
-    moved = 100 * tolerance if sweeps < 10 else 0.1
+    gradient, accuracy, precision, sd = np.empty(q), np.empty(q), np.empty((q, q)), np.empty(q)
+    edges, lower, upper = np.arange(q + 1), np.full(q, -np.inf), np.full(q, np.inf)
+    for j in range(q):
+        sd[j], penalty[j, j] = np.sqrt(scatter[j, j]), 1e300  # no variable predicts itself
+    moved = 0.0 if sweeps < 10 else 0.1
     for _ in range(sweeps):
-        accuracy, moved = max(moved / 100, tolerance / 10), 0.0
+        inner, moved = max(moved / 100, tolerance / 10), 0.0
         for j in range(q):
             beta = slopes[j]
-            fitted[:] = 0.0
+            for k in range(q):
+                gradient[k], accuracy[k] = -scatter[j, k], inner * sd[j] * sd[k]
             for k in range(q):
                 if beta[k] != 0:
-                    _add(fitted, beta[k], dual[k])
-            for _ in range(300):
-                largest = 0.0
-                for k in range(q):
-                    pull = scatter[j, k] - fitted[k] + dual[k, k] * beta[k]
-                    if k == j or (beta[k] == 0 and abs(pull) <= penalty[j, k]):
-                        continue
-                    new = np.sign(pull) * max(abs(pull) - penalty[j, k], 0.0) / dual[k, k]
-                    _add(fitted, new - beta[k], dual[k])
-                    largest, beta[k] = max(largest, abs(new - beta[k]) * sd[k]), new
-                if not largest > accuracy * sd[j]:
-                    break
+                    value, beta[k] = beta[k], 0.0
+                    quadratic.move(dual, gradient, beta, k, value)
+            quadratic.solve(dual, gradient, beta, edges, penalty[j], lower, upper, accuracy)
             unexplained = dual[j, j]
             for k in range(q):
                 if k != j:
-                    moved = max(moved, abs(fitted[k] - dual[j, k]) / (sd[j] * sd[k]))
-                    dual[j, k] = dual[k, j] = fitted[k]
-                    unexplained -= fitted[k] * beta[k]
+                    fitted = gradient[k] + scatter[j, k]
+                    moved = max(moved, abs(fitted - dual[j, k]) / (sd[j] * sd[k]))
+                    dual[j, k] = dual[k, j] = fitted
+                    unexplained -= fitted * beta[k]
             for k in range(q):
                 precision[j, k] = ((k == j) - beta[k]) / unexplained
         if not moved > tolerance:
             break
     return precision
-
-
-@jit
-def _add(total: Array, factor: float, row: Array) -> None:
-    for i in range(len(total)):
-        total[i] += factor * row[i]

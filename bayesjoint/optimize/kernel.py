@@ -8,6 +8,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import robust_spread
 from bayesjoint.families import FAMILIES
 from bayesjoint.families.kernel import plug_in_bandwidth
+from bayesjoint.errors import ExactFitError
 from bayesjoint.likelihoods.joint import Joint
 from bayesjoint.likelihoods.kernel import KernelLikelihood
 from bayesjoint.optimize import single, starts
@@ -52,7 +53,7 @@ def begin(likelihood: KernelLikelihood, options: Options) -> Beginning:
     theta = _regression(likelihood, allowed)
     residuals = likelihood.residuals(theta)
     if not np.ptp(residuals) > 1e-10 * likelihood.blocks[0].stretch:
-        raise ValueError("The location fits the response exactly, so the errors have no scale.")
+        raise ExactFitError("The location fits the response exactly, so the errors have no scale.")
     bandwidth = family.bandwidth or family.adjust * plug_in_bandwidth(residuals, likelihood.w)
     if not bandwidth > 1e-9 * np.median(np.abs(residuals - residuals.mean())):
         raise ValueError(

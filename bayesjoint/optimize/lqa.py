@@ -35,7 +35,8 @@ class LQA(Newton):
         pinned = ((theta <= lower) | (theta >= upper))[first]
         small = (slopes > 0) & (norms * point.spread[first] < _SMALL)
         moving = ~pinned | (excess > 0)
-        index = np.flatnonzero(shrinkage.each(moving & ((norms > 0) | (slopes == 0) | (excess > 0))))
+        moving &= (norms > 0) | (slopes == 0) | (excess > 0)
+        index, groups = shrinkage.each(moving).nonzero()[0], moving.nonzero()[0]
         hessian = self._hessian(shrinkage, point, index)
         if not np.isfinite(hessian).all():
             return theta
@@ -43,17 +44,6 @@ class LQA(Newton):
         hessian.flat[:: len(index) + 1] += ratio[index]
         hessian = quadratic.make_definite(hessian, point.spread[index])
         # Small coefficients keep their kink, and the others have the papers' quadratic.
-        groups = np.flatnonzero(np.isin(first, index))
         edges = np.concatenate(([0], shrinkage.sizes[groups].cumsum()))
-        accuracy = max(excess.max(), tolerance) / 100 * point.spread[index]
-        target = theta.copy()
-        target[index] = quadratic.solve(
-            hessian,
-            (gradient + ratio * theta)[index],
-            theta[index],
-            edges,
-            (slopes * small)[groups],
-            (lower[index], upper[index]),
-            accuracy,
-        )
-        return target
+        accuracy, pull = max(excess.max(), tolerance) / 100, gradient + ratio * theta
+        return self._solve(point, index, hessian, pull, edges, (slopes * small)[groups], accuracy)

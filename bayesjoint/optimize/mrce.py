@@ -17,7 +17,7 @@ from bayesjoint.optimize.options import Estimate, Options
 from bayesjoint.optimize.report import describe
 from bayesjoint.optimize.tuning import edge_note
 
-_ON_GRID, _FINAL = 2e-3, 1e-8
+_ON_GRID, _FINAL = 0.05, 1e-8  # the first in standard errors of the gradient
 _PATIENCE = 3  # steps along the grid after an information criterion has turned
 
 
@@ -56,7 +56,7 @@ def _walk(problem: Problem, taus: Array, rhos: Array, price: float | None = None
         for direction in _outwards(len(taus), first[0]):
             point, scores = start, []
             for j in direction:
-                solution = problem.solve(taus[j], rhos[i], point, _ON_GRID)
+                solution = problem.solve(taus[j], rhos[i], point, _ON_GRID / np.sqrt(likelihood.n))
                 if solution.status in ("converged", "stalled"):
                     point, theta = solution.point, solution.point.theta
                     cells[i, j] = Cell(theta, point.loss, int(problem.base.active(theta).sum()))

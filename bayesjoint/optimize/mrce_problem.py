@@ -4,10 +4,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import minimize
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import robust_spread
 from bayesjoint.data.table import Table
+from bayesjoint.errors import ExactFitError
 from bayesjoint.likelihoods.base import Point
 from bayesjoint.likelihoods.multivariate import Multivariate
 from bayesjoint.optimize.criteria import held_out_loss
@@ -54,7 +56,7 @@ class Problem:
         self.sd = np.array([robust_spread(row, likelihood.w) for row in residuals])
         if self.sd.min() < 1e-9:
             name = likelihood.spec.response.labels[self.sd.argmin()]
-            raise ValueError(f"The location fits {name!r} exactly, so its precision has no estimate.")
+            raise ExactFitError(f"The location fits {name!r} exactly, so its precision has no estimate.")
         # Clipping keeps outliers, and shrinking keeps a short sample, from ruining the inverse.
         clipped = np.clip(residuals / self.sd[:, None], -5, 5)
         scatter, mix = (clipped * likelihood.w) @ clipped.T / likelihood.n, min(q / likelihood.n, 1) / 4
@@ -124,24 +126,31 @@ class Problem:
     def _light_nu(self) -> float:
         """Estimate log ν under a light penalty, since a heavy one on Ω drives it to zero.
 
-        In a short sample free coefficients do the same, by fitting a few rows exactly. There
-        they are held at a sparse fit with normal errors.
+        In a short sample free coefficients do the same, by fitting a few rows exactly. There B,
+        and Ω up to a factor, are held at a sparse fit with normal errors.
         """
         likelihood = self.likelihood
         level = np.sqrt(np.log(likelihood.n) / likelihood.n)
         noise = replace(self._natural.times(level), ridge=self.base.ridge)
-        light = noise.times(np.where(self._block == 0, 0, 0.01))
-        light = replace(light, tilt=self._tilt(level / 100, self._natural))
         if likelihood.n > 2 * len(likelihood.x) * likelihood.q:
+            light = noise.times(np.where(self._block == 0, 0, 0.01))
+            light = replace(light, tilt=self._tilt(level / 100, self._natural))
             solution = ECM(likelihood).minimize(light, likelihood.evaluate(self.start), 1e-4, 300)
-            return float(solution.point.theta[-1])
+            if solution.status != "diverged":
+                return float(solution.point.theta[-1])
         normal = likelihood.holding_nu(likelihood.upper[-1])
         start = normal.evaluate(np.append(self.symmetric[:-1], normal.upper[-1]))
         noise = replace(noise, tilt=self._tilt(level, self._natural))
-        theta = np.append(ECM(normal).minimize(noise, start, 1e-2).point.theta[:-1], np.log(8.0))
-        solver = ECM(likelihood)
-        solver.moves_location = False
-        return float(solver.minimize(light, likelihood.evaluate(theta), 1e-3, 60).point.theta[-1])
+        theta, at = ECM(normal).minimize(noise, start, 1e-2).point.theta, likelihood.slices[1]
+
+        def loss(x: Array) -> tuple[float, Array]:
+            trial = np.append(theta[:-1], x[1])
+            trial[at] *= np.exp(x[0])
+            point = likelihood.evaluate(trial)
+            return point.loss, np.array([point.gradient[at] @ trial[at], point.gradient[-1]])
+
+        bounds = [(-20, 20), (likelihood.lower[-1], likelihood.upper[-1])]
+        return float(minimize(loss, [0, np.log(8)], jac=True, bounds=bounds, tol=1e-12).x[1])
 
     def _skewed(self, direction: Array) -> Array:
         """Skew the symmetric start along a direction, keeping about its mean and covariance."""

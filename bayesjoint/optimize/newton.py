@@ -1,11 +1,13 @@
 """The default solver: proximal Newton steps on a working set, with a line search."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from bayesjoint.arrays import Array
+from bayesjoint.jit import jit
 from bayesjoint.likelihoods.base import Likelihood, Point
 from bayesjoint.optimize import quadratic
 from bayesjoint.optimize.shrinkage import Shrinkage
@@ -68,7 +70,7 @@ class Newton:
             gradient, slopes = shrinkage.smooth_gradient(point), shrinkage.slopes(theta)
             excess = shrinkage.violations(likelihood, point, slopes)
             worst = excess.max(initial=0.0)
-            if not np.isfinite(worst + objective) or ((theta > self._high) | (theta < self._low)).any():
+            if not math.isfinite(worst + objective) or ((theta > self._high) | (theta < self._low)).any():
                 return Solution(point, objective, "diverged")
             if np.count_nonzero(theta) > self.most_active:
                 return Solution(point, objective, "saturated")
@@ -108,33 +110,34 @@ class Newton:
         tolerance: float,
     ) -> Array:
         """Return the minimum of the local model over the groups in play and the worst others."""
-        theta, lower, upper = point.theta, self.likelihood.lower, self.likelihood.upper
-        norms = shrinkage.norms(theta)
-        pinned = ((theta <= lower) | (theta >= upper))[shrinkage.edges[:-1]]
-        working = ((norms > 0) | (slopes == 0)) & ~pinned
-        entering = np.flatnonzero(~working & (excess > 0))
-        room = max(10, int(np.count_nonzero(working)))
-        working[entering[np.argsort(-excess[entering])[:room]]] = True
-        index = np.flatnonzero(shrinkage.each(working))
-        edges = np.concatenate(([0], shrinkage.sizes[working].cumsum()))
+        theta, bounds = point.theta, (self.likelihood.lower, self.likelihood.upper)
+        groups, index, edges = _working_set(theta, shrinkage.edges, slopes, excess, *bounds)
         hessian = self._hessian(shrinkage, point, index)
-        if not np.isfinite(hessian).all():
+        if not math.isfinite(hessian.sum()):
             return theta
         # The penalty's own curvature makes convergence quadratic, where it leaves a convex model.
-        bends = (shrinkage.bends(theta) * (norms > 0))[working]
-        bent = hessian.copy() if bends.any() else hessian
-        for g in np.flatnonzero(bends):
-            at = slice(edges[g], edges[g + 1])
-            direction = theta[index[at]] / norms[working][g]
-            bent[at, at] += bends[g] * direction[:, None] * direction
+        bent = hessian if shrinkage.convex else _bend(hessian, theta[index], edges, shrinkage.bends(theta)[groups])
         if bent is hessian or not quadratic.is_definite(bent):
             bent = quadratic.make_definite(hessian, point.spread[index])
         worst = excess.max()
-        accuracy = max(min(worst, 0.01) * worst, tolerance / 10) * point.spread[index]
-        target = theta.copy()
-        target[index] = quadratic.solve(
-            bent, gradient[index], theta[index], edges, slopes[working], (lower[index], upper[index]), accuracy
-        )
+        accuracy = max(min(worst, 0.01) * worst, tolerance / 10)
+        return self._solve(point, index, bent, gradient, edges, slopes[groups], accuracy)
+
+    def _solve(
+        self,
+        point: Point,
+        index: Array,
+        hessian: Array,
+        gradient: Array,
+        edges: Array,
+        slopes: Array,
+        accuracy: float,
+    ) -> Array:
+        """Return θ with these entries at the minimum of their quadratic model."""
+        target, x = point.theta.copy(), point.theta[index]
+        bounds = self.likelihood.lower[index], self.likelihood.upper[index]
+        quadratic.solve(hessian, gradient[index], x, edges, slopes, *bounds, accuracy * point.spread[index])
+        target[index] = x
         return target
 
     def _search(
@@ -156,7 +159,48 @@ class Newton:
         for _ in range(30):
             trial = self.likelihood.evaluate(target if length == 1 else theta + length * step)
             value = trial.loss + shrinkage.value(trial.theta)
-            if -np.inf < value <= objective + 1e-4 * length * min(promised, 0) + slack:
+            if -math.inf < value <= objective + 1e-4 * length * min(promised, 0) + slack:
                 return trial, value
             length /= 2
         return None
+
+
+@jit
+def _working_set(
+    theta: Array, edges: Array, slopes: Array, excess: Array, lower: Array, upper: Array
+) -> tuple[Array, Array, Array]:
+    """Return the groups to move, their entries of θ, and their edges among those entries."""
+    playing, count, waiting = np.zeros(len(slopes), np.bool_), 0, 0
+    for g in range(len(slopes)):
+        a = edges[g]
+        moves = slopes[g] == 0 or quadratic.norm(theta, a, edges[g + 1]) > 0
+        playing[g] = moves and lower[a] < theta[a] < upper[a]
+        count += playing[g]
+        waiting += excess[g] > 0 and not playing[g]
+    for _ in range(min(waiting, max(10, count))):
+        worst = -1
+        for g in range(len(slopes)):
+            if not playing[g] and (worst < 0 or excess[g] > excess[worst]):
+                worst = g
+        playing[worst] = True
+    groups, index = np.empty(len(slopes), np.int64), np.empty(len(theta), np.int64)
+    inner, count = np.zeros(len(edges), np.int64), 0
+    for g in range(len(slopes)):
+        if playing[g]:
+            groups[count], inner[count + 1] = g, inner[count] + edges[g + 1] - edges[g]
+            for j in range(edges[g + 1] - edges[g]):
+                index[inner[count] + j] = edges[g] + j
+            count += 1
+    return groups[:count], index[: inner[count]], inner[: count + 1]
+
+
+@jit
+def _bend(hessian: Array, x: Array, edges: Array, bends: Array) -> Array:
+    """Add each group's second derivative in its norm, along its own direction."""
+    bent = hessian.copy()
+    for g in range(len(bends)):
+        size = quadratic.norm(x, edges[g], edges[g + 1])
+        for j in range(edges[g], edges[g + 1] if size > 0 else 0):
+            for k in range(edges[g], edges[g + 1]):
+                bent[j, k] += bends[g] * x[j] * x[k] / size**2
+    return bent

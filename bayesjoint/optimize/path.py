@@ -113,6 +113,6 @@ class Path:
 
     def _settled(self, above: Step | None, step: Step) -> bool:
         """Tell whether coming down from the step above can only find this step again."""
-        if above is None or not self.solver.warm or isinstance(self.shrinkage.penalty, Lasso):
+        if above is None or not self.solver.warm or self.shrinkage.convex:
             return True
         return np.array_equal(above.theta != 0, step.theta != 0)

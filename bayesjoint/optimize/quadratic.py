@@ -1,52 +1,54 @@
-"""Minimise a convex quadratic plus weighted group norms, within bounds."""
+"""Minimise a convex quadratic plus weighted group norms, within bounds.
+
+Group g is the entries ``edges[g]:edges[g + 1]``, and the objective is
+g'(x - x₀) + ½ (x - x₀)'H(x - x₀) + Σ slopes_g ‖x_g‖.
+"""
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bayesjoint.arrays import Array
 from bayesjoint.jit import jit
 
 
+@jit
+def _factorise(matrix: Array) -> bool:
+    """Overwrite the lower triangle with the Cholesky factor, if it is safely positive definite."""
+    for i in range(len(matrix)):
+        row = matrix[i]
+        for j in range(i + 1):
+            other, total = matrix[j], row[j]
+            for k in range(j):
+                total -= row[k] * other[k]
+            if j == i and not total > 1e-13 * abs(row[i]):
+                return False
+            row[j] = np.sqrt(total) if j == i else total / other[j]
+    return True
+
+
 def is_definite(matrix: Array) -> bool:
     """Tell whether a symmetric matrix is safely positive definite."""
-    root, failed = lapack.dpotrf(matrix)
-    return not failed and bool((root.diagonal() ** 2 > 1e-13 * matrix.diagonal()).all())
+    return _factorise(np.array(matrix, order="C"))
 
 
 def make_definite(matrix: Array, spread: Array) -> Array:
     """Flip the negative eigenvalues of a curvature, measured in units of `spread`."""
     if is_definite(matrix):
         return matrix
-    units = np.outer(spread, spread)
+    units = spread[:, None] * spread
     values, vectors = np.linalg.eigh(matrix / units)
-    floor = 1e-9 * max(np.abs(values).max(), 1.0)
+    floor = 1e-9 * max(-values[0], values[-1], 1.0)
     return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * units
 
 
-def solve(
-    hessian: Array,
-    gradient: Array,
-    start: Array,
-    edges: Array,
-    slopes: Array,
-    bounds: tuple[Array, Array],
-    tolerance: Array,
-) -> Array:
-    """Minimise g'(x - start) + ½ (x - start)'H(x - start) + Σ slopes_g ‖x_g‖.
-
-    Coordinate descent finds which groups are zero. It crawls when columns are correlated, so
-    rounds of it alternate with a Newton step on the others.
-    """
-    x, gradient = start.copy(), gradient.copy()
-    for _ in range(40):
-        if _descend(hessian, gradient, x, edges, slopes, *bounds, tolerance):
-            break
-        free, matrix, residual = _smooth_system(hessian, gradient, x, edges, slopes, *bounds)
-        if len(free):
-            _, step, failed = lapack.dposv(matrix, -residual)
-            if not failed:
-                _advance(hessian, gradient, x, edges, slopes, *bounds, free, step)
-    return x
+@jit
+def norm(x: Array, a: int, b: int) -> float:
+    """Return the Euclidean norm of ``x[a:b]``."""
+    if b == a + 1:
+        return abs(x[a])
+    total = 0.0
+    for j in range(a, b):
+        total += x[j] * x[j]
+    return np.sqrt(total)
 
 
 @jit
@@ -57,31 +59,14 @@ def violations(
     out = np.empty(len(slopes))
     for g in range(len(slopes)):
         a, b = edges[g], edges[g + 1]
-        norm, total = _norm(x, a, b), 0.0
+        size, total = norm(x, a, b), 0.0
         for j in range(a, b):
-            pull = gradient[j] + (slopes[g] * x[j] / norm if norm > 0 else 0.0)
+            pull = gradient[j] + (slopes[g] * x[j] / size if size > 0 else 0.0)
             if not ((x[j] <= lower[j] and pull > 0) or (x[j] >= upper[j] and pull < 0)):
                 total += pull * pull
-        excess = np.sqrt(total) - (0.0 if norm > 0 else slopes[g])
+        excess = np.sqrt(total) - (0.0 if size > 0 else slopes[g])
         out[g] = 0.0 if excess < 0 else excess / unit[a]
     return out
-
-
-@jit
-def _norm(x: Array, a: int, b: int) -> float:
-    total = 0.0
-    for j in range(a, b):
-        total += x[j] * x[j]
-    return np.sqrt(total)
-
-
-@jit
-def _move(hessian: Array, gradient: Array, x: Array, j: int, value: float) -> None:
-    change = value - x[j]
-    if change != 0:
-        x[j] = value
-        for k in range(len(x)):
-            gradient[k] += change * hessian[j, k]
 
 
 @jit
@@ -97,7 +82,15 @@ def group_bound(hessian: Array, a: int, b: int) -> float:
 
 
 @jit
-def _descend(
+def move(hessian: Array, gradient: Array, x: Array, j: int, value: float) -> None:
+    """Set one entry of x, and update the gradient to match."""
+    change, x[j] = value - x[j], value
+    for k in range(len(x)):
+        gradient[k] += change * hessian[j, k]
+
+
+@jit
+def solve(
     hessian: Array,
     gradient: Array,
     x: Array,
@@ -106,52 +99,94 @@ def _descend(
     lower: Array,
     upper: Array,
     tolerance: Array,
-) -> bool:
-    """Sweep the groups a few times, updating x and its gradient; tell whether x is optimal."""
-    target = np.empty(len(x))
-    for _ in range(8):
+) -> None:
+    """Move x and its gradient to the minimum, until no sweep shifts a gradient by `tolerance`.
+
+    Coordinate descent finds which groups are zero. It crawls when columns are correlated, so a
+    Newton step on the others follows whenever the sweeps have cost as much as that step does.
+    """
+    waited = 0
+    for _ in range(400):
+        shift, active = 0.0, 0
         for g in range(len(slopes)):
-            a, b = edges[g], edges[g + 1]
-            bound = group_bound(hessian, a, b)
-            for j in range(a, b):
-                target[j] = x[j] - gradient[j] / bound
-            norm = _norm(target, a, b)
-            keep = max(1 - slopes[g] / (bound * norm), 0.0) if norm > 0 else 0.0
-            for j in range(a, b):
-                value = min(max(keep * target[j], lower[j]), upper[j]) if keep else 0.0
-                _move(hessian, gradient, x, j, value)
-        if violations(gradient, x, edges, slopes, lower, upper, tolerance).max() < 1:
-            return True
-    return False
+            j = edges[g]
+            if edges[g + 1] > j + 1:
+                shift = max(shift, _update_group(hessian, gradient, x, j, edges[g + 1], slopes[g]) / tolerance[j])
+            elif x[j] != 0 or abs(gradient[j]) > slopes[g]:
+                pull = hessian[j, j] * x[j] - gradient[j]
+                value = (pull - min(max(pull, -slopes[g]), slopes[g])) / hessian[j, j]
+                value = min(max(value, lower[j]), upper[j])
+                shift = max(shift, abs(value - x[j]) * hessian[j, j] / tolerance[j])
+                move(hessian, gradient, x, j, value)
+            active += (edges[g + 1] - j) * (x[j] != 0)
+        if not shift > 1:
+            return
+        waited += 1
+        if waited > 1 + active * active / (3 * len(x)):
+            _newton_step(hessian, gradient, x, edges, slopes, lower, upper)
+            waited = 0
 
 
 @jit
-def _smooth_system(
+def _update_group(hessian: Array, gradient: Array, x: Array, a: int, b: int, slope: float) -> float:
+    """Take a proximal gradient step in one group, and return its size on the gradient's scale."""
+    bound, pull, shift = group_bound(hessian, a, b), np.empty(b - a), 0.0
+    for j in range(a, b):
+        pull[j - a] = bound * x[j] - gradient[j]
+    size = norm(pull, 0, b - a)
+    for j in range(a, b):
+        value = pull[j - a] * (1 - slope / size) / bound if size > slope else 0.0
+        shift = max(shift, abs(value - x[j]) * bound)
+        move(hessian, gradient, x, j, value)
+    return shift
+
+
+@jit
+def _newton_step(
     hessian: Array, gradient: Array, x: Array, edges: Array, slopes: Array, lower: Array, upper: Array
-) -> tuple[Array, Array, Array]:
-    """Return the entries in which the objective is smooth, with its curvature and gradient."""
+) -> None:
+    """Step in the entries where the objective is smooth, as far as the first kink or bound."""
     free, group, count = np.empty(len(x), np.int64), np.empty(len(x), np.int64), 0
-    norms = np.empty(len(slopes))
     for g in range(len(slopes)):
-        norms[g] = _norm(x, edges[g], edges[g + 1])
-        for j in range(edges[g], edges[g + 1]):
-            if (norms[g] > 0 or slopes[g] == 0) and lower[j] < x[j] < upper[j]:
-                free[count], group[count] = j, g
-                count += 1
-    matrix, residual = np.empty((count, count)), np.empty(count)
+        if slopes[g] == 0 or norm(x, edges[g], edges[g + 1]) > 0:
+            for j in range(edges[g], edges[g + 1]):
+                if lower[j] < x[j] < upper[j]:
+                    free[count], group[count] = j, g
+                    count += 1
+    matrix, step = np.empty((count, count)), np.empty(count)
     for a in range(count):
         j, g = free[a], group[a]
-        ratio = slopes[g] / norms[g] if slopes[g] else 0.0
-        residual[a] = gradient[j] + ratio * x[j]
-        for b in range(count):
+        size = norm(x, edges[g], edges[g + 1])
+        ratio = slopes[g] / size if slopes[g] else 0.0
+        step[a] = -gradient[j] - ratio * x[j]
+        for b in range(a + 1):
             matrix[a, b] = hessian[j, free[b]]
-            if ratio and group[b] == g and edges[g + 1] - edges[g] > 1:
-                matrix[a, b] += ratio * ((a == b) - x[j] * x[free[b]] / norms[g] ** 2)
-    return free[:count], matrix, residual
+            if ratio and group[b] == g and edges[g + 1] > edges[g] + 1:
+                matrix[a, b] += ratio * ((a == b) - x[j] * x[free[b]] / size**2)
+    if not _factorise(matrix):
+        return
+    for a in range(count):
+        for b in range(a):
+            step[a] -= matrix[a, b] * step[b]
+        step[a] /= matrix[a, a]
+    for a in range(count - 1, -1, -1):
+        step[a] /= matrix[a, a]
+        for b in range(a):
+            step[b] -= matrix[a, b] * step[a]
+    # Stopping every entry at its own kink often helps more, so that is tried first.
+    first = 1.0
+    for a in range(count):
+        j, g = free[a], group[a]
+        end = min(max(x[j] + step[a], lower[j]), upper[j])
+        end = 0.0 if slopes[g] and end * x[j] < 0 and edges[g + 1] == edges[g] + 1 else end
+        first = min(first, (end - x[j]) / step[a]) if step[a] else first
+    for length in (1.0, min(first, 0.5), first / 8):
+        if _try_step(hessian, gradient, x, edges, slopes, lower, upper, free, step, length):
+            return
 
 
 @jit
-def _advance(
+def _try_step(
     hessian: Array,
     gradient: Array,
     x: Array,
@@ -161,28 +196,27 @@ def _advance(
     upper: Array,
     free: Array,
     step: Array,
-) -> None:
-    """Take as much of a Newton step as lowers the objective, stopping groups at zero."""
-    length = 1.0
-    for _ in range(12):
-        new, change = x.copy(), 0.0
-        for a in range(len(free)):
-            j = free[a]
-            new[j] = min(max(x[j] + length * step[a], lower[j]), upper[j])
-        for g in range(len(slopes)):
-            a, b, along = edges[g], edges[g + 1], 0.0
-            for j in range(a, b):
-                along += new[j] * x[j]
-            if slopes[g] and along < 0:
-                new[a:b] = 0.0
-            change += slopes[g] * (_norm(new, a, b) - _norm(x, a, b))
-        for j in free:
-            bend = 0.0
-            for k in range(len(x)):
-                bend += hessian[j, k] * (new[k] - x[k])
-            change += (new[j] - x[j]) * (gradient[j] + bend / 2)
-        if change <= 1e-18:
-            for j in free:
-                _move(hessian, gradient, x, j, new[j])
-            return
-        length /= 2
+    length: float,
+) -> bool:
+    """Take the step, with groups stopped at zero, if that lowers the objective."""
+    new, change = x.copy(), 0.0
+    for a in range(len(step)):
+        j = free[a]
+        new[j] = min(max(x[j] + length * step[a], lower[j]), upper[j])
+    for g in range(len(slopes)):
+        a, b, along = edges[g], edges[g + 1], 0.0
+        for j in range(a, b):
+            along += (new[j] - 1e-12 * x[j]) * x[j]
+        for j in range(a, b):
+            new[j] = 0.0 if slopes[g] and along < 0 else new[j]
+        change += slopes[g] * (norm(new, a, b) - norm(x, a, b))
+    for a in range(len(step)):
+        j, bend = free[a], 0.0
+        for k in range(len(x)):
+            bend += hessian[j, k] * (new[k] - x[k])
+        change += (new[j] - x[j]) * (gradient[j] + bend / 2)
+    if change > 1e-18:
+        return False
+    for a in range(len(step)):
+        move(hessian, gradient, x, free[a], new[free[a]])
+    return True

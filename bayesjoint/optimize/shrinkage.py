@@ -59,8 +59,25 @@ class Shrinkage:
         return np.diff(self.edges)
 
     @cached_property
-    def _root(self) -> Array:
-        return np.sqrt(self.sizes)
+    def _per_norm(self) -> Array:
+        return self.unit / np.sqrt(self.sizes)
+
+    @cached_property
+    def _count(self) -> Array:
+        return self.weight * self.sizes
+
+    @cached_property
+    def _smooth(self) -> bool:
+        return bool(self.ridge.any() or self.tilt.any())
+
+    @property
+    def convex(self) -> bool:
+        """Whether the penalty is the lasso, and so is its own tangent."""
+        return isinstance(self.penalty, Lasso)
+
+    @cached_property
+    def _lasso_slopes(self) -> Array:
+        return self.tau * self._count * self._per_norm
 
     def each(self, by_group: Array) -> Array:
         """Repeat a value per group for each of its entries."""
@@ -74,16 +91,18 @@ class Shrinkage:
 
     def size(self, theta: Array) -> Array:
         """Return each t_g."""
-        return self.norms(theta) * self.unit / self._root
+        return self.norms(theta) * self._per_norm
 
     def value(self, theta: Array) -> float:
         """Return the whole term."""
-        penalty = self.penalty.value(self.size(theta), self.tau) @ (self.weight * self.sizes)
-        return float(penalty + (self.ridge * theta / 2 + self.tilt) @ theta)
+        smooth = (self.ridge * theta / 2 + self.tilt) @ theta if self._smooth else 0.0
+        if self.convex:
+            return float(self._lasso_slopes @ self.norms(theta) + smooth)
+        return float(self.penalty.value(self.size(theta), self.tau) @ self._count + smooth)
 
     def smooth_gradient(self, point: Point) -> Array:
         """Return the gradient of the loss, the ridge and the tilt."""
-        return point.gradient + self.ridge * point.theta + self.tilt
+        return point.gradient + self.ridge * point.theta + self.tilt if self._smooth else point.gradient
 
     def violations(self, likelihood: Likelihood, point: Point, slopes: Array) -> Array:
         """Return each group's distance from optimality, in standard deviations of a row's score."""
@@ -93,8 +112,9 @@ class Shrinkage:
 
     def slopes(self, theta: Array) -> Array:
         """Return the penalty's derivative in each group's norm."""
-        derivative = self.penalty.derivative(self.size(theta), self.tau)
-        return derivative * self.weight * self._root * self.unit
+        if self.convex:
+            return self._lasso_slopes
+        return self.penalty.derivative(self.size(theta), self.tau) * self._count * self._per_norm
 
     def bends(self, theta: Array) -> Array:
         """Return the penalty's second derivative in each group's norm."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import robust_spread
+from bayesjoint.errors import ExactFitError
 from bayesjoint.likelihoods.joint import Joint
 from bayesjoint.likelihoods.regression import Regression
 from bayesjoint.optimize.newton import LOOSE, PERFECT_FIT, Newton, Solution
@@ -45,8 +46,9 @@ def skewed(joint: Joint, theta: Array, skew: Array | float, w: Array, allowed: A
     mean = np.sqrt(2 / np.pi) * skew / np.hypot(1, skew)
     scale = scale - np.log1p(-(mean**2))
     start = theta.copy()
-    for k, target in enumerate((location - np.exp(scale / 2) * mean, scale, skew)):
-        start[joint.slices[k]] = joint.project(k, target, w, allowed)
+    targets = location - np.exp(scale / 2) * mean, scale, skew
+    for k, weights in enumerate((w * np.exp(scale.min() - scale), w, w)):
+        start[joint.slices[k]] = joint.project(k, targets[k], weights, allowed)
     return np.clip(start, joint.lower, joint.upper)
 
 
@@ -96,6 +98,10 @@ def _from_sample(joint: Joint, free: Shrinkage, rows: Array, seed: int) -> list[
     )
 
 
+def _is_exact(likelihood: Regression, solution: Solution) -> bool:
+    return bool((solution.point.theta[likelihood.part("scale")][:1] < PERFECT_FIT).any())
+
+
 def finite_maxima(
     likelihood: Regression, free: Shrinkage, search: Search
 ) -> tuple[list[Solution], Shrinkage]:
@@ -104,34 +110,34 @@ def finite_maxima(
     ridged = free.with_ridge(likelihood)
     if not (found and found[0].converged) and ridged.ridge.any():
         free, found = ridged, search(ridged)
-    scale = likelihood.part("scale")
-    if not found or (found[0].point.theta[scale][:1] < PERFECT_FIT).any():
-        raise ValueError(
+    if not found or _is_exact(likelihood, found[0]):
+        raise ExactFitError(
             "The scale has no estimate: it runs to zero, because the location fits the response "
             "exactly, in all rows or in too many of them."
         )
     return [s for s in found if s.converged] or found[:1], free
 
 
-def screen(likelihood: Regression, candidates: Shrinkage, start: Solution) -> Solution:
+def screen(
+    likelihood: Regression, groups: Shrinkage, start: Solution, allowed: Array, pool: Array
+) -> Solution:
     """Add terms by the size of their scores, refitting each time, and keep the best by EBIC.
 
-    This is the forward regression of Wang (2009). `candidates` has τ > 0 on the terms to choose
-    from.
+    This is the forward regression of Wang (2009), from the entries of θ that are `allowed` at the
+    start, among those in the `pool`.
     """
     solver, current, best = Newton(likelihood), start, start
-    allowed = candidates.active(start.point.theta)
     price = np.log(likelihood.n) + 2 * np.log(likelihood.size)
     lowest, waited = 2 * likelihood.n * start.objective + price * allowed.sum(), 0
-    while waited < _PATIENCE and allowed.sum() < len(likelihood.w) / 3 and not allowed.all():
+    while waited < _PATIENCE and allowed.sum() < len(likelihood.w) / 3 and (pool & ~allowed).any():
         point = current.point
-        scores = candidates.norms(point.gradient / point.spread * ~allowed) ** 2 / candidates.sizes
+        scores = groups.norms(point.gradient / point.spread * (pool & ~allowed)) ** 2 / groups.sizes
         chosen = np.zeros(len(scores), bool)
         chosen[np.argsort(-scores)[: 1 + allowed.sum() // 20]] = True
-        allowed = allowed | candidates.each(chosen)
-        current = solver.minimize(candidates.only(allowed), point, LOOSE)
+        allowed = allowed | (groups.each(chosen) & pool)
+        current = solver.minimize(groups.only(allowed), point, LOOSE)
         if not current.converged:
-            break
+            return current if _is_exact(likelihood, current) else best
         value, waited = 2 * likelihood.n * current.objective + price * allowed.sum(), waited + 1
         if value < lowest:
             best, lowest, waited = current, value, 0
@@ -150,11 +156,15 @@ def initial_estimates(
             f"coefficients for {len(likelihood.w)} rows, so the scale has no estimate. "
             "Use a penalty, or fewer terms."
         )
+    if wide and not allowed.all():
+        # Until the location has its terms, skewness would only soak up their signal.
+        symmetric = ~likelihood.part("skew")
+        first = search(shrinkage.only(allowed & symmetric))
+        if first and first[0].converged:
+            theta = screen(likelihood, shrinkage, first[0], allowed & symmetric, symmetric).point.theta
+            allowed = allowed | (theta != 0)
     found, free = finite_maxima(likelihood, shrinkage.only(allowed), search)
     shrinkage = replace(shrinkage, ridge=free.ridge)
-    if wide and not allowed.all():
-        screened = screen(likelihood, shrinkage, found[0])
-        # The terms found may call for another maximum, such as the other sign of skewness.
-        support = shrinkage.only(shrinkage.active(screened.point.theta))
-        found = distinct([screened, *(s for s in search(support) if s.converged)])[:1]
+    if wide and not allowed.all() and likelihood.part("skew").sum() > likelihood.spec.components:
+        found = [screen(likelihood, shrinkage, found[0], allowed, np.ones_like(allowed))]
     return found, shrinkage

@@ -16,7 +16,7 @@ from scipy.special import softmax
 from bayesjoint import likelihoods
 from bayesjoint.arrays import Array, Seed
 from bayesjoint.data.table import Table
-from bayesjoint.errors import check_choice, check_count, warn
+from bayesjoint.errors import check_choice, check_count, printable, warn
 from bayesjoint.families.numerics import log_sum
 from bayesjoint.likelihoods.base import Likelihood, Params
 from bayesjoint.likelihoods.predictive import Predictive
@@ -220,30 +220,30 @@ class Result(ABC):
 
         save(self, path)
 
-    def _lines(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+    def _lines(self, notes: bool) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table, below = self._report()
-        return [*self.spec.describe(), *above], table, [below, *(f"Note: {n}" for n in self.notes)]
+        return [*self.spec.describe(), *above], table, [below, *(f"Note: {n}" for n in self.notes if notes)]
 
-    def __repr__(self) -> str:
-        above, table, below = self._lines()
-        body = table.to_string(float_format=_number, na_rep="", max_rows=80) if len(table) else ""
+    def text(self, notes: bool = True, most_rows: int | None = 80) -> str:
+        """Return the printed report, with at most this many coefficients."""
+        above, table, below = self._lines(notes)
+        body = table.to_string(float_format=_number, na_rep="", max_rows=most_rows) if len(table) else ""
         return printable("\n".join([*above, "", body, "", *below]))
 
+    def __repr__(self) -> str:
+        return self.text()
+
     def _repr_html_(self) -> str:
-        above, table, below = self._lines()
+        above, table, below = self._lines(notes=True)
         body = table.to_html(float_format=_number, na_rep="", max_rows=80, escape=True)
         text = ["<br>".join(map(html.escape, lines)) for lines in (above, below)]
-        # The classes keep MathJax from reading dollar signs in names.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text[0]}</p>{body}<p>{text[1]}</p></div>'
+        # The classes and the spans keep MathJax from pairing up dollar signs in names.
+        page = f'<div class="tex2jax_ignore mathjax_ignore"><p>{text[0]}</p>{body}<p>{text[1]}</p></div>'
+        return page.replace("$", "<span>$</span>")
 
 
 def _number(value: float) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
-
-
-def printable(text: str) -> str:
-    """Escape control characters, so that a name cannot drive a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def dataset(likelihood: Likelihood, params: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:

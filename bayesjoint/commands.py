@@ -1,0 +1,100 @@
+"""What each command of the command line does."""
+
+import json
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayesjoint as bj
+from bayesjoint.errors import printable
+
+
+def _read(arguments: Namespace) -> pd.DataFrame:
+    options = {key: getattr(arguments, key) for key in ("delimiter", "decimal", "encoding", "sheet")}
+    frame = bj.read_table(arguments.file, **options)
+    return frame.set_axis(range(1, len(frame) + 1))  # messages count rows from 1
+
+
+def _model(arguments: Namespace) -> "bj.Model":
+    # Refuse a bad destination before the work is done, not after.
+    for path in map(Path, filter(None, (arguments.save, arguments.plot))):
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"Cannot write {str(path)!r}: it is a folder, or its folder does not exist.")
+        if path.exists() and path.samefile(arguments.file):
+            raise ValueError(f"Writing {str(path)!r} would overwrite the data.")
+    if arguments.save and arguments.save == arguments.plot:
+        raise ValueError("--save and --plot name the same file.")
+    if arguments.plot and Path(arguments.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError("--plot needs a name that ends in .png, .pdf or .svg.")
+    names = ("family", "scale", "skew", "nu", "components", "gate", "weights")
+    return bj.Model(arguments.formula, _read(arguments), **{k: getattr(arguments, k) for k in names})
+
+
+def fit(arguments: Namespace) -> None:
+    """Fit a model and report it."""
+    result = _model(arguments).fit(
+        None if arguments.penalty == "none" else arguments.penalty,
+        seed=arguments.seed or 0,
+        **{key: getattr(arguments, key) for key in ("tau", "tau_precision", "select", "keep")},
+    )
+    facts = ("loglik", "bic", "df", "tau", "tau_precision", "converged", "weak_penalty")
+    _report(result, result.summary(), {key: getattr(result, key) for key in facts}, arguments)
+
+
+def sample(arguments: Namespace) -> None:
+    """Sample a model and report it."""
+    options = {key: getattr(arguments, key) for key in ("prior", "draws", "chains", "seed", "keep")}
+    result = _model(arguments).sample(**options)
+    facts = {
+        "loglik": None,  # like the BIC, it belongs to a point estimate
+        "bic": None,
+        "divergences": int(result.idata["sample_stats"]["diverging"].sum()),
+    }
+    _report(result, result.summary().rename(columns={"mean": "estimate"}), facts, arguments)
+
+
+def _report(result: Any, table: pd.DataFrame, facts: dict[str, Any], arguments: Namespace) -> None:
+    if arguments.json:
+        rows = table.reset_index().astype(object)
+        coefficients = rows.where(rows.notna(), None).to_dict("records")
+        about = {"n": result.n, "family": result.spec.family.name, **facts}
+        print(json.dumps(about | {"coefficients": coefficients, "warnings": result.notes}, indent=1))
+    else:
+        print(result.text(notes=False, most_rows=None))
+    if arguments.save:
+        result.save(arguments.save)
+    if arguments.plot:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        bj.plots.overview(result).savefig(arguments.plot, dpi=120)
+
+
+def predict(arguments: Namespace) -> None:
+    """Write the mean and any quantiles as CSV."""
+    result, frame = bj.load(arguments.saved), _read(arguments)
+    found = {"mean": result.predict(frame)}
+    found |= {f"q{q:.15g}": result.predict(frame, "quantile", q) for q in arguments.quantile}
+    responses = result.spec.response.labels
+    if len(responses) > 1:
+        # Starting with the kind keeps a response's name from starting a spreadsheet formula.
+        found = {
+            f"{kind}_{_one_cell(name)}": values[:, i]
+            for kind, values in found.items()
+            for i, name in enumerate(responses)
+        }
+    pd.DataFrame(found).to_csv(sys.stdout, index=False, na_rep="NA", lineterminator="\n")
+
+
+def _one_cell(name: str) -> str:
+    """Escape what a spreadsheet may take for the end of a cell, whatever its locale."""
+    return printable(name).translate({ord(c): f"\\x{ord(c):02x}" for c in "\n;,"})
+
+
+def compare(arguments: Namespace) -> None:
+    """Rank saved results."""
+    table = bj.compare({path: bj.load(path) for path in arguments.saved})
+    print(printable(table.to_string(float_format="{:.2f}".format)))

@@ -1,0 +1,104 @@
+"""Plots of the fitted distribution over the data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjoint.arrays import Array
+from bayesjoint.errors import check_choice
+from bayesjoint.plots.common import POINTS, axes, plain, which_response
+from bayesjoint.results.base import Result
+
+_MOST_ROWS, _MOST_DRAWS = 300, 50
+
+
+def _sweep(result: Result, x: str) -> tuple[Array, pd.DataFrame]:
+    """Return a covariate, and rows that sweep it with the others at their median or mode."""
+    columns = result.likelihood.table.columns
+    check_choice("x", x, [k for k in result.spec.covariates if isinstance(columns[k], np.ndarray)])
+    typical = {
+        name: np.sort(column)[len(column) // 2] if isinstance(column, np.ndarray) else pd.Series(column).mode()[0]
+        for name, column in columns.items()
+    }
+    coded = any(x in f.columns() for design in result.spec.designs.values() for f in design.levels)
+    values = np.unique(columns[x]) if coded else np.linspace(columns[x].min(), columns[x].max(), 50)
+    return columns[x], pd.DataFrame(typical | {x: values})
+
+
+def quantiles(
+    result: Result,
+    x: str,
+    q: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    *,
+    response: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw quantile curves against a covariate, with the others at their median or mode."""
+    (name, pick), (values, rows), ax = which_response(result, response), _sweep(result, x), axes(ax)
+    curves = result.predict(rows, "quantile", np.ravel(q))[pick]
+    ax.scatter(values, result.likelihood.y[pick], color="0.45", **POINTS)
+    for k, level in reversed(list(enumerate(np.ravel(q)))):
+        ax.plot(rows[x], curves[:, k], color=f"C{k}", label=f"{100 * level:g}%")
+    ax.set(xlabel=plain(x), ylabel=plain(name))
+    if len(result.spec.covariates) > 1:
+        ax.set_title("Other covariates at their median or mode", fontsize="medium")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def components(result: Result, x: str, *, ax: Any = None) -> Any:
+    """Colour the rows by their most probable component, with each component's location."""
+    chosen = result.membership()[result.spec.used].argmax(axis=1)
+    (values, rows), ax = _sweep(result, x), axes(ax)
+    location = result.predict(rows, "location")
+    for j, curve in enumerate((np.exp(location) if result.spec.family.positive else location).T):
+        ax.scatter(values[chosen == j], result.likelihood.y[chosen == j], color=f"C{j}", **POINTS)
+        ax.plot(rows[x], curve, color=f"C{j}", label=f"component {j}")
+    ax.set(xlabel=plain(x), ylabel=plain(result.spec.response.labels[0]))
+    ax.legend()
+    return ax
+
+
+def _histogram(ax: Any, values: Array, w: Array, name: str) -> Array:
+    """Draw a histogram that leaves far outliers out of view, and return a grid that covers it."""
+    low, high = np.quantile(values, [0.1, 0.9])
+    reach = 2 * (high - low) or np.inf
+    edges = np.linspace(max(values.min(), low - reach), min(values.max(), high + reach), 6 + int(min(len(values) ** 0.5, 60)))
+    ax.hist(values, edges, weights=w / w.sum() / (edges[1] - edges[0]), color="0.85", edgecolor="w")
+    ax.set(xlabel=plain(name), ylabel="density")
+    margin = 0.05 * np.ptp(edges)
+    return np.linspace(edges[0] - margin, edges[-1] + margin, 200)
+
+
+def _few_draws(result: Result) -> Any:
+    total = len(result._draws()["location"])
+    most = _MOST_DRAWS if result.bandwidth is None else 5
+    return result._prepared(chosen=np.linspace(0, total - 1, min(total, most)).astype(int))
+
+
+def density(result: Result, *, response: str | None = None, ax: Any = None) -> Any:
+    """Draw the fitted density, averaged over the rows' covariates, over a histogram of y."""
+    (name, pick), likelihood, ax = which_response(result, response), result.likelihood, axes(ax)
+    y = likelihood.y[pick]
+    grid = _histogram(ax, y, likelihood.w, name)
+    rows = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _MOST_ROWS)).astype(int)]
+    predictive = likelihood.predictive(_few_draws(result), likelihood.table.take(rows))
+    heights = [np.exp(predictive.joint_logpdf(value)).sum(axis=1).mean(axis=0)[pick] for value in grid]
+    ax.plot(grid, np.average(heights, axis=1, weights=likelihood.w[rows]))
+    return ax
+
+
+def error_density(result: Result, *, ax: Any = None) -> Any:
+    """Draw a kernel likelihood's error density over a histogram of the residuals."""
+    if result.bandwidth is None:
+        raise ValueError("This plot needs family='kernel'. Use density for the others.")
+    likelihood, ax = result.likelihood, axes(ax)
+    residuals = likelihood.y - result.predict(kind="location")[result.spec.used]
+    grid = _histogram(ax, residuals, likelihood.w, "residual")
+    predictive = likelihood.predictive(_few_draws(result), likelihood.table.take(slice(1)))
+    centre = predictive.part("location")[:, None]
+    ax.plot(grid, np.exp(predictive.logpdf(centre + grid)).mean(axis=0))
+    ax.set_title(f"bandwidth {result.bandwidth:.3g}", fontsize="medium")
+    return ax

@@ -1,0 +1,73 @@
+"""Independent references and small tools that the tests share."""
+
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+from scipy import stats
+
+import bayesjoint as bj
+
+FAMILIES = list(bj.FAMILIES)
+#: One model of each kind, as arguments for the `data` fixture.
+KINDS = {
+    "joint": {"formula": "y ~ {}", "family": "skew_t_normal", "scale": "c", "nu": 5},
+    "lognormal": {"formula": "y ~ {}", "family": "lognormal", "scale": "c"},
+    "mixture": {"formula": "mixed ~ {}", "scale": "c", "components": 2},
+    "multivariate": {"formula": "y + other ~ {}", "family": "student_t", "nu": 6},
+    "kernel": {"formula": "y ~ {}", "family": "kernel"},
+}
+
+
+def model_of(kind, data, terms="a + b + d", **changes):
+    arguments = KINDS[kind] | changes
+    return bj.Model(arguments.pop("formula").format(terms), data, **arguments)
+
+
+@contextmanager
+def quiet(category=bj.BayesjointWarning):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield
+
+
+def short_sample(model, prior="normal", **settings):
+    """Sample too briefly for the diagnostics to pass."""
+    with quiet(bj.SamplingWarning):
+        return model.sample(prior, **{"draws": 100, "tune": 200, "chains": 2, "seed": 1} | settings)
+
+
+def numeric_gradient(function, x, step=1e-6):
+    moves = step * np.eye(len(x))
+    return np.array([(function(x + h) - function(x - h)) / (2 * step) for h in moves])
+
+
+def numeric_hessian(function, x, step=3e-4):
+    moves, out = step * np.eye(len(x)), np.zeros((len(x), len(x)))
+    centre, axes = function(x), [function(x + h) + function(x - h) for h in moves]
+    for i, j in zip(*np.triu_indices(len(x)), strict=True):
+        both = function(x + moves[i] + moves[j]) + function(x - moves[i] - moves[j])
+        out[i, j] = out[j, i] = (both - axes[i] - axes[j] + 2 * centre) / (2 * step**2)
+    return out
+
+
+def skew_t_normal_logpdf(y, location, scale, skew, nu):
+    z = (y - location) / np.exp(scale / 2)
+    return np.log(2) - scale / 2 + stats.t.logpdf(z, nu) + stats.norm.logcdf(skew * z)
+
+
+def slope(penalty, t, tau):
+    """p'(t; τ) as the papers print it."""
+    return {
+        "lasso": tau + 0 * t,
+        "scad": np.where(t <= tau, tau, np.maximum(3.7 * tau - t, 0) / 2.7),
+        "mcp": np.maximum(tau - t / 3, 0),
+        "hard": 2 * np.maximum(tau - t, 0),
+    }[penalty]
+
+
+def assert_optimal(score, theta, slopes, atol=1e-6):
+    """Hold the mean score to the subgradient conditions."""
+    zero = theta == 0
+    np.testing.assert_allclose(score[~zero], (slopes * np.sign(theta))[~zero], atol=atol)
+    assert (np.abs(score[zero]) <= slopes[zero] + atol).all()

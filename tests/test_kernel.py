@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_optimal, numeric_gradient, slope
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import bayesjoint as bj
+from bayesjoint.families.kernel import plug_in_bandwidth
+from bayesjoint.families.kernel_sum import gaussian_sums
+
+
+def kde(at, residuals, h):
+    return special.logsumexp(stats.norm.logpdf(at[:, None], residuals, h), axis=1) - np.log(len(residuals))
+
+
+def loglik(data, beta, h):
+    residuals = data.y.values - data[list("abcd")].values @ beta
+    return kde(residuals, residuals, h).sum()
+
+
+@given(seed=st.integers(0, 999), spread=st.floats(0.01, 1000), order=st.integers(0, 2))
+def test_fast_sums_agree_with_the_exact_ones(seed, spread, order):
+    rng = np.random.default_rng(seed)
+    points, w = np.append(spread * rng.standard_cauchy(200), 1e12), rng.uniform(0.5, 2, 201)
+    gaps = points[:, None] - points
+    bell = np.exp(-(gaps**2) / 2)
+    exact = [bell, -gaps * bell, (gaps**2 - 1) * bell][order] @ w
+    assert (np.abs(gaussian_sums(points, w, order) - exact) < (1e-9 if order == 0 else 1e-7) * (bell @ w)).all()
+
+
+@pytest.mark.parametrize(("name", "formula"), [("coleman", "Y ~ ."), ("airmay", "Y ~ ."), ("ais", "BMI ~ LBM + Bfat")])
+def test_bandwidth_agrees_with_dpik(reference, shared_data, name, formula):
+    fit = bj.Model(formula, shared_data(name).dropna(), bj.Kernel(start="mean")).fit(None)
+    assert_allclose(fit.bandwidth, reference["dpik"][name]["bandwidth_fine_grid"], rtol=1e-5)
+
+
+def test_weights_in_the_bandwidth_are_repeats():
+    rng = np.random.default_rng(0)
+    values, w = rng.normal(size=50), rng.integers(1, 4, 50)
+    assert_allclose(plug_in_bandwidth(values, w.astype(float)), plug_in_bandwidth(values.repeat(w)))
+
+
+def test_coleman(shared_data):
+    fit = bj.Model("Y ~ .", shared_data("coleman"), bj.Kernel(0.6674168, start="mean")).fit(None)
+    assert_allclose(fit.params["location"][1:], [-1.688, 0.085, 0.666, 1.182, -4.076], atol=1e-3)
+    assert_allclose(fit.loglik, -28.44, atol=0.005)
+
+
+@pytest.mark.parametrize("solver", ["newton", "lqa"])
+@pytest.mark.parametrize("penalty", ["lasso", "scad", "mcp", "hard"])
+def test_fits_are_optimal(data, penalty, solver):
+    fit = bj.Model("y ~ a + b + c + d", data, "kernel").fit(penalty, standardize=False, solver=solver, select="gic")
+    beta, initial = fit.params["location"].values[1:], fit.initial["location"].values[1:]
+    score = numeric_gradient(lambda b: loglik(data, b, fit.bandwidth) / 200, beta)
+    assert_optimal(score, beta, slope(penalty, np.abs(beta), fit.tau / np.abs(initial)))
+    assert_allclose([fit.loglik, fit.logpdf().sum()], loglik(data, beta, fit.bandwidth))
+    assert beta[:2].all()
+    assert beta[3] == 0
+
+
+@pytest.mark.parametrize(("intercept", "centre"), [("mean", np.mean), ("median", np.median)])
+def test_the_intercept_centres_the_residuals(data, intercept, centre):
+    fit = bj.Model("y ~ a + b", data, bj.Kernel(intercept=intercept, adjust=2)).fit()
+    assert_allclose(centre(data.y - fit.predict(kind="location")), 0, atol=1e-10)
+    assert_allclose(fit.predict().mean(), data.y.mean())
+
+
+@pytest.mark.parametrize("n", [300, 1500])
+def test_predictions_use_the_error_density_under_cauchy_errors(n):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(n, 6))).add_prefix("x")
+    frame["y"] = 3 * frame.x0 + 2 * frame.x1 + rng.standard_cauchy(n)
+    fit = bj.Model("y ~ .", frame, "kernel").fit()
+    assert_allclose(fit.params["location"][1:], [3, 2, 0, 0, 0, 0], atol=0.3)
+    residuals = frame.y.values - fit.predict(kind="location")
+    assert_allclose(fit.logpdf(), kde(residuals, residuals, fit.bandwidth), rtol=1e-8)
+    q = fit.predict(frame[:1], "quantile", 0.9) - fit.predict(frame[:1], "location")
+    assert_allclose(stats.norm.cdf(q, residuals, fit.bandwidth).mean(), 0.9)
+    assert np.isfinite(fit.logpdf(frame[:1].assign(y=1e9))).all()
+    assert stats.ks_2samp(fit.simulate(seed=0)[0] - fit.predict(kind="location"), residuals).pvalue > 0.01

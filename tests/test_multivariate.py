@@ -1,0 +1,223 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_optimal, numeric_gradient, numeric_hessian, quiet, slope
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import integrate, optimize, stats
+
+import bayesjoint as bj
+from bayesjoint.optimize.ecm import ECM
+from bayesjoint.optimize.glasso import graphical_lasso
+from bayesjoint.optimize.mrce_problem import Problem
+from bayesjoint.optimize.options import Options
+
+FAMILIES = ["normal", "student_t", "skew_normal", "skew_t"]
+PLAIN = {"adaptive": False, "standardize": False}
+FORMULA = "starts_with('y') ~ ."
+
+
+def simulate(n=150, p=3, q=3, nu=6, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, p))
+    errors = rng.multivariate_normal(np.zeros(q), 0.6 ** np.abs(np.subtract.outer(range(q), range(q))), n)
+    errors *= np.sign(errors[:, :1] * 2 + rng.normal(size=(n, 1))) / np.sqrt(rng.chisquare(nu, (n, 1)) / nu)
+    return pd.concat([pd.DataFrame(x).add_prefix("x"), pd.DataFrame(1 + 2 * x @ np.eye(p, q) + errors).add_prefix("y")], axis=1)
+
+
+def logpdf(r, precision, skew=None, nu=None):
+    """The densities of the thesis, from SciPy."""
+    sigma, q = np.linalg.inv(precision), r.shape[1]
+    if nu is None:
+        found = stats.multivariate_normal(cov=sigma).logpdf(r)
+        return found if skew is None else found + np.log(2) + stats.norm.logcdf(r @ skew)
+    found = stats.multivariate_t(shape=sigma, df=nu).logpdf(r)
+    stretch = np.sqrt((nu + q) / (nu + (r @ precision * r).sum(axis=1)))
+    return found if skew is None else found + np.log(2) + stats.t.logcdf(r @ skew * stretch, nu + q)
+
+
+def vector(params):
+    upper = params["precision"].values[np.triu_indices(3)]
+    return np.concatenate([params["location"].values.ravel(), upper, params.get("skew", []), np.ravel(params.get("nu", []))])
+
+
+def loglik(frame, theta, family, nu=None):
+    precision = np.zeros((3, 3))
+    precision[np.triu_indices(3)] = theta[12:18]
+    r = frame.filter(like="y").values - np.column_stack([np.ones(len(frame)), frame.filter(like="x")]) @ theta[:12].reshape(4, 3)
+    skew = theta[18:21] if "skew" in family else None
+    return logpdf(r, precision + np.triu(precision, 1).T, skew, (nu or theta[-1]) if family.endswith("_t") else None).sum()
+
+
+def test_densities_agree_with_r(densities):
+    known = densities["multivariate"]
+    r, precision = np.array(known["y"]) - known["mu"], np.linalg.inv(known["Sigma"])
+    cases = [("skew_normal", known["skew_normal"] | {"nu": 1})]
+    cases += [(ours, case) for ours, name in (("student_t", "t"), ("skew_t", "skew_t")) for case in known[name]["cases"]]
+    for family, case in cases:
+        arguments = (r @ precision * r).sum(axis=1), r @ known["eta"], np.log(case["nu"]), 3
+        ours = bj.FAMILIES[family].radial_kernel(False).broadcast(*arguments)[0]
+        assert_allclose(ours + np.linalg.slogdet(precision)[1] / 2, case["logpdf"], rtol=1e-10)
+
+
+def test_graphical_lasso_agrees_with_r(reference):
+    for case in reference["glasso"]["cases"]:
+        ours = graphical_lasso(np.array(reference["glasso"]["S"]), np.full((9, 9), case["rho"]))
+        assert_allclose(ours, case["Omega"], rtol=1e-5)
+
+
+@given(seed=st.integers(0, 999), n=st.integers(4, 30), rho=st.floats(0.01, 0.5))
+def test_graphical_lasso_is_optimal(seed, n, rho):
+    scatter = np.corrcoef(np.random.default_rng(seed).normal(size=(8, n)))
+    precision, penalty = graphical_lasso(scatter, np.full((8, 8), rho), 1e-10), rho * (1 - np.eye(8))
+    assert_optimal(np.linalg.inv(precision) - scatter, precision, penalty)
+
+
+def test_mrce_agrees_with_r(reference, shared_data):
+    stocks = shared_data("stock04")
+    frame = pd.concat([stocks[:-1].add_prefix("x"), stocks[1:].reset_index(drop=True).add_prefix("y")], axis=1)
+    for case in reference["mrce"]["cases"]:
+        fit = bj.Model(FORMULA, frame).fit("lasso", tau=case["lam2_mrce"], tau_precision=case["lam1"], **PLAIN)
+        assert_allclose(fit.params["location"][1:], case["B"], rtol=1e-4)
+        assert_allclose(fit.params["precision"], case["Omega"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_maximum_likelihood_and_its_errors(family):
+    frame = simulate()
+    fit = bj.Model(FORMULA, frame, family).fit(None)
+    theta = vector(fit.params)
+
+    def total(t):
+        return loglik(frame, t, family)
+
+    assert_allclose([fit.loglik, fit.logpdf().sum()], total(theta))
+    assert_allclose(numeric_gradient(total, theta), 0, atol=1e-4)
+    hessian = numeric_hessian(total, theta)
+    assert_allclose(vector(fit.se), np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=2e-3)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("penalty", ["lasso", "scad", "mcp"])
+def test_penalised_fits_are_optimal(family, penalty):
+    frame, nu = simulate(), 6 if family.endswith("_t") else None
+    fit = bj.Model(FORMULA, frame, family, nu=nu).fit(penalty, tau=0.02, tau_precision=0.01, standardize=False)
+    theta = vector(fit.params)[:18]
+    tau = np.concatenate([[0] * 3, [0.02] * 9, 0.01 * np.array([0, 1, 1, 0, 1, 0])]) / np.abs(vector(fit.initial)[:18])
+    score = numeric_gradient(lambda t: loglik(frame, t, family, nu) / 150, vector(fit.params))
+    assert_optimal(score[:18], theta, slope(penalty, np.abs(theta), tau))
+    assert (theta == 0).sum() >= 4
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_objective_never_gets_worse(family):
+    likelihood = bj.Model(FORMULA, simulate(40, 8, 6), family)._likelihood(True)
+    problem = Problem(likelihood, Options(bj.SCAD()))
+    solver = ECM(problem.likelihood)
+    assert solver.minimize(problem.shrinkage(0.1, 0.05), solver.likelihood.evaluate(problem.start), 1e-7).converged
+    assert len(solver.history) > 3
+    assert np.diff(solver.history).max() < 1e-12
+
+
+def test_the_e_step_is_the_conditional_expectation():
+    likelihood = bj.Model(FORMULA, simulate(), "skew_t", nu=5)._likelihood(True)
+    theta = Problem(likelihood, Options(None)).start
+    rows, (_, precision, skew) = likelihood.evaluate(theta).rows, likelihood.split(theta)
+    r = rows.residuals[:, 0]
+
+    def moment(f):
+        def integrand(z, w):
+            density = w ** (1.5 + 1.5) * np.exp(-w * (5 + r @ precision @ r) / 2 - (z - w**0.5 * skew @ r) ** 2 / 2)
+            return f(z, w) * density
+
+        return integrate.dblquad(integrand, 0, 30, 0, 40)[0]
+
+    expected = np.array([moment(lambda z, w: w), moment(lambda z, w: z * w**0.5)]) / moment(lambda z, w: 1)
+    assert_allclose([rows.mixing[0], rows.latent[0]], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{}, {"select": "cv", "folds": 3}, {"select": "cp", "folds": 3}, {"validation": simulate(seed=1)},
+     {"solver": "approximate"}],
+)  # fmt: skip
+def test_each_way_of_tuning_finds_the_real_coefficients(arguments):
+    with quiet(bj.FitWarning):
+        fit = bj.Model(FORMULA, simulate()).fit("lasso", **arguments)
+    assert_allclose(fit.params["location"][1:], 2 * np.eye(3), atol=0.3)
+    best = fit.path.loc[fit.path["criterion"].idxmin()]
+    assert_allclose(fit.loglik, best["loglik"], atol=0.5)
+
+
+def test_predictions_follow_the_joint_draws():
+    frame = simulate()
+    fit = bj.Model(FORMULA, frame, "skew_t", nu=8, skew="y0 + y2").fit(None)
+    assert fit.params["skew"].sel(response="y1") == 0
+    draws = fit.simulate(frame.iloc[[0] * 400], draws=100, seed=0).reshape(-1, 3)
+    assert_allclose(fit.predict(frame[:1])[0], draws.mean(axis=0), atol=0.02)
+    assert_allclose(fit.predict(frame[:1], "sd")[0], draws.std(axis=0), rtol=0.02)
+    assert_allclose((draws < fit.predict(frame[:1], "quantile", 0.1)).mean(axis=0), 0.1, atol=0.005)
+    assert np.abs(fit.predict() - fit.predict(kind="location")).min() > 0.1
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("shape", [(10, 1, 15), (15, 20, 3)])
+def test_short_samples_stay_positive_definite(family, shape):
+    with quiet(bj.FitWarning):
+        fit = bj.Model(FORMULA, simulate(*shape), family).fit()
+    assert np.linalg.eigvalsh(fit.params["precision"]).min() > 0
+    assert fit.converged
+    assert fit.params.get("nu", 99) > 2
+    with pytest.raises(ValueError, match=r"too few rows|exactly"):
+        bj.Model(FORMULA, simulate(*shape), family).fit(None)
+
+
+def test_identical_responses():
+    model = bj.Model(FORMULA, simulate().assign(y2=lambda d: d.y1))
+    with pytest.raises(ValueError, match="identical responses"):
+        model.fit(None)
+    with pytest.warns(bj.FitWarning):
+        assert np.linalg.eigvalsh(model.fit().params["precision"]).min() > 0
+
+
+def test_nu_does_not_collapse_under_a_heavy_penalty():
+    fit = bj.Model(FORMULA, simulate(300, 3, 8), "student_t").fit("lasso", tau=0.05, tau_precision=5, **PLAIN)
+    assert 4 < fit.params["nu"] < 10
+
+
+@pytest.mark.parametrize("parametrization", ["givens", "cholesky"])
+@pytest.mark.parametrize(
+    ("columns", "plug_in", "refitted"),
+    [(["Ht", "BMI"], 0.0193, 0.004), (["Ht", "Bfat"], 19.030, None), (["Ht", "Wt", "Bfat"], 47.719, 21.9)],
+)
+def test_alignment_on_ais(shared_data, parametrization, columns, plug_in, refitted):
+    frame = shared_data("ais")[columns]
+    with quiet(bj.FitWarning):
+        free = bj.skew_alignment_test(frame, parametrization=parametrization)
+        location = free.location
+        if refitted is None:
+            # The thesis's location is a local maximum here; the supremum is at infinite skewness.
+            def loss(t):
+                root = np.array([[t[2], 0], [t[3], t[4]]])
+                return -logpdf(frame.values - t[:2], root @ root.T, t[5:]).sum()
+
+            location = optimize.minimize(loss, [182.48, 5.73, 0.1, 0.03, 0.1, 0, 3]).x[:2]
+        known = bj.skew_alignment_test(frame, location, parametrization=parametrization)
+    assert free.statistic < known.statistic
+    if refitted is not None:
+        assert_allclose(free.statistic, refitted, rtol=3e-3, atol=5e-4)
+    assert_allclose(known.statistic, plug_in, rtol=1e-3, atol=1e-4)
+    assert_allclose(known.pvalue, stats.chi2.sf(known.statistics.min(), len(columns) - 1))
+
+
+def test_alignment_errors_match_repeated_samples():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(2000):
+        z = rng.normal(size=(400, 2)) @ [[1.6, 1.2], [-0.6, 0.8]]
+        z *= np.sign(z @ [0.8, 0.6] + rng.normal(size=400))[:, None]
+        values, vectors = np.linalg.eigh(z.T @ z / 400)
+        found.append([*values[::-1], *np.abs(vectors[:, 1])])
+    test = bj.skew_alignment_test(z, [0, 0])
+    assert_allclose([*test.eigenvalue_se, *test.eigenvector_se[:, 0]], np.std(found, axis=0), rtol=0.25)
+    assert test.statistics[0] < 10 < test.statistics[1]

@@ -1,0 +1,274 @@
+import itertools
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from helpers import FAMILIES, KINDS, model_of, quiet, short_sample
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+from test_families import gumbel
+from test_mixture import crossing
+
+import bayesjoint as bj
+from bayesjoint.bayes import diagnostics, graph, nuts
+from bayesjoint.bayes.relabel import relabel
+
+pytestmark = pytest.mark.xdist_group("sampler")  # so that its compiled models are shared
+
+
+def evaluate(model, outputs, point):
+    """Evaluate without Numba, which is quicker for a single point."""
+    outputs = model.replace_rvs_by_values(outputs)
+    function = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore")
+    return function(point)
+
+
+def point_at(model, prior, theta):
+    built = graph.build(model._for_sampling(prior, ()), model._priors(prior), ())
+    start = built.start(theta)
+    pairs = zip(built.model.free_RVs, built.model.value_vars, strict=True)
+    return {value.name: np.broadcast_to(start.get(rv.name, 0.0), rv.type.shape) for rv, value in pairs}
+
+
+@pytest.fixture(scope="module")
+def post(shared_rows):
+    return model_of("joint", shared_rows).sample("normal", seed=1, draws=500, posterior_predictive=True)
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_lasso_fit_is_the_mode_of_its_prior(data, kind, standardize):
+    data[["y", "mixed"]] += (data.g == "u").values[:, None]
+    model = model_of(kind, data, "a + b + d + g")
+    fit = model.fit("lasso", tau=0.04, standardize=standardize)
+    pymc, point = model.to_pymc(fit.prior), point_at(model, fit.prior, fit.prior.theta)
+    penalties = [p for p in pymc.potentials if p.name.endswith("_penalty")]
+    outputs = [pymc.logp(jacobian=False), sum(penalties), *(pymc[name] for name in fit.params)]
+    logp, penalty, *params = evaluate(pymc, outputs, point)
+    assert_allclose(logp - penalty, fit.loglik)
+    assert penalty < 0
+    for found, name in zip(params, fit.params, strict=True):
+        assert_allclose(found, fit.params[name], atol=1e-10)
+    # PyMC takes |x|' as 0 at 0, so there the gradient is the likelihood's, and within the rate.
+    gradient = evaluate(pymc, [pymc.dlogp(jacobian=False)], point)[0]
+    zero = fit.prior.theta == 0
+    zero[0] = False
+    assert zero.any()
+    assert (np.abs(gradient[zero]) <= fit.prior.rates[zero]).all()
+    assert_allclose(gradient[~zero], 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("prior", ["horseshoe", "laplace", "normal"])
+@pytest.mark.parametrize("family", [*FAMILIES, bj.Family(gumbel)])
+def test_both_engines_have_one_likelihood(data, family, prior):
+    model = bj.Model("y ~ a + g", data, family, scale="c")
+    likelihood = model._likelihood(True)
+    theta = np.random.default_rng(0).uniform(0.1, 0.5, likelihood.size)
+    pymc = model.to_pymc(prior)
+    loglik, theta = evaluate(pymc, [pymc.observedlogp, pymc["theta"]], point_at(model, prior, theta))
+    assert_allclose(loglik, -200 * likelihood.evaluate(theta).loss)
+
+
+def test_the_posterior_agrees_with_quadrature():
+    y = np.random.default_rng(0).normal(3, 2, 12)
+    post = bj.Model("y ~ 1", {"y": y}).sample(seed=0, draws=2000)
+    centre = np.median(y)
+    spread = 1.4826 * np.median(np.abs(y - centre))
+    mu, scale = np.meshgrid(np.linspace(-3, 9, 300), np.linspace(-3, 5, 300))
+    logp = stats.norm.logpdf(y[:, None, None], mu, np.exp(scale / 2)).sum(axis=0)
+    weights = special.softmax(
+        logp + stats.norm.logpdf(mu, centre, 5 * spread) + stats.norm.logpdf(scale, 2 * np.log(spread), 3)
+    )
+    table, means = post.summary(), np.array([(weights * mu).sum(), (weights * scale).sum()])
+    assert (np.abs(table["mean"] - means) < 4 * table["sd"] / np.sqrt(table["ess_bulk"])).all()
+    assert_allclose(table["sd"].iloc[0] ** 2, (weights * (mu - means[0]) ** 2).sum(), rtol=0.1)
+
+
+def test_arviz_takes_idata_as_it_is(post):
+    assert az.summary(post.idata).shape[0] == len(post.summary()) == 7
+    assert_allclose(az.loo(post.idata).elpd, bj.compare({"post": post})["elpd"].item(), atol=0.05)
+    assert list(az.compare({"a": post.idata, "b": post.idata}).index) == ["a", "b"]
+    for plot in (az.plot_forest, az.plot_ppc_dist, az.plot_loo_pit):
+        assert plot(post.idata, backend="matplotlib").viz["figure"].item().axes
+    plt.close("all")
+
+
+def test_predictions_average_over_the_draws(post, data):
+    draws, new = post.idata["posterior"].to_dataset().stack(s=["chain", "draw"]), data[:3]
+    given = (
+        np.column_stack([np.ones(3), new[["a", "b", "d"]]]) @ draws["location"].values,
+        np.column_stack([np.ones(3), new.c]) @ draws["scale"].values,
+        draws["skew"].values,
+        5,
+    )
+    family = bj.FAMILIES["skew_t_normal"]
+    logpdf, means = family.logpdf(new.y.values[:, None], *given), family.mean(*given)
+    assert_allclose(post.idata["log_likelihood"]["y"][..., :3].values.reshape(-1, 3).T, logpdf)
+    assert_allclose(post.logpdf(new), np.log(np.exp(logpdf).mean(axis=1)))
+    assert_allclose(post.predict(new, interval=0.8), [means.mean(axis=1), *np.quantile(means, [0.1, 0.9], axis=1)])
+    assert_allclose(post.predict(new, "sd") ** 2, (family.sd(*given) ** 2).mean(axis=1) + means.var(axis=1))
+    estimate, lower, upper = post.predict(new, "quantile", 0.9, interval=0.9)
+    assert_allclose(family.cdf(estimate[:, None], *given).mean(axis=1), 0.9, atol=0.003)
+    assert ((lower < estimate) & (estimate < upper)).all()
+
+
+def test_agreement(post, data):
+    fit = model_of("joint", data).fit()
+    table = bj.agreement(fit, post)
+    assert list(table) == ["map", "selected", "mean", "lower", "upper", "r_hat", "ess_bulk"]
+    assert table["map"].between(table["lower"], table["upper"]).all()
+    assert not table.loc[("location", "d"), "selected"]
+    with pytest.raises(ValueError, match="different models"):
+        bj.agreement(model_of("lognormal", data).fit(), post)
+
+
+def test_seeds_and_new_data_compile_nothing(post, data, monkeypatch, capfd):
+    monkeypatch.setattr(nuts, "compile_model", None)
+    model = model_of("joint", data[:120].assign(y=-data.y))
+    one, two, other = (short_sample(model, seed=s) for s in (2, np.random.default_rng(2), 3))
+    assert one.idata["posterior"].equals(two.idata["posterior"])
+    assert not one.params.equals(other.params)
+    assert one.params["location"].sel(location_term="a") < -1.5
+    assert capfd.readouterr() == ("", "")  # no progress bar without a terminal
+
+
+def test_doubts_are_worded(post, data):
+    model = model_of("joint", data)
+    with pytest.warns(bj.SamplingWarning) as caught:
+        model.sample("normal", draws=50, tune=100, seed=0, target_accept=0.05)
+    assert all(any(words in str(w.message) for w in caught) for words in ("diverged", "effective sample"))
+    likelihood = model._likelihood(True)
+    theta = np.random.default_rng(0).normal(size=(4, 500, 7))
+    theta[:, :, -1] += [[3], [3], [-3], [-3]]
+    split = bj.Posterior.of(likelihood, theta, post.idata["sample_stats"].to_dataset(), {}, {})
+    notes = diagnostics.doubts(likelihood, theta, split.mixing, split.idata["sample_stats"])
+    assert any("different modes of skewness" in note for note in notes)
+    assert diagnostics.retry(split.mixing, split.idata["sample_stats"], 0.9)["thin"] > 1
+
+
+def test_priors_by_part_keep_and_prior_draws(data):
+    class Tiny(bj.Prior):
+        def coefficients(self, part):
+            return pm.Uniform(part.name + "_tiny", -1e-3, 1e-3, shape=len(part.term))
+
+    model = bj.Model("y ~ a + b", data, "student_t", scale="c")
+    prior = {"location": Tiny(), "scale": bj.Laplace(rate=10)}
+    assert "Laplace(rate=10)" in model.priors(prior)["scale"]
+    assert "Horseshoe" in repr(model)
+    drawn = model.sample_prior(prior, draws=2000, keep="a", seed=0)
+    sd = drawn["prior"].to_dataset().std(["chain", "draw"])
+    assert sd["location"][2] < 0.01 < 1 < sd["location"][1]
+    assert_allclose(sd["scale"][1] * data.c.std(), np.sqrt(2) / 10, rtol=0.1)
+    assert drawn["prior_predictive"]["y"].shape == (1, 2000, 200)
+    with pytest.raises(ValueError, match="'skew' is unknown"):
+        model.sample({"skew": "normal"})
+
+
+def test_the_horseshoe_shrinks_noise_in_a_family_of_ones_own(data):
+    data["y"] = stats.gumbel_r.rvs(2 * data.a, random_state=0)
+    model = bj.Model("y ~ a + b + c + d", data, bj.Family(gumbel))
+    post, fit = short_sample(model, "horseshoe", draws=300), model.fit(None)
+    assert_allclose(post.params["location"][1], fit.params["location"][1], atol=0.05)
+    assert np.abs(post.params["location"][2:]).sum() < 0.8 * np.abs(fit.params["location"][2:]).sum()
+
+
+def test_explicit_indicators_sum_to_the_marginal_model():
+    frame = {"y": [0.1, 2.0, -0.4, 3.0, 1.0], "x": [0, 1, 0, 2, 1]}
+    model = bj.Model("y ~ 1", frame, "skew_normal", components=2, gate="x")
+    point = point_at(model, "normal", np.linspace(-1, 1, 8))
+    explicit, marginal = model.to_pymc("normal", indicators=True), model.to_pymc("normal")
+    logp = explicit.compile_logp(mode="FAST_COMPILE")
+    terms = [logp(point | {"indicator": np.array(z)}) for z in itertools.product((0, 1), repeat=5)]
+    assert_allclose(special.logsumexp(terms), evaluate(marginal, [marginal.logp()], point)[0])
+
+
+def test_relabelling_undoes_any_permutation(data):
+    mixture = bj.Model("y ~ a", data, components=3, gate="b")._likelihood(True)
+    rng = np.random.default_rng(0)
+    centre = rng.normal(size=mixture.size)
+    draws = centre + 0.05 * rng.normal(size=(200, mixture.size))
+    shuffled = mixture.permuted(draws, np.array([rng.permutation(3) for _ in draws]))
+    assert_allclose(mixture.evaluate(shuffled[0]).loss, mixture.evaluate(draws[0]).loss)
+    assert_allclose(relabel(mixture, shuffled, centre), draws, atol=1e-12)
+
+
+def test_mixture_posterior():
+    model = bj.Model("y ~ x", crossing(), components=2)
+    post, fit = short_sample(model, "laplace", draws=400, indicators=True), model.fit()
+    assert_allclose(post.params["location"][:, 1], fit.params["location"][:, 1], atol=0.05)
+    assert_allclose(post.idata["posterior"]["indicator"].mean(["chain", "draw"]), post.membership()[:, 1], atol=0.08)
+    assert post.idata["log_likelihood"]["y"].shape == (2, 400, 200)
+    assert_allclose(*bj.compare({"post": post, "fit": fit}, folds=4)["elpd"], atol=6)
+
+
+@pytest.mark.parametrize("prior", ["laplace", "horseshoe"])
+def test_multivariate_posterior(data, prior):
+    model = model_of("multivariate", data)
+    post, fit = short_sample(model, prior, draws=300), model.fit(None)
+    table = bj.agreement(fit, post)
+    assert (np.abs(table["map"] - table["mean"]) < 1.5 * fit.summary()["se"]).all()
+    assert np.linalg.eigvalsh(post.idata["posterior"]["precision"]).min() > 0
+    assert post.idata["log_likelihood"]["y"].shape == (2, 300, 200)
+    assert post.predict(data[:4], "quantile", [0.1, 0.5, 0.9]).shape == (4, 2, 3)
+
+
+def test_the_jacobian_of_the_precision_matrix():
+    from helpers import numeric_gradient
+
+    from bayesjoint.bayes.precision import _PositiveDefinite
+
+    transform, x = _PositiveDefinite(3), graph.pt.dvector()
+    function = pm.compile([x], [transform.backward(x), transform.log_jac_det(x)], mode="FAST_COMPILE")
+    at = np.random.default_rng(0).normal(size=6)
+    assert_allclose(function(at)[1], np.linalg.slogdet(numeric_gradient(lambda v: function(v)[0], at))[1])
+
+
+def test_kernel_pseudo_posterior(data):
+    model = model_of("kernel", data)
+    post, fit = short_sample(model), model.fit(None)
+    assert "Pseudo-posterior" in repr(post)
+    assert "log_likelihood" not in post.idata
+    assert (np.abs(post.params - fit.params) < 1.5 * fit.se)["location"].all()
+    with quiet():
+        table = bj.compare({"post": post, "fit": fit}, folds=2)
+    assert_array_equal(table["method"], "2-fold cv")
+    assert table.loc["post", "elpd"] < post.logpdf().sum()
+
+
+def test_compare_mixes_engines_and_families(post, data):
+    results = {"post": post, "fit": model_of("joint", data).fit(), "poor": bj.Model("y ~ a", data, "lognormal").fit()}
+    table = bj.compare(results)
+    assert table.index[-1] == "poor"
+    assert table.loc[["post", "fit"], "method"].tolist() == ["psis-loo", "10-fold cv"]
+    assert_allclose(table["elpd_diff"], table["elpd"] - table["elpd"].max())
+    assert table["dse"].iloc[0] == 0 < table["dse"].iloc[1] < table["se"].iloc[1]
+    for other, message in ((data[1:], "different rows"), (data.assign(y=data.mixed), "different responses")):
+        with pytest.raises(ValueError, match=message):
+            bj.compare({"post": post, "other": bj.Model("y ~ a", other).fit()})
+
+
+def test_compare_refits_and_retunes_without_each_row(data):
+    rows = data[:25]
+    expected = [bj.Model("y ~ a + b + d", rows.drop(i)).fit("lasso").logpdf(rows.loc[[i]]) for i in rows.index]
+    table = bj.compare({"fit": bj.Model("y ~ a + b + d", rows).fit("lasso")})
+    assert_allclose(table[["elpd", "se"]].values[0], [np.sum(expected), 5 * np.std(expected)])
+    assert table["method"].item() == "loo-cv"
+
+
+def test_a_high_pareto_k_is_flagged():
+    y = np.append(np.random.default_rng(0).normal(size=20), 40)
+    post = bj.Model("y ~ 1", {"y": y}).sample(seed=0)
+    with pytest.warns(bj.SamplingWarning, match="Pareto k.*row 20"):
+        assert bj.compare({"post": post})["high_k"].item() == 1
+
+
+def test_a_saved_posterior(post, data, tmp_path):
+    post.save(tmp_path / "post.nc")
+    loaded = bj.load(tmp_path / "post.nc")
+    assert_array_equal(loaded.predict(data[:5]), post.predict(data[:5]))
+    assert repr(loaded) == repr(post)
+    assert az.loo(az.from_netcdf(tmp_path / "post.nc")).elpd == az.loo(post.idata).elpd
+    xr.testing.assert_equal(loaded.idata, post.idata)
