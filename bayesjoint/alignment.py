@@ -50,7 +50,11 @@ class AlignmentTest:
     skew: Array
 
     def __repr__(self) -> str:
-        columns = {"eigenvalue": self.eigenvalues, "se": self.eigenvalue_se, "statistic": self.statistics}
+        columns = {
+            "eigenvalue": self.eigenvalues,
+            "se": self.eigenvalue_se,
+            "statistic": self.statistics,
+        }
         return (
             "Is the skewness vector proportional to an eigenvector?\n"
             f"statistic {self.statistic:.4g} on {self.df} df, p-value {self.pvalue:.3g}\n\n"
@@ -94,7 +98,9 @@ def skew_alignment_test(
     spec = specify(formulas, frame, "skew_normal", None, 1, None, "drop")
     search = _Search(Multivariate(spec, *spec.training()), location)
     with one_blas_thread(), np.errstate(all="ignore"):
-        nulls = [search.null(j, _givens if parametrization == "givens" else _cholesky) for j in range(p)]
+        nulls = [
+            search.null(j, _givens if parametrization == "givens" else _cholesky) for j in range(p)
+        ]
         best = search.unrestricted(nulls)
         errors = search.errors(best)
     if best.skew @ best.scatter @ best.skew > 200**2:
@@ -102,10 +108,19 @@ def skew_alignment_test(
             "The unrestricted skewness runs to infinity, so the statistic uses the likelihood's "
             "supremum, and the chi-squared approximation is rough."
         )
-    statistics = np.maximum([2 * search.likelihood.n * (null.loss - best.loss) for null in nulls], 0)
+    statistics = np.maximum(
+        [2 * search.likelihood.n * (null.loss - best.loss) for null in nulls], 0
+    )
     pvalue = float(stats.chi2.sf(statistics.min(), p - 1))
     return AlignmentTest(
-        float(statistics.min()), pvalue, p - 1, statistics, *_eigen(best.scatter), *errors, best.location, best.skew
+        float(statistics.min()),
+        pvalue,
+        p - 1,
+        statistics,
+        *_eigen(best.scatter),
+        *errors,
+        best.location,
+        best.skew,
     )
 
 
@@ -138,21 +153,28 @@ def _givens(scatter: Array, j: int, slant: float) -> tuple[Shape, Array, list[An
         skew = np.sinh(x[:, :1]) * vectors[..., j] / np.sqrt(sizes[:, j : j + 1])
         return vectors / sizes[:, None] @ vectors.mT, skew
 
-    start = np.concatenate([[np.arcsinh(slant)], np.diff(np.log(values), prepend=0), np.zeros(len(planes))])
+    start = np.concatenate(
+        [[np.arcsinh(slant)], np.diff(np.log(values), prepend=0), np.zeros(len(planes))]
+    )
     return shape, start, [(None, None)] * 2 + [(None, 0)] * (p - 1) + [(None, None)] * len(planes)
 
 
 def _modified_cholesky(scatter: Array) -> tuple[Callable[[Array], Array], Array]:
     """Parametrise Σ⁻¹ = A'DA, for variables in their own standard deviations."""
     p, sd = len(scatter), np.sqrt(scatter.diagonal())
-    above, root = np.triu_indices(p, 1), np.linalg.cholesky(np.linalg.inv(scatter) * np.outer(sd, sd))
+    above, root = (
+        np.triu_indices(p, 1),
+        np.linalg.cholesky(np.linalg.inv(scatter) * np.outer(sd, sd)),
+    )
 
     def precision(x: Array) -> Array:
         unit = np.tile(np.eye(p), (len(x), 1, 1))
         unit[:, *above] = x[:, p:]
         return unit.mT * np.exp(x[:, None, :p]) @ unit / np.outer(sd, sd)
 
-    return precision, np.concatenate([2 * np.log(root.diagonal()), (root / root.diagonal()).T[above]])
+    return precision, np.concatenate(
+        [2 * np.log(root.diagonal()), (root / root.diagonal()).T[above]]
+    )
 
 
 def _cholesky(scatter: Array, j: int, slant: float) -> tuple[Shape, Array, list[Any]]:
@@ -175,7 +197,9 @@ class _Search:
         deviations = likelihood.y - self.centre
         self.scatter = deviations.T @ deviations / likelihood.n
         if not is_definite(self.scatter):
-            raise ValueError("The variables are linearly dependent, so their scale matrix is singular.")
+            raise ValueError(
+                "The variables are linearly dependent, so their scale matrix is singular."
+            )
 
     def _theta(self, location: Array, precision: Array, skew: Array) -> Array:
         spread, triangle = self.likelihood.spread, self.likelihood.triangle
@@ -198,9 +222,13 @@ class _Search:
 
         close = {"ftol": 1e-13, "gtol": 1e-7, "maxcor": 30, "maxiter": 1000, "maxls": 40}
         bounds = bounds + [(None, None)] * len(root)
-        found = optimize.minimize(loss, x, jac=True, method="L-BFGS-B", bounds=bounds, options=close)
+        found = optimize.minimize(
+            loss, x, jac=True, method="L-BFGS-B", bounds=bounds, options=close
+        )
         precision, skew = shape(found.x[None, :count])
-        return _Found(found.fun, location + found.x[count:] @ root, np.linalg.inv(precision[0]), skew[0])
+        return _Found(
+            found.fun, location + found.x[count:] @ root, np.linalg.inv(precision[0]), skew[0]
+        )
 
     def _tilted(self, direction: Array, slant: float) -> tuple[Array, Array]:
         """Return the ξ and Σ that keep the sample's moments under this skewness."""
@@ -219,7 +247,11 @@ class _Search:
                 location, scatter = self._tilted(axes[:, k], slant)
                 along = _eigen(scatter)[1][:, j] @ axes[:, k]
                 if k == j or abs(along) > 0.7:
-                    found.append(self._climb(location, *parametrise(scatter, j, np.copysign(1, along) * slant)))
+                    found.append(
+                        self._climb(
+                            location, *parametrise(scatter, j, np.copysign(1, along) * slant)
+                        )
+                    )
         return min(found, key=lambda fit: fit.loss)
 
     def unrestricted(self, nulls: list[_Found]) -> _Found:
@@ -234,7 +266,10 @@ class _Search:
             precision, start = _modified_cholesky(scatter)
             start = np.concatenate([np.arcsinh(skew * sd), start])
             return self._climb(
-                location, lambda x: (precision(x[:, p:]), np.sinh(x[:, :p]) / sd), start, [(None, None)] * len(start)
+                location,
+                lambda x: (precision(x[:, p:]), np.sinh(x[:, :p]) / sd),
+                start,
+                [(None, None)] * len(start),
             )
 
         return min([*nulls, *(free(*start) for start in starts)], key=lambda fit: fit.loss)
@@ -260,7 +295,9 @@ class _Search:
             while rows(skew + step)[0].sum() < out[0].sum():
                 step /= 2
             skew += step
-        loss = likelihood.evaluate(self._theta(self.centre[None], precision[None], skew[None])[0]).loss
+        loss = likelihood.evaluate(
+            self._theta(self.centre[None], precision[None], skew[None])[0]
+        ).loss
         return _Found(loss, self.centre, self.scatter, skew)
 
     def errors(self, best: _Found) -> tuple[Array, Array]:
@@ -270,10 +307,16 @@ class _Search:
             gaps = np.outer(values, values) / (values[:, None] - values) ** 2
             np.fill_diagonal(gaps, 0)
             return values * np.sqrt(2 / likelihood.n), np.sqrt(vectors**2 @ gaps / likelihood.n)
-        theta = self._theta(best.location[None], np.linalg.inv(best.scatter)[None], best.skew[None])[0]
-        information = likelihood.n * likelihood.hessian(likelihood.evaluate(theta), np.arange(len(theta)))
+        theta = self._theta(
+            best.location[None], np.linalg.inv(best.scatter)[None], best.skew[None]
+        )[0]
+        information = likelihood.n * likelihood.hessian(
+            likelihood.evaluate(theta), np.arange(len(theta))
+        )
         if not is_definite(information):
             return np.full_like(values, np.nan), np.full_like(vectors, np.nan)
         steps = 1e-5 * np.linalg.inv(np.linalg.cholesky(information))
         moved = _eigen(np.linalg.inv(likelihood.unpack(theta + steps)["precision"]), vectors)
-        return np.linalg.norm(moved[0] - values, axis=0) / 1e-5, np.linalg.norm(moved[1] - vectors, axis=0) / 1e-5
+        return np.linalg.norm(moved[0] - values, axis=0) / 1e-5, np.linalg.norm(
+            moved[1] - vectors, axis=0
+        ) / 1e-5

@@ -10,7 +10,7 @@ from typing import Any
 from bayesjoint import __version__
 
 _EXAMPLES = {
-    "fit": 'bayesjoint fit ais.csv "bmi ~ ." --family skew_t_normal --scale "lbm + ssf" --save a.nc',
+    "fit": 'bayesjoint fit ais.csv "bmi ~ ." --family skew_t_normal --scale lbm --save a.nc',
     "sample": 'bayesjoint sample ais.csv "bmi ~ lbm + ssf" --family student_t --seed 1 --save b.nc',
     "predict": "bayesjoint predict a.nc new.csv --quantile 0.05 0.95 > predictions.csv",
     "compare": "bayesjoint compare a.nc b.nc",
@@ -57,7 +57,9 @@ def _parser() -> argparse.ArgumentParser:
             "formatter_class": argparse.RawDescriptionHelpFormatter,
         }
 
-    about = "Regression for the location, scale and skewness of a response, with variable selection."
+    about = (
+        "Regression for the location, scale and skewness of a response, with variable selection."
+    )
     parser = argparse.ArgumentParser("bayesjoint", **text(about, *_EXAMPLES.values()))
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -110,7 +112,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        reason = f"{error.strerror}: {error.filename}" if getattr(error, "filename", None) else error  # type: ignore[union-attr]
+        reason = str(error)
+        if isinstance(error, OSError) and error.filename:
+            reason = f"{error.strerror}: {error.filename}"
         print(printable(f"error: {reason}"), file=sys.stderr)
         return 2
     return 0

@@ -13,7 +13,9 @@ from bayesjoint.errors import printable
 
 
 def _read(arguments: Namespace) -> pd.DataFrame:
-    options = {key: getattr(arguments, key) for key in ("delimiter", "decimal", "encoding", "sheet")}
+    options = {
+        key: getattr(arguments, key) for key in ("delimiter", "decimal", "encoding", "sheet")
+    }
     frame = bj.read_table(arguments.file, **options)
     return frame.set_axis(range(1, len(frame) + 1))  # messages count rows from 1
 
@@ -22,7 +24,9 @@ def _model(arguments: Namespace) -> "bj.Model":
     # Refuse a bad destination before the work is done, not after.
     for path in map(Path, filter(None, (arguments.save, arguments.plot))):
         if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"Cannot write {str(path)!r}: it is a folder, or its folder does not exist.")
+            raise ValueError(
+                f"Cannot write {str(path)!r}: it is a folder, or its folder does not exist."
+            )
         if path.exists() and path.samefile(arguments.file):
             raise ValueError(f"Writing {str(path)!r} would overwrite the data.")
     if arguments.save and arguments.save == arguments.plot:
@@ -30,7 +34,9 @@ def _model(arguments: Namespace) -> "bj.Model":
     if arguments.plot and Path(arguments.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError("--plot needs a name that ends in .png, .pdf or .svg.")
     names = ("family", "scale", "skew", "nu", "components", "gate", "weights")
-    return bj.Model(arguments.formula, _read(arguments), **{k: getattr(arguments, k) for k in names})
+    return bj.Model(
+        arguments.formula, _read(arguments), **{k: getattr(arguments, k) for k in names}
+    )
 
 
 def fit(arguments: Namespace) -> None:
@@ -61,7 +67,9 @@ def _report(result: Any, table: pd.DataFrame, facts: dict[str, Any], arguments: 
         rows = table.reset_index().astype(object)
         coefficients = rows.where(rows.notna(), None).to_dict("records")
         about = {"n": result.n, "family": result.spec.family.name, **facts}
-        print(json.dumps(about | {"coefficients": coefficients, "warnings": result.notes}, indent=1))
+        print(
+            json.dumps(about | {"coefficients": coefficients, "warnings": result.notes}, indent=1)
+        )
     else:
         print(result.text(notes=False, most_rows=None))
     if arguments.save:

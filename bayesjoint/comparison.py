@@ -37,11 +37,19 @@ def agreement(fit: Fit, post: Posterior, interval: float = 0.9) -> pd.DataFrame:
     left, right = fit.summary(), post.summary(interval)
     if not left.index.equals(right.index) or fit.spec.family.name != post.spec.family.name:
         raise ValueError("The fit and the posterior come from different models.")
-    return left[["estimate", "selected"]].rename(columns={"estimate": "map"}).join(right.drop(columns="sd"))
+    return (
+        left[["estimate", "selected"]]
+        .rename(columns={"estimate": "map"})
+        .join(right.drop(columns="sd"))
+    )
 
 
 def compare(
-    results: Mapping[str, Fit | Posterior], *, folds: int | None = None, seed: int = 0, n_jobs: int = 1
+    results: Mapping[str, Fit | Posterior],
+    *,
+    folds: int | None = None,
+    seed: int = 0,
+    n_jobs: int = 1,
 ) -> pd.DataFrame:
     """Rank fits and posteriors of one response by expected log predictive density.
 
@@ -85,7 +93,7 @@ def compare(
 
     def total(values: Array) -> tuple[float, float]:
         with np.errstate(invalid="ignore"):
-            return w @ values, np.sqrt(w @ (values - w @ values / w.sum()) ** 2)
+            return float(w @ values), np.sqrt(w @ (values - w @ values / w.sum()) ** 2)
 
     best = scored[order[0]][0]
     rows = [(*total(scored[k][0]), *total(scored[k][0] - best), *scored[k][1:]) for k in order]
@@ -142,21 +150,29 @@ def _fold(result: Any, seed: int, test: Array) -> tuple[Array, list[str], bool]:
     if isinstance(result, Fit):
         likelihood = likelihoods.build(spec, result.options.standardize)
         found = optimize.estimate(likelihood, replace(result.options, n_jobs=1))
-        return found.likelihood.held_out(found.params, held_out)[0], likelihood.dropped, found.converged
+        return (
+            found.likelihood.held_out(found.params, held_out)[0],
+            likelihood.dropped,
+            found.converged,
+        )
     return _resampled(Model._of(spec), result.settings, seed, held_out)
 
 
-def _resampled(model: Model, settings: dict[str, Any], seed: int, rows: Table) -> tuple[Array, list[str], bool]:
+def _resampled(
+    model: Model, settings: dict[str, Any], seed: int, rows: Table
+) -> tuple[Array, list[str], bool]:
     if settings["prior"] is None:
         raise ValueError("its prior is not built in, so the loaded file cannot sample again")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesjointWarning)
-        post = model.sample(**settings | {"seed": seed, "progress_bar": False})
+        post = model.sample(**dict[str, Any](settings, seed=seed, progress_bar=False))
     mixed = max(float(value.max()) for value in post.mixing["r_hat"].values()) < 1.1
     return post.logpdf(rows.columns), post.likelihood.dropped, mixed
 
 
-def _refitted(name: str, result: Result, folds: int | None, seed: int, n_jobs: int) -> tuple[Array, str, int]:
+def _refitted(
+    name: str, result: Result, folds: int | None, seed: int, n_jobs: int
+) -> tuple[Array, str, int]:
     n = result.n
     folds = min(folds or (n if n <= LOO_ROWS and isinstance(result, Fit) else FOLDS), n)
     tests, out = criteria.split(n, folds, seed), np.empty(n)

@@ -50,7 +50,7 @@ def jit(function: Callable[..., Any]) -> Any:
 
 def c_callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile a function now, for C code to call, and cache it on disk."""
-    compiled = CFunc(function, (signature.args, signature.return_type), {}, {})
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, {})
     with contextlib.suppress(RuntimeError):
         compiled._cache = _ForgivingCache(function)
     compiled.compile()

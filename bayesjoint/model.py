@@ -82,7 +82,9 @@ class Model:
 
     def __repr__(self) -> str:
         words = [f"  {part}: {prior}" for part, prior in self.priors().items()]
-        return printable("\n".join([*self.spec.describe(), "Default priors, on the standardised scale:", *words]))
+        return printable(
+            "\n".join([*self.spec.describe(), "Default priors, on the standardised scale:", *words])
+        )
 
     def _likelihood(self, standardize: bool) -> Likelihood:
         if standardize not in self._built:
@@ -95,7 +97,9 @@ class Model:
         known = {name for part, d in designs for t in d.terms for name in (t, f"{part}.{t}")}
         for name in keep:
             if name not in known:
-                raise ValueError(f"keep names no term of the model: {name!r}. {closest(str(name), sorted(known))}")
+                raise ValueError(
+                    f"keep names no term: {name!r}. {closest(str(name), sorted(known))}"
+                )
         return keep
 
     def fit(
@@ -180,7 +184,9 @@ class Model:
         several = len(self.spec.response.labels) > 1
         return priors.by_part(prior, [*self.spec.designs, *["precision"] * several])
 
-    def priors(self, prior: PriorLike = "horseshoe", *, keep: str | Iterable[str] = ()) -> dict[str, str]:
+    def priors(
+        self, prior: PriorLike = "horseshoe", *, keep: str | Iterable[str] = ()
+    ) -> dict[str, str]:
         """Say what prior each part would have in `sample`, on the standardised scale."""
         return priors.describe(self._priors(prior), self.spec, self._keep(keep))
 
@@ -198,7 +204,11 @@ class Model:
         return likelihood
 
     def to_pymc(
-        self, prior: PriorLike = "horseshoe", *, keep: str | Iterable[str] = (), indicators: bool = False
+        self,
+        prior: PriorLike = "horseshoe",
+        *,
+        keep: str | Iterable[str] = (),
+        indicators: bool = False,
     ) -> Any:
         """Return the `pymc.Model` that `sample` runs.
 
@@ -269,7 +279,12 @@ class Model:
         from bayesjoint.bayes import graph, nuts
         from bayesjoint.bayes.relabel import relabel
 
-        for name, count, least in (("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1), ("thin", 1 if thin is None else thin, 1)):
+        for name, count, least in (
+            ("draws", draws, 4),
+            ("tune", tune, 1),
+            ("chains", chains, 1),
+            ("thin", 1 if thin is None else thin, 1),
+        ):
             check_count(name, count, least)
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
@@ -286,13 +301,17 @@ class Model:
             settings = settings | {"draws": draws, "tune": tune, "chains": chains} | nutpie
             theta, stats = nuts.draw(built, start, rng, **settings)
             if isinstance(likelihood, Mixture):
-                theta = relabel(likelihood, theta.reshape(-1, len(start)), start).reshape(theta.shape)
+                theta = relabel(likelihood, theta.reshape(-1, len(start)), start).reshape(
+                    theta.shape
+                )
             post = Posterior.of(likelihood, theta, stats, words, settings | about)
             post.notes = diagnostics.doubts(likelihood, theta, post.mixing, stats)
             return post
 
         post = run({"thin": thin or 1, "target_accept": accept})
-        if thin is None and (again := diagnostics.retry(post.mixing, post.idata["sample_stats"], accept)):
+        if thin is None and (
+            again := diagnostics.retry(post.mixing, post.idata["sample_stats"], accept)
+        ):
             post = run(again | ({"target_accept": target_accept} if target_accept else {}))
         if log_likelihood and likelihood.independent:
             post.add_log_likelihood()
@@ -327,7 +346,9 @@ class Model:
         keep, chosen, rng = self._keep(keep), self._priors(prior), np.random.default_rng(seed)
         likelihood = self._for_sampling(prior, keep)
         theta = graph.draw_prior(graph.build(likelihood, chosen, keep), draws, rng)
-        found = Posterior.of(likelihood, theta[None], xr.Dataset(), {}, {}).add_posterior_predictive(rng)
+        found = Posterior.of(
+            likelihood, theta[None], xr.Dataset(), {}, {}
+        ).add_posterior_predictive(rng)
         names = ("posterior", "posterior_predictive", "observed_data")
         return xr.DataTree.from_dict(
             {name.replace("posterior", "prior"): found.idata[name].to_dataset() for name in names}

@@ -15,7 +15,9 @@ try:
         validate_data,
     )
 except ImportError as error:
-    raise ImportError("bayesjoint.sklearn needs scikit-learn: install the extra 'sklearn'.") from error
+    raise ImportError(
+        "bayesjoint.sklearn needs scikit-learn: install the extra 'sklearn'."
+    ) from error
 
 from bayesjoint.arrays import Array
 from bayesjoint.errors import ExactFitError, warn
@@ -78,20 +80,31 @@ class JointRegressor(RegressorMixin, BaseEstimator):
             if frame.isna().any(axis=None):
                 raise ValueError("X contains NaN.")
         else:
-            frame = pd.DataFrame(validate_data(self, X, reset=reset, dtype=float, ensure_min_samples=1 + reset))
+            frame = pd.DataFrame(
+                validate_data(self, X, reset=reset, dtype=float, ensure_min_samples=1 + reset)
+            )
         default = [f"x{i}" for i in range(self.n_features_in_)]
-        return frame.set_axis(getattr(self, "feature_names_in_", default), axis=1).reset_index(drop=True)
+        return frame.set_axis(getattr(self, "feature_names_in_", default), axis=1).reset_index(
+            drop=True
+        )
 
     def _with_response(self, frame: pd.DataFrame, y: Array) -> pd.DataFrame:
         if len(y) != len(frame):
-            raise ValueError(f"X and y have inconsistent numbers of samples: {len(frame)} and {len(y)}.")
-        return pd.concat([frame, pd.DataFrame(y.reshape(len(y), -1), columns=self._responses)], axis=1)
+            raise ValueError(
+                f"X and y have inconsistent numbers of samples: {len(frame)} and {len(y)}."
+            )
+        return pd.concat(
+            [frame, pd.DataFrame(y.reshape(len(y), -1), columns=self._responses)], axis=1
+        )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. `sample_weight` holds case weights."""
         if y is None:
             raise ValueError("JointRegressor requires y to be passed, but the target y is None.")
-        frame, y = self._frame(X, reset=True), check_array(y, ensure_2d=False, dtype=float, input_name="y")
+        frame, y = (
+            self._frame(X, reset=True),
+            check_array(y, ensure_2d=False, dtype=float, input_name="y"),
+        )
         stem = "y"
         while any(name.startswith(stem) for name in frame.columns):
             stem = "_" + stem
@@ -100,21 +113,28 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         frame = self._with_response(frame, y)
         # Merged and sorted rows make weights and repeats, in any order, the very same problem.
         w = pd.Series(_check_sample_weight(sample_weight, y, ensure_non_negative=True))
-        merged = w.groupby([frame[name] for name in frame], observed=True).sum().loc[lambda s: s > 0]
+        merged = (
+            w.groupby([frame[name] for name in frame], observed=True).sum().loc[lambda s: s > 0]
+        )
         frame, weights = merged.index.to_frame(index=False), merged.to_numpy()
         try:
             self.result_ = self._fit(frame, weights)
         except ExactFitError:
             # Pipelines expect a fit to noise-free data, which has no maximum likelihood.
-            warn("y is constant or is fitted exactly. Noise of 1e-7 of its size was added, so that it has a scale.")
+            warn("y is constant or is fitted exactly, so noise of 1e-7 of its size was added.")
             noise = np.random.default_rng(0).normal(size=(len(frame), len(self._responses)))
             frame[self._responses] += 1e-7 * (np.abs(y).max() or 1.0) * noise
             self.result_ = self._fit(frame, weights)
         return self
 
     def _fit(self, frame: pd.DataFrame, weights: Array) -> Any:
-        parts = {key: getattr(self, key) for key in ("family", "scale", "skew", "nu", "components", "gate")}
-        model = Model(f"{' + '.join(self._responses)} ~ {self.location}", frame, weights=weights, **parts)
+        parts = {
+            key: getattr(self, key)
+            for key in ("family", "scale", "skew", "nu", "components", "gate")
+        }
+        model = Model(
+            f"{' + '.join(self._responses)} ~ {self.location}", frame, weights=weights, **parts
+        )
         names = ("penalty", "tau", "select", "adaptive", "standardize", "keep", "solver")
         return model.fit(seed=self.random_state, **{key: getattr(self, key) for key in names})
 
@@ -132,7 +152,9 @@ class JointRegressor(RegressorMixin, BaseEstimator):
     def log_density(self, X: Any, y: Any) -> Array:
         """Return log p(y | x) for each row."""
         check_is_fitted(self)
-        return self.result_.logpdf(self._with_response(self._frame(X, reset=False), np.asarray(y, float)))
+        return self.result_.logpdf(
+            self._with_response(self._frame(X, reset=False), np.asarray(y, float))
+        )
 
 
 def log_density_score(estimator: Any, X: Any, y: Any) -> float:

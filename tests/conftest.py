@@ -59,5 +59,7 @@ def shared_rows():
     noise = 0.8 * np.abs(rng.normal(size=200)) + 0.6 * rng.standard_t(6, 200)
     frame["y"] = 20 + 2 * frame.a - frame.b + np.exp(0.4 * frame.c) * noise
     frame["other"] = 0.5 * noise + frame.b + rng.normal(size=200)
-    frame["mixed"] = np.where(rng.random(200) < 0.35, 8 - frame.a + rng.normal(size=200) / 2, frame.y)
+    frame["mixed"] = np.where(
+        rng.random(200) < 0.35, 8 - frame.a + rng.normal(size=200) / 2, frame.y
+    )
     return frame

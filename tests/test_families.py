@@ -19,8 +19,11 @@ def values(family):
 
 
 def mp_t(z, nu):
-    return mp.gamma((nu + 1) / 2) / mp.gamma(nu / 2) / mp.sqrt(nu * mp.pi) * (1 + z * z / nu) ** (
-        -(nu + 1) / 2
+    return (
+        mp.gamma((nu + 1) / 2)
+        / mp.gamma(nu / 2)
+        / mp.sqrt(nu * mp.pi)
+        * (1 + z * z / nu) ** (-(nu + 1) / 2)
     )
 
 

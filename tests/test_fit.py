@@ -74,7 +74,9 @@ def test_sandwich_errors(data):
     fit = full(data).fit("lasso", tau=0.03, adaptive=False, standardize=False)
     theta, rows = flat(fit.params), rows_of(data)
     on = theta != 0
-    hessian = numeric_gradient(lambda t: numeric_gradient(lambda s: rows(s).sum(), t, 1e-4), theta, 1e-4)
+    hessian = numeric_gradient(
+        lambda t: numeric_gradient(lambda s: rows(s).sum(), t, 1e-4), theta, 1e-4
+    )
     ridge = 200 * 0.03 * np.tile([0, 1, 1, 1, 1], 3)[on] / np.abs(theta[on])
     bread = np.linalg.inv(np.diag(ridge) - hessian[np.ix_(on, on)])
     meat = 200 * np.cov(numeric_gradient(rows, theta)[on], ddof=0)
@@ -137,7 +139,9 @@ def test_group_lasso_is_optimal(data):
 
 def test_the_reference_level_does_not_matter(data):
     data["y"] += 0.7 * (data.g == "w")
-    fits = [bj.Model(f"y ~ a + {g}", data).fit("lasso") for g in ("g", "C(g, levels=['w', 'v', 'u'])")]
+    fits = [
+        bj.Model(f"y ~ a + {g}", data).fit("lasso") for g in ("g", "C(g, levels=['w', 'v', 'u'])")
+    ]
     assert_allclose(fits[0].predict(), fits[1].predict(), rtol=1e-8)
 
 
@@ -170,7 +174,9 @@ def test_long_data_take_the_sampled_and_threaded_route():
     fit = bj.Model("y ~ x", {"x": x, "y": y}, "skew_normal", scale="x", skew="x").fit(None)
 
     def loglik(t):
-        return stats.skewnorm.logpdf(y, t[4] + t[5] * x, t[0] + t[1] * x, np.exp((t[2] + t[3] * x) / 2))
+        return stats.skewnorm.logpdf(
+            y, t[4] + t[5] * x, t[0] + t[1] * x, np.exp((t[2] + t[3] * x) / 2)
+        )
 
     assert_allclose(numeric_gradient(lambda t: loglik(t).mean(), flat(fit.params)), 0, atol=1e-7)
     assert (np.abs(flat(fit.params) - [1, 2, 0, 0.4, 3, 1]) < 4 * flat(fit.se)).all()
@@ -213,7 +219,9 @@ def test_the_quadratic_step_is_solved(seed, correlation):
     hessian = correlation ** np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
     start, first, slopes = rng.normal(size=8), rng.normal(size=8), rng.uniform(0, 1, 8)
     x, bound = start.copy(), np.full(8, np.inf)
-    quadratic.solve(hessian, first.copy(), x, np.arange(9), slopes, -bound, bound, np.full(8, 1e-10))
+    quadratic.solve(
+        hessian, first.copy(), x, np.arange(9), slopes, -bound, bound, np.full(8, 1e-10)
+    )
     assert_optimal(-first - hessian @ (x - start), x, slopes)
 
 

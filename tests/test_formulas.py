@@ -19,11 +19,21 @@ def design(terms, data):
 @pytest.mark.parametrize(
     "terms",
     [
-        "a + b", "0 + a + g", "a * g - 1", "(a + b + c)**2 - a:b", "a / g", "a:g", "g * h",
-        "np.log(a + 9) + I(b**2) + {c * d}", "bs(a, df=5) + poly(b, 3)", "center(a) + scale(b)",
-        "C(k) + a", "C(g, levels=['w', 'u', 'v'])", "0 + g + h",
+        "a + b",
+        "0 + a + g",
+        "a * g - 1",
+        "(a + b + c)**2 - a:b",
+        "a / g",
+        "a:g",
+        "g * h",
+        "np.log(a + 9) + I(b**2) + {c * d}",
+        "bs(a, df=5) + poly(b, 3)",
+        "center(a) + scale(b)",
+        "C(k) + a",
+        "C(g, levels=['w', 'u', 'v'])",
+        "0 + g + h",
     ],
-)  # fmt: skip
+)
 def test_designs_agree_with_formulaic(data, terms):
     data["h"], data["k"] = np.where(data.d > 0, "p", "q"), np.arange(200) % 3
     ours, theirs = design(terms, data), formulaic.model_matrix(terms, data)
@@ -37,7 +47,10 @@ def test_dot_and_selectors(data):
     assert labels == ["Intercept", "a", "c", "d"]
     assert list(design("0 + between(b, d)", frame)) == ["b", "c", "d"]
     assert list(design("0 + starts_with('c')", frame)) == ["c"]
-    assert list(design("0 + log(x.y) + x.y", frame.assign(**{"x.y": frame.y}))) == ["log(x.y)", "x.y"]
+    assert list(design("0 + log(x.y) + x.y", frame.assign(**{"x.y": frame.y}))) == [
+        "log(x.y)",
+        "x.y",
+    ]
 
 
 def test_frames_and_dicts_agree(data):
@@ -49,11 +62,21 @@ def test_frames_and_dicts_agree(data):
 @pytest.mark.parametrize(
     "term",
     [
-        "open(PATH, 'w')", "np.save(PATH, a)", "a.tofile(PATH)", "I(a.tofile(PATH))", "{open(PATH, 'w')}",
-        "I([open(PATH, 'w') for x in a])", "log(a, out=open(PATH, 'w'))", "I((lambda: open(PATH, 'w'))())",
-        "I(a.__class__)", "bs(a, _state=b)", "I(a[0])", "log(a, b)", "I('x' * 99999999999)",
+        "open(PATH, 'w')",
+        "np.save(PATH, a)",
+        "a.tofile(PATH)",
+        "I(a.tofile(PATH))",
+        "{open(PATH, 'w')}",
+        "I([open(PATH, 'w') for x in a])",
+        "log(a, out=open(PATH, 'w'))",
+        "I((lambda: open(PATH, 'w'))())",
+        "I(a.__class__)",
+        "bs(a, _state=b)",
+        "I(a[0])",
+        "log(a, b)",
+        "I('x' * 99999999999)",
     ],
-)  # fmt: skip
+)
 def test_a_formula_cannot_run_code(data, tmp_path, term):
     with pytest.raises(ValueError, match=r"cannot (call|contain)|no column|Cannot compute"):
         bj.Model("y ~ " + term.replace("PATH", repr(str(tmp_path / "x"))), data)
@@ -63,10 +86,14 @@ def test_a_formula_cannot_run_code(data, tmp_path, term):
 @pytest.mark.parametrize(
     ("terms", "arguments"),
     [
-        (".**30", {}), ("*".join(f"x{i}" for i in range(30)), {}), ("bs(x0, df=1000000000)", {}),
-        ("poly(x0, 9**9**9)", {}), ("C(x0):C(x1):C(x2):C(x3)", {}), ("x0", {"components": 10**9}),
+        (".**30", {}),
+        ("*".join(f"x{i}" for i in range(30)), {}),
+        ("bs(x0, df=1000000000)", {}),
+        ("poly(x0, 9**9**9)", {}),
+        ("C(x0):C(x1):C(x2):C(x3)", {}),
+        ("x0", {"components": 10**9}),
     ],
-)  # fmt: skip
+)
 def test_a_model_too_large_is_refused(terms, arguments):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 41))).add_prefix("x")
     with pytest.raises(ValueError, match="too large"):
@@ -76,13 +103,20 @@ def test_a_model_too_large_is_refused(terms, arguments):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ otherr", "no column 'otherr'. Did you mean 'other'"), ("y ~ . - otherr", "Did you mean 'other'"),
-        ("a + b", "needs a response"), ("y ~ a +", "Cannot read"), ("y ~ (a", "Cannot read"), ("y ~", "empty"),
-        ("y ~ a^2", r"I\(x\*\*2\)"), ("y ~ (1 | g)", "'|' has no meaning"), ("g ~ a", "must hold numbers"),
-        ("y ~ log(a)", r"'log\(a\)' is infinite or undefined"), ("y ~ log(g)", "needs numbers"),
+        ("y ~ otherr", "no column 'otherr'. Did you mean 'other'"),
+        ("y ~ . - otherr", "Did you mean 'other'"),
+        ("a + b", "needs a response"),
+        ("y ~ a +", "Cannot read"),
+        ("y ~ (a", "Cannot read"),
+        ("y ~", "empty"),
+        ("y ~ a^2", r"I\(x\*\*2\)"),
+        ("y ~ (1 | g)", "'|' has no meaning"),
+        ("g ~ a", "must hold numbers"),
+        ("y ~ log(a)", r"'log\(a\)' is infinite or undefined"),
+        ("y ~ log(g)", "needs numbers"),
         ("y ~ a + y", "response 'y'"),
     ],
-)  # fmt: skip
+)
 def test_mistakes_are_named(data, formula, message):
     with pytest.raises(ValueError, match=message):
         bj.Model(formula, data)
@@ -100,7 +134,10 @@ def test_text_in_a_numeric_column(data):
     text = data.assign(a=data.a.astype(str))
     text.loc[4, "a"] = " n/a"
     with pytest.warns(bj.DataWarning, match="Dropped 1"):
-        assert_allclose(bj.Model("y ~ a", text).fit(None).loglik, bj.Model("y ~ a", data.drop(4)).fit(None).loglik)
+        assert_allclose(
+            bj.Model("y ~ a", text).fit(None).loglik,
+            bj.Model("y ~ a", data.drop(4)).fit(None).loglik,
+        )
     text.loc[4, "a"] = "1,5"
     with pytest.raises(ValueError, match="'a' looks numeric, but row 4 holds '1,5'"):
         bj.Model("y ~ a", text)

@@ -25,7 +25,9 @@ def test_strong_skewness_and_its_mirror_image(family):
     rng = np.random.default_rng(0)
     x = rng.normal(size=300)
     y = x + bj.FAMILIES["skew_normal"].random(0, 0, 6, size=300, seed=rng)
-    up, down = (bj.Model("y ~ x", {"x": x, "y": s * y}, family, **nu_for(family)).fit() for s in (1, -1))
+    up, down = (
+        bj.Model("y ~ x", {"x": x, "y": s * y}, family, **nu_for(family)).fit() for s in (1, -1)
+    )
     assert up.loglik > bj.Model("y ~ x", {"x": x, "y": y}).fit().loglik + 10
     assert up.params["skew"] > 2
     for part in ("location", "skew"):
@@ -44,9 +46,13 @@ def test_no_finite_maximum(family):
 
 @pytest.mark.parametrize(
     ("formula", "family", "limit"),
-    [("y ~ a", "student_t", "normal"), ("y ~ a", "skew_t", "skew_normal"),
-     ("y ~ a", "skew_t_normal", "skew_normal"), ("y + other ~ a", "student_t", "normal")],
-)  # fmt: skip
+    [
+        ("y ~ a", "student_t", "normal"),
+        ("y ~ a", "skew_t", "skew_normal"),
+        ("y ~ a", "skew_t_normal", "skew_normal"),
+        ("y + other ~ a", "student_t", "normal"),
+    ],
+)
 def test_light_tails(data, formula, family, limit):
     data[["y", "other"]] = np.random.default_rng(0).beta(2, 3, (200, 2))
     with pytest.warns(bj.FitWarning, match="nu is at its upper bound"):
@@ -126,14 +132,31 @@ def test_a_column_that_is_constant_within_a_fold(data, kind):
 @every_kind
 def test_units(data, kind):
     fit = model_of(kind, data).fit()
-    other = data.assign(a=1e6 * data.a, b=data.b + 1e8, c=data.c / 1e6, y=1e6 * data.y, mixed=1e6 * data.mixed)
+    other = data.assign(
+        a=1e6 * data.a, b=data.b + 1e8, c=data.c / 1e6, y=1e6 * data.y, mixed=1e6 * data.mixed
+    )
     moved = model_of(kind, other).fit()
     assert_array_equal(moved.summary()["selected"], fit.summary()["selected"])
-    assert_allclose(moved.predict().T / 1e6 if kind != "multivariate" else moved.predict().T / [[1e6], [1]],
-                    fit.predict().T, rtol=1e-5, atol=1e-5)  # fmt: skip
+    assert_allclose(
+        moved.predict().T / 1e6 if kind != "multivariate" else moved.predict().T / [[1e6], [1]],
+        fit.predict().T,
+        rtol=1e-5,
+        atol=1e-5,
+    )
 
 
-NAMES = ["km/h", "my var", "β", "chain", "draw", "scale", "it's \"x\"", "a`b", "__import__('os')", "$x$ <b>"]
+NAMES = [
+    "km/h",
+    "my var",
+    "β",
+    "chain",
+    "draw",
+    "scale",
+    'it\'s "x"',
+    "a`b",
+    "__import__('os')",
+    "$x$ <b>",
+]
 
 
 @every_kind
@@ -150,10 +173,18 @@ def test_awkward_names_stay_labels(data, kind, tmp_path):
 
 
 def test_awkward_names_survive_sampling(data, tmp_path):
-    frame = data[["y", "a", "b", "c", "d"]].set_axis(["chain", "draw", "km/h", "scale", "β"], axis=1)
-    post = short_sample(bj.Model("chain ~ draw + `km/h` + β", frame, "skew_t_normal", scale="scale", nu=5))
+    frame = data[["y", "a", "b", "c", "d"]].set_axis(
+        ["chain", "draw", "km/h", "scale", "β"], axis=1
+    )
+    post = short_sample(
+        bj.Model("chain ~ draw + `km/h` + β", frame, "skew_t_normal", scale="scale", nu=5)
+    )
     post.save(tmp_path / "post.nc")
-    assert bj.load(tmp_path / "post.nc").params["location_term"].values.tolist()[1:] == ["draw", "km/h", "β"]
+    assert bj.load(tmp_path / "post.nc").params["location_term"].values.tolist()[1:] == [
+        "draw",
+        "km/h",
+        "β",
+    ]
 
 
 @every_kind
@@ -175,7 +206,9 @@ def wide_data(seed, n=40):
 
 
 def chosen(fit):
-    return set(fit.summary().query("part == 'location' and selected").index.get_level_values("term"))
+    return set(
+        fit.summary().query("part == 'location' and selected").index.get_level_values("term")
+    )
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, "kernel"])
@@ -191,7 +224,9 @@ def test_more_columns_than_rows(family):
     assert fit.path["df"].max() < 30
 
 
-@pytest.mark.parametrize("arguments", [{"formula": "y + other ~ ."}, {"formula": "y ~ . - other", "components": 2}])
+@pytest.mark.parametrize(
+    "arguments", [{"formula": "y + other ~ ."}, {"formula": "y ~ . - other", "components": 2}]
+)
 def test_more_columns_than_rows_with_several_responses_or_components(arguments):
     frame = wide_data(0, 80)
     if "components" in arguments:

@@ -13,7 +13,9 @@ from bayesjoint.families.kernel_sum import gaussian_sums
 
 
 def kde(at, residuals, h):
-    return special.logsumexp(stats.norm.logpdf(at[:, None], residuals, h), axis=1) - np.log(len(residuals))
+    return special.logsumexp(stats.norm.logpdf(at[:, None], residuals, h), axis=1) - np.log(
+        len(residuals)
+    )
 
 
 def loglik(data, beta, h):
@@ -28,12 +30,17 @@ def test_fast_sums_agree_with_the_exact_ones(seed, spread, order):
     gaps = points[:, None] - points
     bell = np.exp(-(gaps**2) / 2)
     exact = [bell, -gaps * bell, (gaps**2 - 1) * bell][order] @ w
-    assert (np.abs(gaussian_sums(points, w, order) - exact) < (1e-9 if order == 0 else 1e-7) * (bell @ w)).all()
+    assert (
+        np.abs(gaussian_sums(points, w, order) - exact)
+        < (1e-9 if order == 0 else 1e-7) * (bell @ w)
+    ).all()
 
 
-@pytest.mark.parametrize(("name", "formula"), [("coleman", "Y ~ ."), ("airmay", "Y ~ ."), ("ais", "BMI ~ LBM + Bfat")])
+@pytest.mark.parametrize(
+    ("name", "formula"), [("coleman", "Y ~ ."), ("airmay", "Y ~ ."), ("ais", "BMI ~ LBM + Bfat")]
+)
 def test_bandwidth_agrees_with_dpik(reference, shared_data, name, formula):
-    fit = bj.Model(formula, shared_data(name).dropna(), bj.Kernel(start="mean")).fit(None)
+    fit = bj.Model(formula, shared_data(name).dropna(), bj.Kernel(adjust=1, start="mean")).fit(None)
     assert_allclose(fit.bandwidth, reference["dpik"][name]["bandwidth_fine_grid"], rtol=1e-5)
 
 
@@ -52,7 +59,9 @@ def test_coleman(shared_data):
 @pytest.mark.parametrize("solver", ["newton", "lqa"])
 @pytest.mark.parametrize("penalty", ["lasso", "scad", "mcp", "hard"])
 def test_fits_are_optimal(data, penalty, solver):
-    fit = bj.Model("y ~ a + b + c + d", data, "kernel").fit(penalty, standardize=False, solver=solver, select="gic")
+    fit = bj.Model("y ~ a + b + c + d", data, "kernel").fit(
+        penalty, standardize=False, solver=solver, select="gic"
+    )
     beta, initial = fit.params["location"].values[1:], fit.initial["location"].values[1:]
     score = numeric_gradient(lambda b: loglik(data, b, fit.bandwidth) / 200, beta)
     assert_optimal(score, beta, slope(penalty, np.abs(beta), fit.tau / np.abs(initial)))
@@ -80,4 +89,7 @@ def test_predictions_use_the_error_density_under_cauchy_errors(n):
     q = fit.predict(frame[:1], "quantile", 0.9) - fit.predict(frame[:1], "location")
     assert_allclose(stats.norm.cdf(q, residuals, fit.bandwidth).mean(), 0.9)
     assert np.isfinite(fit.logpdf(frame[:1].assign(y=1e9))).all()
-    assert stats.ks_2samp(fit.simulate(seed=0)[0] - fit.predict(kind="location"), residuals).pvalue > 0.01
+    assert (
+        stats.ks_2samp(fit.simulate(seed=0)[0] - fit.predict(kind="location"), residuals).pvalue
+        > 0.01
+    )

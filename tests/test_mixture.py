@@ -30,9 +30,15 @@ def flat(params):
 def test_the_penalty_is_weighted_by_the_mixing_weights(data, penalty, solver):
     fit = model_of("mixture", data, gate="d").fit(penalty, standardize=False, solver=solver)
     theta, (first, second) = flat(fit.params), fit.params["weights"].values
-    tau = np.repeat(fit.tau, [6, 6, 2]) / np.abs(flat(fit.initial)) * ([0, 1, 1, 1, 0, 1] * 2 + [0, 1])
+    tau = (
+        np.repeat(fit.tau, [6, 6, 2])
+        / np.abs(flat(fit.initial))
+        * ([0, 1, 1, 1, 0, 1] * 2 + [0, 1])
+    )
     score = numeric_gradient(lambda t: special.logsumexp(components(data, t), 0).mean(), theta)
-    assert_optimal(score, theta, np.repeat([first, second, 1], [6, 6, 2]) * slope(penalty, np.abs(theta), tau))
+    assert_optimal(
+        score, theta, np.repeat([first, second, 1], [6, 6, 2]) * slope(penalty, np.abs(theta), tau)
+    )
     assert first > second
     assert (theta == 0).any()
 
@@ -47,10 +53,17 @@ def test_errors_membership_and_quantiles(data):
     hessian = numeric_gradient(lambda t: numeric_gradient(loglik, t, 1e-4), theta, 1e-4)
     assert_allclose(flat(fit.se), np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-4)
     assert_allclose(fit.membership(), special.softmax(components(data, theta), 0).T, atol=1e-12)
-    location, sd, weights = fit.predict(kind="location"), np.exp(fit.predict(kind="scale") / 2), fit.predict(kind="gate")
+    location, sd, weights = (
+        fit.predict(kind="location"),
+        np.exp(fit.predict(kind="scale") / 2),
+        fit.predict(kind="gate"),
+    )
     q = fit.predict(kind="quantile", q=0.4)
     assert_allclose((weights * stats.norm.cdf(q[:, None], location, sd)).sum(axis=1), 0.4)
-    assert_allclose(fit.predict(kind="sd") ** 2, (weights * (sd**2 + location**2)).sum(axis=1) - fit.predict() ** 2)
+    assert_allclose(
+        fit.predict(kind="sd") ** 2,
+        (weights * (sd**2 + location**2)).sum(axis=1) - fit.predict() ** 2,
+    )
 
 
 def test_tone_reaches_the_narrow_component(reference, shared_data):

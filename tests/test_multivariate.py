@@ -21,9 +21,19 @@ FORMULA = "starts_with('y') ~ ."
 def simulate(n=150, p=3, q=3, nu=6, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(n, p))
-    errors = rng.multivariate_normal(np.zeros(q), 0.6 ** np.abs(np.subtract.outer(range(q), range(q))), n)
-    errors *= np.sign(errors[:, :1] * 2 + rng.normal(size=(n, 1))) / np.sqrt(rng.chisquare(nu, (n, 1)) / nu)
-    return pd.concat([pd.DataFrame(x).add_prefix("x"), pd.DataFrame(1 + 2 * x @ np.eye(p, q) + errors).add_prefix("y")], axis=1)
+    errors = rng.multivariate_normal(
+        np.zeros(q), 0.6 ** np.abs(np.subtract.outer(range(q), range(q))), n
+    )
+    errors *= np.sign(errors[:, :1] * 2 + rng.normal(size=(n, 1))) / np.sqrt(
+        rng.chisquare(nu, (n, 1)) / nu
+    )
+    return pd.concat(
+        [
+            pd.DataFrame(x).add_prefix("x"),
+            pd.DataFrame(1 + 2 * x @ np.eye(p, q) + errors).add_prefix("y"),
+        ],
+        axis=1,
+    )
 
 
 def logpdf(r, precision, skew=None, nu=None):
@@ -39,22 +49,40 @@ def logpdf(r, precision, skew=None, nu=None):
 
 def vector(params):
     upper = params["precision"].values[np.triu_indices(3)]
-    return np.concatenate([params["location"].values.ravel(), upper, params.get("skew", []), np.ravel(params.get("nu", []))])
+    return np.concatenate(
+        [
+            params["location"].values.ravel(),
+            upper,
+            params.get("skew", []),
+            np.ravel(params.get("nu", [])),
+        ]
+    )
 
 
 def loglik(frame, theta, family, nu=None):
     precision = np.zeros((3, 3))
     precision[np.triu_indices(3)] = theta[12:18]
-    r = frame.filter(like="y").values - np.column_stack([np.ones(len(frame)), frame.filter(like="x")]) @ theta[:12].reshape(4, 3)
+    r = frame.filter(like="y").values - np.column_stack(
+        [np.ones(len(frame)), frame.filter(like="x")]
+    ) @ theta[:12].reshape(4, 3)
     skew = theta[18:21] if "skew" in family else None
-    return logpdf(r, precision + np.triu(precision, 1).T, skew, (nu or theta[-1]) if family.endswith("_t") else None).sum()
+    return logpdf(
+        r,
+        precision + np.triu(precision, 1).T,
+        skew,
+        (nu or theta[-1]) if family.endswith("_t") else None,
+    ).sum()
 
 
 def test_densities_agree_with_r(densities):
     known = densities["multivariate"]
     r, precision = np.array(known["y"]) - known["mu"], np.linalg.inv(known["Sigma"])
     cases = [("skew_normal", known["skew_normal"] | {"nu": 1})]
-    cases += [(ours, case) for ours, name in (("student_t", "t"), ("skew_t", "skew_t")) for case in known[name]["cases"]]
+    cases += [
+        (ours, case)
+        for ours, name in (("student_t", "t"), ("skew_t", "skew_t"))
+        for case in known[name]["cases"]
+    ]
     for family, case in cases:
         arguments = (r @ precision * r).sum(axis=1), r @ known["eta"], np.log(case["nu"]), 3
         ours = bj.FAMILIES[family].radial_kernel(False).broadcast(*arguments)[0]
@@ -70,15 +98,22 @@ def test_graphical_lasso_agrees_with_r(reference):
 @given(seed=st.integers(0, 999), n=st.integers(4, 30), rho=st.floats(0.01, 0.5))
 def test_graphical_lasso_is_optimal(seed, n, rho):
     scatter = np.corrcoef(np.random.default_rng(seed).normal(size=(8, n)))
-    precision, penalty = graphical_lasso(scatter, np.full((8, 8), rho), 1e-10), rho * (1 - np.eye(8))
+    precision, penalty = (
+        graphical_lasso(scatter, np.full((8, 8), rho), 1e-10),
+        rho * (1 - np.eye(8)),
+    )
     assert_optimal(np.linalg.inv(precision) - scatter, precision, penalty)
 
 
 def test_mrce_agrees_with_r(reference, shared_data):
     stocks = shared_data("stock04")
-    frame = pd.concat([stocks[:-1].add_prefix("x"), stocks[1:].reset_index(drop=True).add_prefix("y")], axis=1)
+    frame = pd.concat(
+        [stocks[:-1].add_prefix("x"), stocks[1:].reset_index(drop=True).add_prefix("y")], axis=1
+    )
     for case in reference["mrce"]["cases"]:
-        fit = bj.Model(FORMULA, frame).fit("lasso", tau=case["lam2_mrce"], tau_precision=case["lam1"], **PLAIN)
+        fit = bj.Model(FORMULA, frame).fit(
+            "lasso", tau=case["lam2_mrce"], tau_precision=case["lam1"], **PLAIN
+        )
         assert_allclose(fit.params["location"][1:], case["B"], rtol=1e-4)
         assert_allclose(fit.params["precision"], case["Omega"], rtol=1e-4)
 
@@ -102,9 +137,13 @@ def test_maximum_likelihood_and_its_errors(family):
 @pytest.mark.parametrize("penalty", ["lasso", "scad", "mcp"])
 def test_penalised_fits_are_optimal(family, penalty):
     frame, nu = simulate(), 6 if family.endswith("_t") else None
-    fit = bj.Model(FORMULA, frame, family, nu=nu).fit(penalty, tau=0.02, tau_precision=0.01, standardize=False)
+    fit = bj.Model(FORMULA, frame, family, nu=nu).fit(
+        penalty, tau=0.02, tau_precision=0.01, standardize=False
+    )
     theta = vector(fit.params)[:18]
-    tau = np.concatenate([[0] * 3, [0.02] * 9, 0.01 * np.array([0, 1, 1, 0, 1, 0])]) / np.abs(vector(fit.initial)[:18])
+    tau = np.concatenate([[0] * 3, [0.02] * 9, 0.01 * np.array([0, 1, 1, 0, 1, 0])]) / np.abs(
+        vector(fit.initial)[:18]
+    )
     score = numeric_gradient(lambda t: loglik(frame, t, family, nu) / 150, vector(fit.params))
     assert_optimal(score[:18], theta, slope(penalty, np.abs(theta), tau))
     assert (theta == 0).sum() >= 4
@@ -115,7 +154,9 @@ def test_the_objective_never_gets_worse(family):
     likelihood = bj.Model(FORMULA, simulate(40, 8, 6), family)._likelihood(True)
     problem = Problem(likelihood, Options(bj.SCAD()))
     solver = ECM(problem.likelihood)
-    assert solver.minimize(problem.shrinkage(0.1, 0.05), solver.likelihood.evaluate(problem.start), 1e-7).converged
+    assert solver.minimize(
+        problem.shrinkage(0.1, 0.05), solver.likelihood.evaluate(problem.start), 1e-7
+    ).converged
     assert len(solver.history) > 3
     assert np.diff(solver.history).max() < 1e-12
 
@@ -128,20 +169,29 @@ def test_the_e_step_is_the_conditional_expectation():
 
     def moment(f):
         def integrand(z, w):
-            density = w ** (1.5 + 1.5) * np.exp(-w * (5 + r @ precision @ r) / 2 - (z - w**0.5 * skew @ r) ** 2 / 2)
+            density = w ** (1.5 + 1.5) * np.exp(
+                -w * (5 + r @ precision @ r) / 2 - (z - w**0.5 * skew @ r) ** 2 / 2
+            )
             return f(z, w) * density
 
         return integrate.dblquad(integrand, 0, 30, 0, 40)[0]
 
-    expected = np.array([moment(lambda z, w: w), moment(lambda z, w: z * w**0.5)]) / moment(lambda z, w: 1)
+    expected = np.array([moment(lambda z, w: w), moment(lambda z, w: z * w**0.5)]) / moment(
+        lambda z, w: 1
+    )
     assert_allclose([rows.mixing[0], rows.latent[0]], expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
     "arguments",
-    [{}, {"select": "cv", "folds": 3}, {"select": "cp", "folds": 3}, {"validation": simulate(seed=1)},
-     {"solver": "approximate"}],
-)  # fmt: skip
+    [
+        {},
+        {"select": "cv", "folds": 3},
+        {"select": "cp", "folds": 3},
+        {"validation": simulate(seed=1)},
+        {"solver": "approximate"},
+    ],
+)
 def test_each_way_of_tuning_finds_the_real_coefficients(arguments):
     with quiet(bj.FitWarning):
         fit = bj.Model(FORMULA, simulate()).fit("lasso", **arguments)
@@ -182,14 +232,20 @@ def test_identical_responses():
 
 
 def test_nu_does_not_collapse_under_a_heavy_penalty():
-    fit = bj.Model(FORMULA, simulate(300, 3, 8), "student_t").fit("lasso", tau=0.05, tau_precision=5, **PLAIN)
+    fit = bj.Model(FORMULA, simulate(300, 3, 8), "student_t").fit(
+        "lasso", tau=0.05, tau_precision=5, **PLAIN
+    )
     assert 4 < fit.params["nu"] < 10
 
 
 @pytest.mark.parametrize("parametrization", ["givens", "cholesky"])
 @pytest.mark.parametrize(
     ("columns", "plug_in", "refitted"),
-    [(["Ht", "BMI"], 0.0193, 0.004), (["Ht", "Bfat"], 19.030, None), (["Ht", "Wt", "Bfat"], 47.719, 21.9)],
+    [
+        (["Ht", "BMI"], 0.0193, 0.004),
+        (["Ht", "Bfat"], 19.030, None),
+        (["Ht", "Wt", "Bfat"], 47.719, 21.9),
+    ],
 )
 def test_alignment_on_ais(shared_data, parametrization, columns, plug_in, refitted):
     frame = shared_data("ais")[columns]
@@ -219,5 +275,7 @@ def test_alignment_errors_match_repeated_samples():
         values, vectors = np.linalg.eigh(z.T @ z / 400)
         found.append([*values[::-1], *np.abs(vectors[:, 1])])
     test = bj.skew_alignment_test(z, [0, 0])
-    assert_allclose([*test.eigenvalue_se, *test.eigenvector_se[:, 0]], np.std(found, axis=0), rtol=0.25)
+    assert_allclose(
+        [*test.eigenvalue_se, *test.eigenvector_se[:, 0]], np.std(found, axis=0), rtol=0.25
+    )
     assert test.statistics[0] < 10 < test.statistics[1]

@@ -16,13 +16,13 @@ import bayesjoint as bj
 from bayesjoint.bayes import diagnostics, graph, nuts
 from bayesjoint.bayes.relabel import relabel
 
-pytestmark = pytest.mark.xdist_group("sampler")  # so that its compiled models are shared
-
 
 def evaluate(model, outputs, point):
     """Evaluate without Numba, which is quicker for a single point."""
     outputs = model.replace_rvs_by_values(outputs)
-    function = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore")
+    function = model.compile_fn(
+        outputs, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
     return function(point)
 
 
@@ -30,12 +30,16 @@ def point_at(model, prior, theta):
     built = graph.build(model._for_sampling(prior, ()), model._priors(prior), ())
     start = built.start(theta)
     pairs = zip(built.model.free_RVs, built.model.value_vars, strict=True)
-    return {value.name: np.broadcast_to(start.get(rv.name, 0.0), rv.type.shape) for rv, value in pairs}
+    return {
+        value.name: np.broadcast_to(start.get(rv.name, 0.0), rv.type.shape) for rv, value in pairs
+    }
 
 
 @pytest.fixture(scope="module")
 def post(shared_rows):
-    return model_of("joint", shared_rows).sample("normal", seed=1, draws=500, posterior_predictive=True)
+    return model_of("joint", shared_rows).sample(
+        "normal", seed=1, draws=1000, posterior_predictive=True
+    )
 
 
 @pytest.mark.parametrize("standardize", [True, False])
@@ -68,7 +72,9 @@ def test_both_engines_have_one_likelihood(data, family, prior):
     likelihood = model._likelihood(True)
     theta = np.random.default_rng(0).uniform(0.1, 0.5, likelihood.size)
     pymc = model.to_pymc(prior)
-    loglik, theta = evaluate(pymc, [pymc.observedlogp, pymc["theta"]], point_at(model, prior, theta))
+    loglik, theta = evaluate(
+        pymc, [pymc.observedlogp, pymc["theta"]], point_at(model, prior, theta)
+    )
     assert_allclose(loglik, -200 * likelihood.evaluate(theta).loss)
 
 
@@ -80,7 +86,9 @@ def test_the_posterior_agrees_with_quadrature():
     mu, scale = np.meshgrid(np.linspace(-3, 9, 300), np.linspace(-3, 5, 300))
     logp = stats.norm.logpdf(y[:, None, None], mu, np.exp(scale / 2)).sum(axis=0)
     weights = special.softmax(
-        logp + stats.norm.logpdf(mu, centre, 5 * spread) + stats.norm.logpdf(scale, 2 * np.log(spread), 3)
+        logp
+        + stats.norm.logpdf(mu, centre, 5 * spread)
+        + stats.norm.logpdf(scale, 2 * np.log(spread), 3)
     )
     table, means = post.summary(), np.array([(weights * mu).sum(), (weights * scale).sum()])
     assert (np.abs(table["mean"] - means) < 4 * table["sd"] / np.sqrt(table["ess_bulk"])).all()
@@ -108,8 +116,13 @@ def test_predictions_average_over_the_draws(post, data):
     logpdf, means = family.logpdf(new.y.values[:, None], *given), family.mean(*given)
     assert_allclose(post.idata["log_likelihood"]["y"][..., :3].values.reshape(-1, 3).T, logpdf)
     assert_allclose(post.logpdf(new), np.log(np.exp(logpdf).mean(axis=1)))
-    assert_allclose(post.predict(new, interval=0.8), [means.mean(axis=1), *np.quantile(means, [0.1, 0.9], axis=1)])
-    assert_allclose(post.predict(new, "sd") ** 2, (family.sd(*given) ** 2).mean(axis=1) + means.var(axis=1))
+    assert_allclose(
+        post.predict(new, interval=0.8),
+        [means.mean(axis=1), *np.quantile(means, [0.1, 0.9], axis=1)],
+    )
+    assert_allclose(
+        post.predict(new, "sd") ** 2, (family.sd(*given) ** 2).mean(axis=1) + means.var(axis=1)
+    )
     estimate, lower, upper = post.predict(new, "quantile", 0.9, interval=0.9)
     assert_allclose(family.cdf(estimate[:, None], *given).mean(axis=1), 0.9, atol=0.003)
     assert ((lower < estimate) & (estimate < upper)).all()
@@ -119,8 +132,13 @@ def test_agreement(post, data):
     fit = model_of("joint", data).fit()
     table = bj.agreement(fit, post)
     assert list(table) == ["map", "selected", "mean", "lower", "upper", "r_hat", "ess_bulk"]
-    assert table["map"].between(table["lower"], table["upper"]).all()
-    assert not table.loc[("location", "d"), "selected"]
+    draws = post.idata["posterior"]["location"].sel(location_term="a")
+    assert_allclose(
+        table.loc[("location", "a"), ["lower", "upper"]].astype(float),
+        np.quantile(draws, [0.05, 0.95]),
+    )
+    assert_allclose(table["r_hat"], az.summary(post.idata, round_to="none")["r_hat"])
+    assert_array_equal(table["selected"], fit.summary()["estimate"] != 0)
     with pytest.raises(ValueError, match="different models"):
         bj.agreement(model_of("lognormal", data).fit(), post)
 
@@ -139,7 +157,9 @@ def test_doubts_are_worded(post, data):
     model = model_of("joint", data)
     with pytest.warns(bj.SamplingWarning) as caught:
         model.sample("normal", draws=50, tune=100, seed=0, target_accept=0.05)
-    assert all(any(words in str(w.message) for w in caught) for words in ("diverged", "effective sample"))
+    assert all(
+        any(words in str(w.message) for w in caught) for words in ("diverged", "effective sample")
+    )
     likelihood = model._likelihood(True)
     theta = np.random.default_rng(0).normal(size=(4, 500, 7))
     theta[:, :, -1] += [[3], [3], [-3], [-3]]
@@ -172,7 +192,9 @@ def test_the_horseshoe_shrinks_noise_in_a_family_of_ones_own(data):
     model = bj.Model("y ~ a + b + c + d", data, bj.Family(gumbel))
     post, fit = short_sample(model, "horseshoe", draws=300), model.fit(None)
     assert_allclose(post.params["location"][1], fit.params["location"][1], atol=0.05)
-    assert np.abs(post.params["location"][2:]).sum() < 0.8 * np.abs(fit.params["location"][2:]).sum()
+    assert (
+        np.abs(post.params["location"][2:]).sum() < 0.8 * np.abs(fit.params["location"][2:]).sum()
+    )
 
 
 def test_explicit_indicators_sum_to_the_marginal_model():
@@ -199,7 +221,11 @@ def test_mixture_posterior():
     model = bj.Model("y ~ x", crossing(), components=2)
     post, fit = short_sample(model, "laplace", draws=400, indicators=True), model.fit()
     assert_allclose(post.params["location"][:, 1], fit.params["location"][:, 1], atol=0.05)
-    assert_allclose(post.idata["posterior"]["indicator"].mean(["chain", "draw"]), post.membership()[:, 1], atol=0.08)
+    assert_allclose(
+        post.idata["posterior"]["indicator"].mean(["chain", "draw"]),
+        post.membership()[:, 1],
+        atol=0.08,
+    )
     assert post.idata["log_likelihood"]["y"].shape == (2, 400, 200)
     assert_allclose(*bj.compare({"post": post, "fit": fit}, folds=4)["elpd"], atol=6)
 
@@ -221,9 +247,13 @@ def test_the_jacobian_of_the_precision_matrix():
     from bayesjoint.bayes.precision import _PositiveDefinite
 
     transform, x = _PositiveDefinite(3), graph.pt.dvector()
-    function = pm.compile([x], [transform.backward(x), transform.log_jac_det(x)], mode="FAST_COMPILE")
+    function = pm.compile(
+        [x], [transform.backward(x), transform.log_jac_det(x)], mode="FAST_COMPILE"
+    )
     at = np.random.default_rng(0).normal(size=6)
-    assert_allclose(function(at)[1], np.linalg.slogdet(numeric_gradient(lambda v: function(v)[0], at))[1])
+    assert_allclose(
+        function(at)[1], np.linalg.slogdet(numeric_gradient(lambda v: function(v)[0], at))[1]
+    )
 
 
 def test_kernel_pseudo_posterior(data):
@@ -239,20 +269,30 @@ def test_kernel_pseudo_posterior(data):
 
 
 def test_compare_mixes_engines_and_families(post, data):
-    results = {"post": post, "fit": model_of("joint", data).fit(), "poor": bj.Model("y ~ a", data, "lognormal").fit()}
+    results = {
+        "post": post,
+        "fit": model_of("joint", data).fit(),
+        "poor": bj.Model("y ~ a", data, "lognormal").fit(),
+    }
     table = bj.compare(results)
     assert table.index[-1] == "poor"
     assert table.loc[["post", "fit"], "method"].tolist() == ["psis-loo", "10-fold cv"]
     assert_allclose(table["elpd_diff"], table["elpd"] - table["elpd"].max())
     assert table["dse"].iloc[0] == 0 < table["dse"].iloc[1] < table["se"].iloc[1]
-    for other, message in ((data[1:], "different rows"), (data.assign(y=data.mixed), "different responses")):
+    for other, message in (
+        (data[1:], "different rows"),
+        (data.assign(y=data.mixed), "different responses"),
+    ):
         with pytest.raises(ValueError, match=message):
             bj.compare({"post": post, "other": bj.Model("y ~ a", other).fit()})
 
 
 def test_compare_refits_and_retunes_without_each_row(data):
     rows = data[:25]
-    expected = [bj.Model("y ~ a + b + d", rows.drop(i)).fit("lasso").logpdf(rows.loc[[i]]) for i in rows.index]
+    expected = [
+        bj.Model("y ~ a + b + d", rows.drop(i)).fit("lasso").logpdf(rows.loc[[i]])
+        for i in rows.index
+    ]
     table = bj.compare({"fit": bj.Model("y ~ a + b + d", rows).fit("lasso")})
     assert_allclose(table[["elpd", "se"]].values[0], [np.sum(expected), 5 * np.std(expected)])
     assert table["method"].item() == "loo-cv"

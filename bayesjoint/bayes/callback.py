@@ -84,14 +84,18 @@ def compile_model(model: Any) -> Compiled:
     vector, at, swaps = pt.dvector(), 0, {}
     for rv, value in zip(model.free_RVs, model.value_vars, strict=True):
         size = math.prod(rv.type.shape)
-        piece = vector[at : at + size].reshape(rv.type.shape) if rv.ndim > 1 else vector[at : at + size]
+        piece = (
+            vector[at : at + size].reshape(rv.type.shape) if rv.ndim > 1 else vector[at : at + size]
+        )
         swaps[value], at = value.type.filter_variable(piece if rv.ndim else vector[at]), at + size
     data = {variable: variable.type() for variable in model.data_vars}
 
     def explicit(outputs: list[Tensor]) -> list[Tensor]:
         return clone_replace(outputs, swaps | data, rebuild_strict=False)
 
-    logp = rewrite_graph(model.logp(), ["canonicalize", "stabilize", "local_remove_check_parameter"])
+    logp = rewrite_graph(
+        model.logp(), ["canonicalize", "stabilize", "local_remove_check_parameter"]
+    )
     gradient = pt.concatenate([piece.ravel() for piece in pytensor.grad(logp, model.value_vars)])
     inputs, loose = list(data.values()), {"on_unused_input": "ignore"}
     function = compile_pymc([vector, *inputs], explicit([logp, gradient]), mode="NUMBA", **loose)
@@ -104,11 +108,15 @@ def compile_model(model: Any) -> Compiled:
 
 
 def _wrap(inner: Any, ndims: list[int]) -> Any:
-    shapes = ["".join(f"table[{i}, {1 + k}], " for k in range(ndim)) for i, ndim in enumerate(ndims)]
+    shapes = [
+        "".join(f"table[{i}, {1 + k}], " for k in range(ndim)) for i, ndim in enumerate(ndims)
+    ]
     arrays = [f"carray(at(table[{i}, 0]), ({shape}), np.float64)" for i, shape in enumerate(shapes)]
     source = _LOGP.format(count=len(ndims), arrays=", ".join(arrays))
     scope = {"np": np, "carray": numba.carray, "at": address_as_void_pointer, "inner": inner}
     key = CACHED_SRC_FUNCTIONS.get(inner.py_func)
     key = key and sha256((key + source).encode()).hexdigest()
-    function = compile_numba_function_src(source, "logp", scope | {"__name__": __name__}, cache_key=key)
+    function = compile_numba_function_src(
+        source, "logp", scope | {"__name__": __name__}, cache_key=key
+    )
     return c_callback(function, types.int64(types.uint64, *[_DOUBLES] * 3, types.voidptr))

@@ -69,7 +69,7 @@ def doubts(
     if divergent > MOST_DIVERGENT * stats["diverging"].size:
         notes.append(
             f"{divergent} of {stats['diverging'].size} draws diverged, so the sampler may have "
-            "missed part of the posterior. Try a higher target_accept, such as 0.999, or prior='laplace'."
+            "missed part of the posterior. Try target_accept=0.999, or prior='laplace'."
         )
     rhat, where = _extreme(found["r_hat"], 1)
     if rhat > MOST_RHAT and _split_by_sign(theta[..., likelihood.part("skew")]):

@@ -35,7 +35,9 @@ class Graph:
         return {name: value for start, at in pieces for name, value in start(theta[at]).items()}
 
 
-def build(likelihood: Likelihood, priors: dict[str, Prior], keep: tuple[str, ...], explicit: bool = False) -> Graph:
+def build(
+    likelihood: Likelihood, priors: dict[str, Prior], keep: tuple[str, ...], explicit: bool = False
+) -> Graph:
     """Build the model. Everything that depends on the rows is `pymc.Data`.
 
     With `explicit`, a mixture has its indicators as variables.
@@ -44,7 +46,9 @@ def build(likelihood: Likelihood, priors: dict[str, Prior], keep: tuple[str, ...
     with pm.Model() as model:
         graph = Graph(likelihood, model)
         arrays = likelihood.graph_data() | {"w": likelihood.w, "n": np.array(likelihood.n)}
-        data = {key: pm.Data(f"data_{key}", np.asarray(value, float)) for key, value in arrays.items()}
+        data = {
+            key: pm.Data(f"data_{key}", np.asarray(value, float)) for key, value in arrays.items()
+        }
         size = likelihood.n, data["n"]
         for k, (block, at) in enumerate(zip(likelihood.blocks, likelihood.slices, strict=True)):
             name = block.name + (f"{names[:k].count(block.name)}" * (names.count(block.name) > 1))
@@ -67,7 +71,9 @@ def build(likelihood: Likelihood, priors: dict[str, Prior], keep: tuple[str, ...
     return graph
 
 
-def _observe(likelihood: Likelihood, data: dict[str, Tensor], blocks: list[Tensor], explicit: bool) -> None:
+def _observe(
+    likelihood: Likelihood, data: dict[str, Tensor], blocks: list[Tensor], explicit: bool
+) -> None:
     if explicit and isinstance(likelihood, Mixture):
         indicators.observe(likelihood, data, blocks)
     elif isinstance(likelihood, Joint) and (likelihood.w == 1).all():
@@ -132,7 +138,9 @@ def _penalty_block(name: str, block: Block, prior: LassoPrior, at: slice) -> tup
         norms = pt.sqrt(pt.zeros(len(first))[term].inc(theta**2) + 1e-300)
     rates = pm.Data(f"{name}_rates", np.where(live, prior.rates[at], 0)[first])
     ridge, tilt = pm.Data(f"{name}_ridge", prior.ridge[at]), pm.Data(f"{name}_tilt", prior.tilt[at])
-    pm.Potential(f"{name}_penalty", -(rates * norms).sum() - ((ridge * theta / 2 + tilt) * theta).sum())
+    pm.Potential(
+        f"{name}_penalty", -(rates * norms).sum() - ((ridge * theta / 2 + tilt) * theta).sum()
+    )
     return theta, start
 
 

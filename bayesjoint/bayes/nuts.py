@@ -46,12 +46,15 @@ def _structure(graph: Graph) -> Any:
 def draw(
     graph: Graph, theta: Array, rng: np.random.Generator, draws: int, thin: int, **settings: Any
 ) -> tuple[Array, xr.Dataset]:
-    """Sample from around θ. Return (chains, draws, size) values of θ, and the sampler's statistics."""
+    """Return (chains, draws, size) values of θ, started near `theta`, and their statistics."""
     model, key, start = graph.model, _structure(graph), graph.start(theta)
     compiled = _compiled[key] = _compiled.get(key) or compile_model(model)
     if len(_compiled) > _MOST_COMPILED:
         _compiled.popitem(last=False)
-    data = [np.array(variable.get_value(borrow=True), float, order="C", copy=None) for variable in model.data_vars]
+    data = [
+        np.array(variable.get_value(borrow=True), float, order="C", copy=None)
+        for variable in model.data_vars
+    ]
     centre = np.concatenate(
         [np.broadcast_to(start.get(rv.name, 0.0), rv.type.shape).ravel() for rv in model.free_RVs]
     )
@@ -61,10 +64,18 @@ def draw(
         return centre + _JITTER * noise / np.sqrt(graph.likelihood.n)
 
     target = compiled.for_nutpie(data, len(centre), initial)
-    defaults = {"adaptation": "low_rank", "progress_bar": parallel.interactive(), "cores": parallel.cores()}
+    defaults = {
+        "adaptation": "low_rank",
+        "progress_bar": parallel.interactive(),
+        "cores": parallel.cores(),
+    }
     with parallel.one_blas_thread():
         trace = nutpie.sample(
-            target, draws=draws * thin, seed=int(rng.integers(2**63)), save_warmup=False, **defaults | settings
+            target,
+            draws=draws * thin,
+            seed=int(rng.integers(2**63)),
+            save_warmup=False,
+            **defaults | settings,
         )
     stats = trace["sample_stats"].to_dataset()[list(_STATS)].rename(_STATS).drop_attrs()
     kept = slice(thin - 1, stats.sizes["draw"] // thin * thin, thin)  # fewer after an interrupt

@@ -77,8 +77,13 @@ def shrunk(prior: Prior, size: int, rows: tuple[float, Tensor]) -> Built:
         width = pm.LogNormal("precision_width", 0, 3) if prior.rate is None else 1 / prior.rate
         halves = np.where(np.eye(q), 0.5, 1.0)[np.triu_indices(q)]
         # Restricted to the cone, the density's normalising constant still scales as width^size.
-        pm.Potential("precision_prior", -(halves * pt.abs(omega)).sum() / width - size * pt.log(width))
-        return omega, lambda packed: start(packed) | {"precision_width": np.log(np.abs(packed).mean())}
+        pm.Potential(
+            "precision_prior", -(halves * pt.abs(omega)).sum() / width - size * pt.log(width)
+        )
+        return (
+            omega,
+            lambda packed: start(packed) | {"precision_width": np.log(np.abs(packed).mean())},
+        )
     part = Shrunk("precision", np.arange(size - q), *rows)
 
     def begin(packed: Array) -> dict[str, Any]:

@@ -238,4 +238,6 @@ def describe(priors: dict[str, Prior], spec: Spec, keep: tuple[str, ...]) -> dic
     }
     if spec.skewed is not None:
         words["skew"] = f"Normal(0, {WEAK_SD['skew']:g})"
-    return words | ({"nu": "Gamma(shape={:g}, rate={:g})".format(*NU_PRIOR)} if spec.free_nu else {})
+    return words | (
+        {"nu": "Gamma(shape={:g}, rate={:g})".format(*NU_PRIOR)} if spec.free_nu else {}
+    )

@@ -40,7 +40,10 @@ def convert(
 ) -> pd.DataFrame:
     """Make a frame. A column that is not all numbers stays text, for the model to report."""
     cleaned = [
-        ["nan" if cell.lower() in MISSING else cell.replace("\N{MINUS SIGN}", "-") for cell in column]
+        [
+            "nan" if cell.lower() in MISSING else cell.replace("\N{MINUS SIGN}", "-")
+            for cell in column
+        ]
         for column in columns
     ]
     # The marks under which every cell of a column is a number.

@@ -35,7 +35,9 @@ class Design:
         suffixes = {factor: self._learn(factor, table) for factor in formula.factors}
         self._first = [self._first_columns(term) for term in formula.terms]
         widths = [
-            math.prod(len(suffixes[factor]) - skip for factor, skip in zip(term, first, strict=True))
+            math.prod(
+                len(suffixes[factor]) - skip for factor, skip in zip(term, first, strict=True)
+            )
             for term, first in zip(formula.terms, self._first, strict=True)
         ]
         limits.check("columns", sum(widths), limits.COLUMNS)
@@ -73,11 +75,13 @@ class Design:
         return [f"[{level}]" for level in levels]
 
     def _first_columns(self, term: Term) -> list[int]:
-        """Apply R's rule: a factor drops its first level if the rest of the term is in the model."""
+        """Apply R's rule: a factor drops its first level if the rest of the term is present."""
         if not self.levels or not any(factor in self.levels for factor in term):
             return [0] * len(term)
         present = {frozenset(other) for other in self.formula.terms}
-        main = [other for other in self.formula.terms if len(other) == 1 and other[0] in self.levels]
+        main = [
+            other for other in self.formula.terms if len(other) == 1 and other[0] in self.levels
+        ]
         if main and term != main[0]:
             present.add(frozenset())  # the first factor's columns add up to an intercept
         # A factor with one level keeps it, to be reported as constant.

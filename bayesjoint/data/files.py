@@ -82,9 +82,13 @@ def _parquet(raw: bytes) -> pd.DataFrame:
 
 def _workbook(raw: bytes, sheet: str | None) -> Rows:
     try:
-        sheets = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False, engine="openpyxl")
+        sheets = pd.read_excel(
+            io.BytesIO(raw), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+        )
     except Exception as error:
-        raise ValueError(f"it is a damaged workbook, or another kind of archive ({error})") from None
+        raise ValueError(
+            f"it is a damaged workbook, or another kind of archive ({error})"
+        ) from None
     filled = [name for name, cells in sheets.items() if cells.size]
     if sheet is not None:
         check_choice("sheet", sheet, sheets)
@@ -100,7 +104,9 @@ def _cell(value: Any) -> str:
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
+    )
     if encoding is None and b"\0" not in raw[:4096]:
         try:
             return raw.decode("utf-8")
@@ -125,7 +131,7 @@ def _detect(raw: bytes) -> str:
     if re.search(rb"[\xc0-\xff]{4}|[\xc2\xc3][\x80-\xbf]", raw):
         guess = from_bytes(raw).best()
         raise ValueError(
-            f"it is neither UTF-8 nor Windows-1252{f' (perhaps {guess.encoding})' if guess else ''}. "
+            f"it is not UTF-8 or Windows-1252{f' (perhaps {guess.encoding})' if guess else ''}. "
             "Save it as UTF-8, or use the option encoding"
         )
     return "cp1252"
@@ -154,12 +160,15 @@ def _split(text: str, delimiter: str | None) -> tuple[Rows, str]:
             is_number(line.strip()) for line in sample.split("\n")[1:] if "," in line
         )
         if shares[delimiter] <= 0.3 or (delimiter == "," and commas_are_decimal):
-            delimiter = " " if _evenness(_parse(sample, " ")) > 0.8 else "\t"
+            delimiter = " " if _evenness(_parse(sample, " ")) > 0.6 else "\t"
     if delimiter == " ":
         text = re.sub(r" +$", "", text, flags=re.MULTILINE)
     rows = _parse(text, delimiter)
     for line, cells in rows if '"' in text else ():
-        if any("\n" in cell and delimiter in cell and cell.count(delimiter) >= len(rows[0][1]) for cell in cells):
+        if any(
+            "\n" in cell and delimiter in cell and cell.count(delimiter) >= len(rows[0][1])
+            for cell in cells
+        ):
             raise ValueError(f"a quote before line {line} is not closed, and swallows other rows")
     return rows, delimiter
 
@@ -181,18 +190,24 @@ def _table(rows: Rows) -> tuple[list[str], list[tuple[str, ...]]]:
         raise ValueError("it has a header but no rows")
     for line, cells in body:
         if len(cells) < width or any(cells[width:]):
-            raise ValueError(f"line {line} has {len(cells)} cell(s), but most lines have {width}: {listing(cells, 3)}")
+            raise ValueError(
+                f"line {line} has {len(cells)} cell(s), but most have {width}: {listing(cells, 3)}"
+            )
     columns = list(zip(*(cells[:width] for _, cells in body), strict=True))
     for column in columns:
         if _SUMMARY.fullmatch(column[-1]) and column.count(column[-1]) == 1:
-            raise ValueError(f"line {body[-1][0]} is a summary ({column[-1]!r}), not data. Delete it")
+            raise ValueError(
+                f"line {body[-1][0]} is a summary ({column[-1]!r}), not data. Delete it"
+            )
     kept = [i for i, column in enumerate(columns) if header[i] or any(column)]
     first = columns[kept[0]]
     if header[kept[0]] in ("", "Unnamed: 0") and len(set(first)) == len(first):
         kept = kept[1:]  # the row names that R and pandas write
     names = [header[i] for i in kept]
     if "" in names:
-        raise ValueError(f"column {kept[names.index('')] + 1} has values but no name in line {rows[start][0]}")
+        raise ValueError(
+            f"column {kept[names.index('')] + 1} has values but no name in line {rows[start][0]}"
+        )
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"more than one column is named {listing(twice)}")
     return names, [columns[i] for i in kept]
@@ -206,11 +221,15 @@ def _header(rows: Rows, width: int) -> tuple[int, list[str]]:
         if named and len(named) >= min(2, filled) and all(map(is_number, named)):
             raise ValueError(f"line {line} holds numbers, and no line before it names the columns")
         below = rows[start + 1][1] if start + 1 < len(rows) else []
-        data_follow = any(map(is_number, below)) or not any(is_number(c) for _, row in rows[-5:] for c in row)
+        data_follow = any(map(is_number, below)) or not any(
+            is_number(c) for _, row in rows[-5:] for c in row
+        )
         if len(named) >= filled and (data_follow or not cells[0].startswith("#")):
             if any(cells[width:]):
                 if data_follow:
-                    raise ValueError(f"line {line} has {len(cells)} names, but most lines have {width} cells")
+                    raise ValueError(
+                        f"line {line} has {len(cells)} names, but most lines have {width} cells"
+                    )
                 continue
             return start, (cells + [""] * width)[:width]
         if data_follow and len(named) >= max(filled / 2, 1):

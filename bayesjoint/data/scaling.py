@@ -118,7 +118,8 @@ def _dependent(matrix: Array) -> Array:
 def quantile(values: Array, w: Array, q: float) -> float:
     """Return the quantile that the values would have if each were repeated `w` times."""
     if w.min() == w.max():
-        return float(np.quantile(values, q, method="averaged_inverted_cdf"))
+        ranks = [int(len(w) * q - 1e-9), int(len(w) * q + 1e-9)]
+        return float(np.partition(values, ranks)[ranks].mean())
     order = np.argsort(values)
     total = np.cumsum(w[order]) / w.sum()
     return float(values[order[np.searchsorted(total, [q - 1e-12, q + 1e-12])]].mean())

@@ -12,8 +12,7 @@ from bayesjoint.errors import closest, listing
 
 #: How people write a missing number, in lower case.
 MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "nil", "missing"]
-    + [".", "..", "-", "--", "?", "\N{EN DASH}", "\N{EM DASH}"]
+    "|na|n/a|n.a.|#n/a|#na|<na>|nan|null|none|nil|missing|.|..|-|--|?|–|—".split("|")
 )
 
 
@@ -29,7 +28,9 @@ class Table:
 
     def take(self, rows: Array | slice) -> "Table":
         """Return some of the rows."""
-        return Table({name: column[rows] for name, column in self.columns.items()}, self.index[rows])
+        return Table(
+            {name: column[rows] for name, column in self.columns.items()}, self.index[rows]
+        )
 
     def complete(self, names: Collection[str]) -> Array:
         """Mark the rows that have a value in all these columns."""
@@ -56,7 +57,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         data = pd.DataFrame(dict(data), index=None if lengths else [0])
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
-            f"data must be a pandas or polars frame, or a dict of columns, not {type(data).__name__}."
+            f"data must be a pandas or polars frame or a dict, not {type(data).__name__}."
         )
     if data.columns.inferred_type != "string":
         data = data.set_axis([str(name) for name in data.columns], axis=1)
@@ -76,7 +77,9 @@ def read_columns(frame: pd.DataFrame, names: Sequence[str], factors: Collection[
     for name in names:
         if name not in position:
             raise ValueError(f"The data have no column {name!r}. {closest(name, known)}")
-    if len(position) < len(known) and (twice := {*frame.columns[frame.columns.duplicated()]} & {*names}):
+    if len(position) < len(known) and (
+        twice := {*frame.columns[frame.columns.duplicated()]} & {*names}
+    ):
         raise ValueError(f"The data have more than one column named {listing(sorted(twice))}.")
     dtypes = frame.dtypes.tolist()
     numeric = [name for name in names if dtypes[position[name]].kind in "fiub"]
@@ -126,4 +129,4 @@ def _read_text(column: pd.Series, name: str, declared: bool) -> Any:
                 f"{text.iloc[first]!r} ({wrong.sum()} such in all). Correct it, or wrap the name "
                 "in C() to use the column as a factor."
             )
-    return as_factor(text.mask(text == "").to_numpy(object, na_value=None))
+    return as_factor(text.mask(text == "").astype(object))

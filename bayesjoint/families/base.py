@@ -213,7 +213,7 @@ class Family:
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
         def moment(power: int, centre: Array, *values: Array) -> Array:
-            total, farthest = 0.0, 0.0
+            total, farthest = np.zeros((2, len(centre)))
             for side in (-1.0, 1.0):
                 y, log_mass = self._log_mass(values[0], side, list(values))
                 terms = np.where(log_mass > -700, (y - centre) ** power * np.exp(log_mass), 0.0)

@@ -49,9 +49,11 @@ class Kernel(normal.Normal):
     Parameters
     ----------
     bandwidth : float, optional
-        h, in the units of y. The default is the plug-in rule on the starting residuals.
-    adjust : float, default 1
-        Multiplies the plug-in bandwidth.
+        h, in the units of y. By default it is `adjust` times the plug-in rule of Wand and
+        Jones on the starting residuals.
+    adjust : float, optional
+        Multiplies the plug-in bandwidth. The paper uses 1. The default is 1.5, because β depends
+        on the density's derivative, which needs more smoothing than the density does.
     start : {"median", "mean"}, default "median"
         The regression that gives the starting residuals. The paper uses the mean.
     intercept : {"mean", "median"}, default "mean"
@@ -62,7 +64,7 @@ class Kernel(normal.Normal):
         self,
         bandwidth: float | None = None,
         *,
-        adjust: float = 1.0,
+        adjust: float | None = None,
         start: str = "median",
         intercept: str = "mean",
     ) -> None:
@@ -72,9 +74,15 @@ class Kernel(normal.Normal):
         for name, value in (("bandwidth", bandwidth), ("adjust", adjust)):
             if value is not None and not 0 < value < math.inf:
                 raise ValueError(f"{name} must be a positive number, not {value!r}.")
-        if bandwidth is not None and adjust != 1:
+        if bandwidth is not None and adjust is not None:
             raise ValueError("adjust has no meaning beside a given bandwidth.")
-        self.bandwidth, self.adjust, self.start, self.intercept = bandwidth, adjust, start, intercept
+        adjust = 1.5 if adjust is None and bandwidth is None else adjust
+        self.bandwidth, self.adjust, self.start, self.intercept = (
+            bandwidth,
+            adjust,
+            start,
+            intercept,
+        )
 
     @property
     def settings(self) -> dict[str, Any]:

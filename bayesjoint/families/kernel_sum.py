@@ -14,10 +14,12 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from bayesjoint.arrays import Array, Tensor
@@ -58,37 +60,49 @@ def _window(point: float, out: Array) -> float:
 
 @jit
 def spread(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the weights on the grid, and each point's first node."""
+    """Return each row of `weights` spread onto the grid, and each point's first node."""
     cells, window = _cells(points), np.empty(_WIDTH)
-    grid = np.zeros(cells.max() + _WIDTH)
+    grid = np.zeros((len(weights), cells.max() + _WIDTH))
     for i in range(len(points)):
         _window(points[i], window)
-        nodes, weight = grid[cells[i] :], weights[i]
-        for k in range(_WIDTH):
-            nodes[k] += weight * window[k]
+        first = np.uint64(
+            cells[i]
+        )  # unsigned, so that the loop needs no check for a negative index
+        for c in range(len(weights)):
+            weight = weights[c, i]
+            for k in range(_WIDTH):
+                grid[c, first + np.uint64(k)] += weight * window[k]
     return grid, cells
 
 
 @jit
-def gaussian_sums(points: Array, weights: Array, order: int) -> Array:
-    """Return Σ_i weights_i K⁽ᵒʳᵈᵉʳ⁾(points_j - points_i) for each j, where K(u) = exp(-u²/2)."""
-    if not np.abs(points).max() < 1e15:  # also catches NaN
-        return np.full(len(points), np.nan)
+def _sums(points: Array, weights: Array, order: int) -> Array:
+    out, window, lower = np.full(weights.shape, np.nan), np.empty(_WIDTH), np.zeros(_WIDTH)
+    for point in points:
+        if not abs(point) < 1e15:  # also catches NaN
+            return out
     grid, cells = spread(points, weights)
-    out, window, lower = np.empty(len(points)), np.empty(_WIDTH), np.empty(_WIDTH)
     for j in range(len(points)):
-        inside = _window(points[j], window)
+        inside, first = _window(points[j], window), np.uint64(cells[j])
         for degree in range(order):  # Hermite's recurrence differentiates the window
             for k in range(_WIDTH):
-                higher = -2 * (inside - _OFFSETS[k]) * window[k]
-                if degree:
-                    higher -= 2 * degree * lower[k]
+                higher = -2 * ((inside - _OFFSETS[k]) * window[k] + degree * lower[k])
                 lower[k], window[k] = window[k], higher
-        nodes, total = grid[cells[j] :], 0.0
-        for k in range(_WIDTH):
-            total += nodes[k] * window[k]
-        out[j] = total * STEP * math.sqrt(2 / math.pi)
+        for c in range(len(weights)):
+            total = 0.0
+            for k in range(_WIDTH):
+                total += grid[c, first + np.uint64(k)] * window[k]
+            out[c, j] = total * STEP * math.sqrt(2 / math.pi)
     return out
+
+
+def gaussian_sums(points: Array, weights: Array, order: int) -> Array:
+    """Return Σ_i weights_i K⁽ᵒʳᵈᵉʳ⁾(points_j - points_i) for each j, where K(u) = exp(-u²/2).
+
+    `weights` is a vector, or a matrix with one set of weights in each row.
+    """
+    rows = np.ascontiguousarray(weights).reshape(-1, len(points))
+    return _sums(np.ascontiguousarray(points), rows, order).reshape(weights.shape)
 
 
 class GaussianSums(Op):
@@ -101,15 +115,16 @@ class GaussianSums(Op):
 
     def make_node(self, *inputs: Tensor) -> Apply:
         """Take the points and the weights."""
-        return Apply(self, [pt.cast(x, "float64") for x in inputs], [pt.dvector()])
+        points, weights = (pt.cast(x, "float64") for x in inputs)
+        return Apply(self, [points, weights], [weights.type()])
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
         """Evaluate outside Numba."""
-        output_storage[0][0] = gaussian_sums(*inputs, self.order)
+        output_storage[0][0] = gaussian_sums(inputs[0], inputs[1], self.order)
 
     def infer_shape(self, *arguments: Any) -> Any:
         """Give one sum per point."""
-        return [arguments[-1][0]]
+        return [arguments[-1][1]]
 
     def pullback(self, inputs: Any, outputs: Any, grads: Any) -> Any:
         """Use that the kernel's derivative of order k is even or odd as k is."""
@@ -119,13 +134,20 @@ class GaussianSums(Op):
         return [moved, sign * self(points, grad)]
 
 
+@_vectorize_node.register(GaussianSums)
+def _over_weights(op: GaussianSums, node: Any, points: Tensor, weights: Tensor) -> Apply:
+    """Let many sets of weights share one pass over the points."""
+    if points.ndim > 1:
+        raise NotImplementedError("Only the weights may be batched.")
+    return op.make_node(points, weights)
+
+
 @register_funcify_and_cache_key(GaussianSums)
 def _funcify(op: GaussianSums, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
-    import numba
-
     order = op.order
 
     def sums(points: Array, weights: Array) -> Array:
-        return gaussian_sums(np.ascontiguousarray(points), np.ascontiguousarray(weights), order)
+        rows = np.ascontiguousarray(weights)[None]
+        return _sums(np.ascontiguousarray(points), rows, order)[0]
 
     return numba.njit(sums), sha256(Path(__file__).read_bytes() + bytes([order])).hexdigest()

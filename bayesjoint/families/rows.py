@@ -9,7 +9,6 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from hashlib import sha256
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np

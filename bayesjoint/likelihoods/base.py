@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +14,7 @@ from bayesjoint.data import scaling
 from bayesjoint.data.design import Design
 from bayesjoint.data.scaling import Scaling
 from bayesjoint.data.table import Table
-from bayesjoint.errors import listing
-from bayesjoint.errors import ExactFitError
+from bayesjoint.errors import ExactFitError, listing
 from bayesjoint.likelihoods.predictive import Predictive
 from bayesjoint.likelihoods.spec import Spec
 
@@ -49,7 +49,12 @@ class Block:
         """Make a block of unpenalised parameters, each θ/spread, that belong to no design."""
         spread = np.ones(1) if spread is None else spread
         size = len(spread)
-        return cls(name, [], np.full(size, -1), Scaling(size, False, np.arange(size), 0 * spread, spread, []))
+        return cls(
+            name,
+            [],
+            np.full(size, -1),
+            Scaling(size, False, np.arange(size), 0 * spread, spread, []),
+        )
 
     @property
     def size(self) -> int:
@@ -145,7 +150,7 @@ class Likelihood(ABC):
     def slices(self) -> list[slice]:
         """Where each block lies in θ."""
         ends = np.cumsum([0, *(block.size for block in self.blocks)]).tolist()
-        return [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
+        return [slice(a, b) for a, b in pairwise(ends)]
 
     @cached_property
     def owner(self) -> Array:
@@ -245,6 +250,8 @@ class Likelihood(ABC):
     def _centre_and_spread(self, y: Array, label: str) -> tuple[float, float]:
         """Return a robust centre and spread of one response, less its offset."""
         if y.min() == y.max():
-            raise ExactFitError(f"The response {label!r} is constant, so its scale has no estimate.")
+            raise ExactFitError(
+                f"The response {label!r} is constant, so its scale has no estimate."
+            )
         centre = scaling.quantile(y, self.w, 0.5) if self.spec.designs["location"].intercept else 0
         return centre, scaling.robust_spread(y - centre, self.w)

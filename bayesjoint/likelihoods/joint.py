@@ -24,7 +24,9 @@ class Joint(Regression):
         )
         self._rescale(0, spread, centre)
         if spec.designs["scale"].intercept:
-            self._rescale(1, 1.0, 2 * math.log(spread) - np.average(self.offsets[1] + 0 * w, weights=w))
+            self._rescale(
+                1, 1.0, 2 * math.log(spread) - np.average(self.offsets[1] + 0 * w, weights=w)
+            )
         if spec.free_nu:
             self.blocks.append(Block.plain("nu"))
             self.offsets.append(np.zeros(1))

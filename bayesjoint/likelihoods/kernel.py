@@ -10,6 +10,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
+from pytensor.graph.replace import vectorize_graph
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.data import scaling
@@ -20,31 +21,28 @@ from bayesjoint.likelihoods.base import Params, Point
 from bayesjoint.likelihoods.predictive import Predictive
 from bayesjoint.likelihoods.regression import Regression
 from bayesjoint.likelihoods.spec import Spec
-from bayesjoint.parallel import over_rows
 
 _EXACT_ROWS = 1000  # up to here, predictions keep every residual as a component
 _COMPILING = threading.Lock()
 
 
 @cache
-def _compiled(second_order: bool, thread: int) -> Any:
-    """Compile the total with its gradient in r, or that gradient's derivatives along v.
+def _compiled(kind: str, thread: int) -> Any:
+    """Compile the rows' "value" and gradient in r, or the gradient's derivative along many v.
 
-    Each thread has its own, since a function keeps buffers between calls. The work is all inside
-    the kernel sums, so the Python linker is as fast as Numba's and saves half a minute.
+    The derivative is in the "residuals" or in the "weights". Each thread has its own function,
+    which keeps buffers between calls. Most of the work is inside the kernel sums, so the Python
+    linker serves, and saves half a minute of compiling.
     """
-    r, w, v, h = pt.dvector(), pt.dvector(), pt.dvector(), pt.dscalar()
-    total = (w * log_density(r, w, h)).sum()
-    score = pytensor.grad(total, r)
-    inputs, outputs = [r, w, h], [total, score]
-    if second_order:
-        inputs, outputs = [*inputs, v], pytensor.grad((score * v).sum(), [r, w])
+    r, w, h, v, many = pt.dvector(), pt.dvector(), pt.dscalar(), pt.dvector(), pt.dmatrix()
+    rows = log_density(r, w, h)
+    score = pytensor.grad(None, r, known_grads={rows: w})
+    inputs, outputs = [r, w, h], [rows, score]
+    if kind != "value":
+        along = pytensor.grad(None, r if kind == "residuals" else w, known_grads={score: v})
+        inputs, outputs = [*inputs, many], vectorize_graph(along, {v: many})
     with _COMPILING:
         return pytensor.function(inputs, outputs, mode=Mode(linker="py", optimizer="merge"))
-
-
-def _run(*arguments: Any) -> Any:
-    return _compiled(len(arguments) > 3, threading.get_ident())(*arguments)
 
 
 class KernelLikelihood(Regression):
@@ -87,46 +85,50 @@ class KernelLikelihood(Regression):
         deviations = residuals - self._centre(residuals)
         if self.family.intercept == "median":
             h = self.constants["bandwidth"]
-            density = self.w @ np.exp(-((deviations / h) ** 2) / 2) / (self.n * h * math.sqrt(2 * math.pi))
+            density = (
+                self.w
+                @ np.exp(-((deviations / h) ** 2) / 2)
+                / (self.n * h * math.sqrt(2 * math.pi))
+            )
             deviations = np.where(deviations > 0, 0.5, -0.5) / max(density, 0.1 / np.ptp(residuals))
         return deviations / self.blocks[0].stretch
 
     def squares(self, theta: Array) -> float:
         """Return the weighted sum of squares about the residuals' mean."""
         residuals = self.residuals(theta)
-        return float(self.w @ (residuals - self._intercept.any() * self.w @ residuals / self.n) ** 2)
+        return float(
+            self.w @ (residuals - self._intercept.any() * self.w @ residuals / self.n) ** 2
+        )
 
     def evaluate(self, theta: Array) -> Point:
         """Return the loss and its gradient."""
         residuals, pull = self.residuals(theta), self._precision * self._intercept * theta
-        total, score = _run(residuals, self.w, self.constants["bandwidth"])
+        rows, score = _compiled("value", threading.get_ident())(
+            residuals, self.w, self.constants["bandwidth"]
+        )
         size = self.blocks[0].stretch * math.sqrt(score @ (score / self.w) / self.n)
         spread = np.where(self._intercept, math.sqrt(self._precision), max(size, 1e-12))
         gradient = np.where(self._intercept, pull, self.x @ score / self.n)
-        return Point(theta, float(pull @ theta / 2 - total / self.n), gradient, spread, residuals)
+        return Point(
+            theta, float(pull @ theta / 2 - self.w @ rows / self.n), gradient, spread, residuals
+        )
 
-    def _along(self, point: Point, index: Array, which: int) -> Array:
-        """Differentiate the gradient along each column, by the residuals (0) or the weights (1)."""
-        h = self.constants["bandwidth"]
-
-        def columns(chosen: slice) -> list[Array]:
-            return [
-                0 * self.w if self._intercept[j] else _run(point.rows, self.w, h, self.x[j])[which]
-                for j in index[chosen]
-            ]
-
-        pieces = over_rows(columns, len(index), 1 if len(self.w) > 4000 else len(index))
-        return np.array([row for piece in pieces for row in piece])
+    def _along(self, point: Point, index: Array, kind: str) -> Array:
+        """Differentiate the gradient along each column, a few columns at a time."""
+        function, h = _compiled(kind, threading.get_ident()), self.constants["bandwidth"]
+        batches = np.array_split(index, min(len(index), 1 + len(index) * len(self.w) // 600_000))
+        found = np.vstack([function(point.rows, self.w, h, self.x[some]) for some in batches])
+        return found * ~self._intercept[index, None]
 
     def hessian(self, point: Point, index: Array) -> Array:
         """Return the loss's second derivatives."""
         fixed = self._intercept[index]
-        matrix = -self._along(point, index, 0) @ self.x[index].T * ~fixed / self.n
+        matrix = -self._along(point, index, "residuals") @ self.x[index].T * ~fixed / self.n
         return (matrix + matrix.T) / 2 + np.diag(self._precision * fixed)
 
     def score_covariance(self, point: Point, index: Array) -> Array:
         """Return the infinitesimal jackknife's covariance, since the rows' terms are dependent."""
-        scores = -self._along(point, index, 1)
+        scores = -self._along(point, index, "weights")
         scores[self._intercept[index]] = self._precision * self._influence(point.rows)
         scores -= (scores @ self.w / self.n)[:, None]
         return scaling.gram(scores, self.w) / self.n
@@ -144,7 +146,9 @@ class KernelLikelihood(Regression):
         """Carry the covariance to the user's units, in which the centre is a constant."""
         steps = np.zeros((len(root), self.size))
         steps[:, index] = root
-        found = self.blocks[0].stretch * np.linalg.norm(self.blocks[0].scaling.to_user(steps), axis=0)
+        found = self.blocks[0].stretch * np.linalg.norm(
+            self.blocks[0].scaling.to_user(steps), axis=0
+        )
         return {"location": np.where(found > 0, found, np.nan)}
 
     def graph_data(self) -> dict[str, Array]:
@@ -165,7 +169,9 @@ class KernelLikelihood(Regression):
         residuals = self.y - self.offsets[0] - (theta * ~self._intercept) @ self.x
         centre = residuals @ self.w / self.n
         if self.family.intercept == "median":
-            centre = pt.median(residuals) if np.ptp(self.w) == 0 else _weighted_median(residuals, self.w)
+            centre = (
+                pt.median(residuals) if np.ptp(self.w) == 0 else _weighted_median(residuals, self.w)
+            )
         moved = theta + self._intercept * centre / self.blocks[0].stretch
         return {"location": self.blocks[0].graph_to_user(moved)}
 
@@ -201,7 +207,7 @@ def _weighted_median(values: Tensor, w: Array) -> Tensor:
 
 def _on_grid(points: Array, w: Array) -> tuple[Array, Array]:
     """Return the nodes and weights of the equal mixture with half the variance."""
-    grid, cells = kernel_sum.spread(points, w)
+    (grid,), cells = kernel_sum.spread(points, w[None])
     nodes, steps = np.zeros(len(grid)), np.arange(2 * kernel_sum.REACH + 2)
     first, which = np.unique(cells, return_index=True)
     nodes[first[:, None] + steps] = np.floor(points[which] / kernel_sum.STEP)[:, None] + steps

@@ -74,7 +74,9 @@ class Mixture(Regression):
     def rows(self, arguments: Array) -> Array:
         """Combine the components' rows by the chain rule through log Σ exp."""
         logits = arguments[-self.m : -1]
-        return _combine(self._components(arguments), logits, self.component.curvature, self.complete)
+        return _combine(
+            self._components(arguments), logits, self.component.curvature, self.complete
+        )
 
     def responsibilities(self, theta: Array) -> Array:
         """Return the (components, rows) probabilities of membership: the E-step."""
@@ -128,11 +130,15 @@ class Mixture(Regression):
         """Return the graph of `unpack`."""
         edge, gate = self.m * self.component.size, self.blocks[-1]
         gates = pt.concatenate([pt.zeros(gate.size), theta[edge:]]).reshape((self.m, -1))
-        weights = pt.special.softmax(gates @ self.x[self.component.size :], axis=0) @ self.w / self.n
+        weights = (
+            pt.special.softmax(gates @ self.x[self.component.size :], axis=0) @ self.w / self.n
+        )
         own = self.component.graph_params(theta[:edge].reshape((self.m, -1)))
         return own | {"gate": gate.graph_to_user(gates), "weights": weights}
 
-    def graph_components(self, data: dict[str, Tensor], blocks: list[Tensor]) -> tuple[Tensor, Tensor]:
+    def graph_components(
+        self, data: dict[str, Tensor], blocks: list[Tensor]
+    ) -> tuple[Tensor, Tensor]:
         """Return the (components, rows) log-weights and log-densities."""
         predictors, count = self.graph_predictors(data, blocks), len(self.component.blocks)
         densities = [
@@ -150,7 +156,9 @@ class Mixture(Regression):
     def predictive(self, prepared: Params, table: Table) -> Predictive:
         """Return the components with their weights in each row."""
         log_weights = log_softmax(self._linear("gate", prepared["gate"], table), axis=1)
-        return Predictive(self.family, self.component.predictive(prepared, table).values, log_weights)
+        return Predictive(
+            self.family, self.component.predictive(prepared, table).values, log_weights
+        )
 
 
 @jit

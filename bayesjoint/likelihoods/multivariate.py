@@ -56,6 +56,7 @@ class Multivariate(Likelihood):
         self.z = np.ascontiguousarray((z - self.centre[:, None]) / self.spread[:, None])
         q = self.q = len(labels)
         self.triangle = np.triu_indices(q)
+        self._packed = np.ravel_multi_index(self.triangle, (q, q))
         self.skewed = np.flatnonzero([] if spec.skewed is None else spec.skewed)
         self.nu = spec.nu
         terms, term_of = self.design.terms, self.design.term_of
@@ -76,7 +77,10 @@ class Multivariate(Likelihood):
     def holding_nu(self, log_nu: float) -> Self:
         """Return the likelihood with an estimated ν held at this value, in the same θ."""
         other = copy.copy(self)
-        other.lower, other.upper = np.append(self.lower[:-1], log_nu), np.append(self.upper[:-1], log_nu)
+        other.lower, other.upper = (
+            np.append(self.lower[:-1], log_nu),
+            np.append(self.upper[:-1], log_nu),
+        )
         return other
 
     @property
@@ -89,13 +93,15 @@ class Multivariate(Likelihood):
         lead, skew = theta.shape[:-1], np.zeros((*theta.shape[:-1], self.q))
         if len(self.skewed):
             skew[..., self.skewed] = theta[..., self.slices[2]]
-        precision = theta[..., self.slices[1]][..., symmetric(self.q)]
+        precision = theta[..., self.slices[1]].take(symmetric(self.q), axis=-1)
         return theta[..., self.slices[0]].reshape(*lead, self.q, -1), precision, skew
 
     def join(self, coefficients: Array, precision: Array, skew: Array, log_nu: float) -> Array:
         """Return θ from its parts."""
         rest = [log_nu] * self.spec.free_nu
-        return np.concatenate([coefficients.ravel(), precision[self.triangle], skew[self.skewed], rest])
+        return np.concatenate(
+            [coefficients.ravel(), precision.take(self._packed), skew[self.skewed], rest]
+        )
 
     def evaluate(self, theta: Array) -> Point:
         """Return the loss, its gradient by the chain rule through Q and u, and the E-step."""
@@ -103,18 +109,25 @@ class Multivariate(Likelihood):
         root, failed = lapack.dpotrf(precision)
         if failed or not np.isfinite(root.diagonal()).all():
             return Point(theta, np.inf, np.full(len(theta), np.nan), np.ones(len(theta)), None)
-        covariance = lapack.dpotrs(root, np.eye(self.q))[0]
+        inverse = lapack.dtrtri(root)[0]
+        covariance = inverse @ inverse.T
         residuals, share = self.z - coefficients @ self.x, self.w / self.n
         pulled, arguments = precision @ residuals, np.empty((4, len(share)))
-        arguments[0], arguments[1] = np.einsum("ij,ij->j", pulled, residuals), skew @ residuals
-        arguments[2], arguments[3] = theta[-1] if self.spec.free_nu else np.log(self.nu or 1), self.q
+        arguments[0], arguments[1] = (pulled * residuals).sum(axis=0), skew @ residuals
+        arguments[2], arguments[3] = (
+            theta[-1] if self.spec.free_nu else np.log(self.nu or 1),
+            self.q,
+        )
         out = self.family.radial_kernel(self.moves_nu)(arguments)
         mixing, sd = -2 * out[1], np.sqrt(covariance.diagonal())
-        in_precision = (residuals * (share * mixing)) @ residuals.T - covariance
+        weight, tilt = share * mixing, share * out[2]
+        in_precision = (residuals * weight) @ residuals.T - covariance
         in_precision.flat[:: self.q + 1] /= 2
-        in_location = (skew[:, None] * (share * out[2]) - pulled * (share * mixing)) @ self.x.T
-        in_nu, nu_spread = (-share @ out[3], np.sqrt(share @ out[3] ** 2)) if self.moves_nu else (0, 1)
-        gradient = self.join(in_location, in_precision, -residuals @ (share * out[2]), in_nu)
+        in_location = (skew[:, None] * tilt - pulled * weight) @ self.x.T
+        in_nu, nu_spread = (
+            (-share @ out[3], np.sqrt(share @ out[3] ** 2)) if self.moves_nu else (0, 1)
+        )
+        gradient = self.join(in_location, in_precision, -(residuals @ tilt), in_nu)
         spread = np.sqrt(precision.diagonal() + skew**2).repeat(len(self.x))
         spread = self.join(spread, sd[:, None] * sd, sd, nu_spread + 1e-12)
         loss = np.log(self.spread / root.diagonal()).sum() - share @ out[0]
@@ -156,7 +169,9 @@ class Multivariate(Likelihood):
     def dims(self) -> dict[str, tuple[str, ...]]:
         """The dimensions of each parameter."""
         own = {"location": ("location_term", "response"), "precision": ("response", "response_2")}
-        return {block.name: (own | {"skew": ("response",)}).get(block.name, ()) for block in self.blocks}
+        return {
+            block.name: (own | {"skew": ("response",)}).get(block.name, ()) for block in self.blocks
+        }
 
     @property
     def coords(self) -> dict[str, list[Any]]:
@@ -180,7 +195,9 @@ class Multivariate(Likelihood):
         return self._to_user(self.design.to_user(coefficients), precision, skew, nu)
 
     def _graph_split(self, blocks: list[Tensor]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        skew = pt.zeros(self.q)[self.skewed].set(blocks[2]) if len(self.skewed) else pt.zeros(self.q)
+        skew = (
+            pt.zeros(self.q)[self.skewed].set(blocks[2]) if len(self.skewed) else pt.zeros(self.q)
+        )
         nu = pt.exp(blocks[-1][0]) if self.spec.free_nu else np.float64(self.nu or 1)
         return blocks[0].reshape((self.q, len(self.x))), blocks[1][symmetric(self.q)], skew, nu
 
@@ -223,7 +240,9 @@ class Multivariate(Likelihood):
             "skew": prepared["marginal_skew"][:, None, None],
             "nu": prepared.get("nu", np.ones(1))[:, None, None, None],
         }
-        return _Joint(self.family, {name: values[name] for name in self.family.parameters}, prepared)
+        return _Joint(
+            self.family, {name: values[name] for name in self.family.parameters}, prepared
+        )
 
 
 class _Joint(Predictive):

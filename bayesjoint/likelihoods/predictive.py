@@ -84,7 +84,9 @@ class Predictive:
         weights = np.exp(log_weights)
         centre = (weights * values[0]).sum(axis=0)
         spread = (weights * (np.exp(values[1] / 2) + np.abs(values[0] - centre))).sum(axis=0)
-        found = numerics.invert(tails, np.full(len(centre), q), centre, spread, self.family.positive)
+        found = numerics.invert(
+            tails, np.full(len(centre), q), centre, spread, self.family.positive
+        )
         return found.reshape(self.shape[0], *self.shape[2:])
 
     def random(self, rng: np.random.Generator) -> Array:

@@ -1,7 +1,6 @@
 """Likelihoods whose rows depend on θ through a few linear predictors."""
 
 import copy
-from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, Self
@@ -137,9 +136,7 @@ class Regression(Likelihood):
     def graph_predictors(self, data: dict[str, Tensor], blocks: list[Tensor]) -> list[Tensor]:
         """Return each block's linear predictor; log ν stays one number."""
         return [
-            data[f"offset{k}"] + theta @ data[f"x{k}"]
-            if f"x{k}" in data
-            else theta[0]
+            data[f"offset{k}"] + theta @ data[f"x{k}"] if f"x{k}" in data else theta[0]
             for k, theta in enumerate(blocks)
         ]
 

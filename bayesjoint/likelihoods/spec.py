@@ -17,7 +17,6 @@ from bayesjoint.errors import DataWarning, check_choice, check_count, closest, l
 from bayesjoint.families import FAMILIES, Family, Kernel
 from bayesjoint.families.elliptical import Elliptical
 
-
 _CONSTANT = Formula(((),))
 
 
@@ -112,7 +111,11 @@ def specify(
         check_choice("family", family, [*FAMILIES, "kernel"])
         family = Kernel() if family == "kernel" else FAMILIES[family]
     frame = as_frame(data)
-    available = [name for name in frame.columns.tolist() if not (isinstance(weights, str) and name == weights)]
+    available = [
+        name
+        for name in frame.columns.tolist()
+        if not (isinstance(weights, str) and name == weights)
+    ]
     response, parts, skewed = _parse(formulas, available, family, nu, components)
     everything = [response, *parts.values()]
     declared = {n for f in everything for x in f.factors if x.function == "C" for n in x.columns()}
@@ -120,7 +123,13 @@ def specify(
     w = _weights(weights, frame, table)
     _report_missing(table, w, missing)
     nu = None if nu is None else float(nu)
-    settings = {"formulas": formulas, "available": available, "family": family, "nu": nu, "components": int(components)}
+    settings = {
+        "formulas": formulas,
+        "available": available,
+        "family": family,
+        "nu": nu,
+        "components": int(components),
+    }
     return _learn(settings, response, parts, skewed, table, w)
 
 
@@ -152,7 +161,15 @@ def _learn(
     designs = {name: Design(part, rows) for name, part in parts.items()}
     width = sum(len(design.labels) for design in designs.values())
     limits.check_memory("the design matrix", (width + 12 * settings["components"] ** 2) * len(rows))
-    return Spec(**settings, response=outcome, designs=designs, skewed=skewed, table=table, weights=w, used=used)
+    return Spec(
+        **settings,
+        response=outcome,
+        designs=designs,
+        skewed=skewed,
+        table=table,
+        weights=w,
+        used=used,
+    )
 
 
 def _columns(formulas: list[Formula]) -> list[str]:
@@ -209,8 +226,12 @@ def _check_meaning(
     named = f"family {family.name!r}"
     if nu is not None and "nu" not in family.parameters:
         raise ValueError(f"nu has no meaning for {named}, which has no degrees of freedom.")
-    if nu is not None and (isinstance(nu, bool) or not isinstance(nu, Real) or not 0 < nu < np.inf):
-        raise ValueError(f"nu must be a positive finite number, or None to estimate it, not {nu!r}.")
+    if nu is not None and (
+        isinstance(nu, bool) or not isinstance(nu, Real) or not 0 < float(nu) < np.inf
+    ):
+        raise ValueError(
+            f"nu must be a positive finite number, or None to estimate it, not {nu!r}."
+        )
     if responses > 1 and (isinstance(family, Kernel) or not isinstance(family, Elliptical)):
         raise ValueError(
             f"Several responses have no meaning for {named}. "
@@ -239,7 +260,9 @@ def _weights(weights: Any, frame: pd.DataFrame, table: Table) -> Array:
         return np.ones(len(frame))
     if isinstance(weights, str):
         if weights not in frame.columns:
-            raise ValueError(f"weights names no column: {weights!r}. {closest(weights, frame)}")
+            raise ValueError(
+                f"weights names no column: {weights!r}. {closest(weights, frame.columns)}"
+            )
         weights = frame[weights]
     try:
         w = np.array(weights, float)

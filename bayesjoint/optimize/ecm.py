@@ -1,6 +1,7 @@
 """The ECM loop of Chen (2011) for several responses, at one pair of penalties."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bayesjoint.arrays import Array, symmetric
 from bayesjoint.jit import jit
@@ -30,6 +31,7 @@ class ECM:
 
     def __init__(self, likelihood: Multivariate, most_active: float = np.inf) -> None:
         self.likelihood, self.most_active = likelihood, most_active
+        self._is_skew = likelihood.part("skew")
         self.history: list[float] = []
 
     def minimize(
@@ -38,7 +40,9 @@ class ECM:
         """Iterate until every parameter meets its optimality condition."""
         likelihood = self.likelihood
         objective = point.loss + shrinkage.value(point.theta)
-        self.history, inputs, outputs = [objective], [], []
+        self.history = [objective]
+        inputs: list[Array] = []
+        outputs: list[Array] = []
         status: Status = "stalled"
         for _ in range(cycles):
             if not np.isfinite(objective) or self._diverged(point):
@@ -70,9 +74,8 @@ class ECM:
         return Solution(point, objective, status)
 
     def _diverged(self, point: Point) -> bool:
-        _, precision, skew = self.likelihood.split(point.theta)
-        slant = np.abs(skew) * np.sqrt(point.rows.covariance.diagonal())
-        return bool(precision.diagonal().max() > _COLLAPSED or slant.max() > _RUNAWAY)
+        slant = np.abs(point.theta * point.spread)[self._is_skew].max(initial=0.0)
+        return bool(point.theta[self.likelihood.slices[1]].max() > _COLLAPSED or slant > _RUNAWAY)
 
     def _extrapolate(self, inputs: list[Array], outputs: list[Array], spread: Array) -> Array:
         """Return Anderson's mix of the last outputs, with the zeros and signs of the newest."""
@@ -80,12 +83,14 @@ class ECM:
         moves = (results - np.array(inputs)) * spread
         products = moves @ moves.T
         products.flat[:: len(moves) + 1] += 1e-10 * products.trace() + 1e-300
-        weights = np.linalg.solve(products, np.ones(len(moves)))
+        weights = lapack.dposv(products, np.ones(len(moves)))[1]
         mixed = weights @ results / weights.sum()
         mixed[mixed * results[-1] <= 0] = 0.0
-        return np.clip(mixed, self.likelihood.lower, self.likelihood.upper)
+        return np.minimum(np.maximum(mixed, self.likelihood.lower), self.likelihood.upper)
 
-    def _cycle(self, shrinkage: Shrinkage, point: Point, slopes: Array, worst: float) -> Array | None:
+    def _cycle(
+        self, shrinkage: Shrinkage, point: Point, slopes: Array, worst: float
+    ) -> Array | None:
         likelihood, rows = self.likelihood, point.rows
         _, precision, skew = likelihood.split(point.theta)
         share = likelihood.w / likelihood.n
@@ -126,7 +131,12 @@ class ECM:
         return coefficients
 
     def precision_step(
-        self, shrinkage: Shrinkage, scatter: Array, slopes: Array, start: tuple[Array, Array], worst: float
+        self,
+        shrinkage: Shrinkage,
+        scatter: Array,
+        slopes: Array,
+        start: tuple[Array, Array],
+        worst: float,
     ) -> Array | None:
         """Return an Ω that is no worse than the start, or None if the problem is unbounded."""
         at, index = self.likelihood.slices[1], symmetric(self.likelihood.q)
@@ -134,15 +144,17 @@ class ECM:
         scatter = scatter + 2 * shrinkage.tilt[at][index]
 
         def value(precision: Array) -> float:
-            try:
-                log_det = 2 * np.log(np.linalg.cholesky(precision).diagonal()).sum()
-            except np.linalg.LinAlgError:
+            root, failed = lapack.dpotrf(precision)
+            if failed:
                 return np.inf
+            log_det = 2 * np.log(root.diagonal()).sum()
             return float((scatter * precision + penalty * np.abs(precision)).sum() - log_det)
 
         # An inexact solve will do, as long as it is a descent.
         before = value(start[0])
-        for tolerance, sweeps in ((worst / 30, 3), (worst / 1000, 100), (1e-12, 1000))[2 * (worst == 0) :]:
+        for tolerance, sweeps in ((worst / 10, 5), (worst / 300, 100), (1e-12, 1000))[
+            2 * (worst == 0) :
+        ]:
             found = graphical_lasso(scatter, penalty, tolerance, start, sweeps)
             if found is None or value(found) <= before + 1e-14 * (1 + abs(before)):
                 return found
@@ -157,7 +169,9 @@ class ECM:
         bend = abs(likelihood.w @ point.rows.out[-1] / likelihood.n) + 1e-300
         step = np.clip(-point.gradient[-1] / bend, -1, 1)
         for length in 0.5 ** np.arange(6):
-            moved = np.clip(np.append(theta[:-1], theta[-1] + length * step), likelihood.lower, likelihood.upper)
+            moved = np.clip(
+                np.append(theta[:-1], theta[-1] + length * step), likelihood.lower, likelihood.upper
+            )
             if likelihood.evaluate(moved).loss <= point.loss + 1e-14 * (1 + abs(point.loss)):
                 return moved
         return theta
@@ -193,7 +207,9 @@ def _descend(
                 for j in range(edges[g], edges[g + 1]):
                     target[j] = bound * row[j] - pull[j] - own * change[j]
                     norm += target[j] ** 2
-                keep = (1 - slopes[k, g] / np.sqrt(norm)) / bound if norm > slopes[k, g] ** 2 else 0.0
+                keep = (
+                    (1 - slopes[k, g] / np.sqrt(norm)) / bound if norm > slopes[k, g] ** 2 else 0.0
+                )
                 for j in range(edges[g], edges[g + 1]):
                     step = keep * target[j] - row[j]
                     if step != 0:

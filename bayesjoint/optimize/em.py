@@ -32,7 +32,9 @@ def _em(
 ) -> Solution:
     complete = copy.copy(mixture)
     complete.complete = True
-    return SOLVERS[solver](complete).minimize(shrinkage, complete.evaluate(theta), _HAND_OVER, steps)
+    return SOLVERS[solver](complete).minimize(
+        shrinkage, complete.evaluate(theta), _HAND_OVER, steps
+    )
 
 
 def climb(
@@ -49,7 +51,9 @@ def _partitions(mixture: Mixture, allowed: Array, rng: np.random.Generator) -> I
     y, x = one.linked_y - one.offsets[0], one.design(0)[allowed[one.slices[0]]]
     residuals = one.linked_y - one.predictors(starts.least_squares(one, w, allowed))[0]
     if np.abs(residuals).max() < 1e-10 * one.blocks[0].stretch:
-        raise ExactFitError("One component fits the response exactly, so the scale has no estimate.")
+        raise ExactFitError(
+            "One component fits the response exactly, so the scale has no estimate."
+        )
     for values in (residuals, y, np.abs(residuals)):
         yield np.searchsorted([quantile(values, w, j / m) for j in range(1, m)], values)
     for _ in range(_RANDOM_STARTS * min(m - 1, 3)):
@@ -178,13 +182,17 @@ def _tune_gate(mixture: Mixture, base: Shrinkage, theta: Array, options: Options
 def fit(mixture: Mixture, options: Options) -> Estimate:
     """Maximise loglik - n Σ_j π_j Σ p(|θ_jk|; τ_jk), less any penalty on the gate."""
     base = Shrinkage.over(mixture, options.penalty, options.keep)
-    pilots, base = starts.initial_estimates(mixture, base, partial(maxima, mixture, options=options))
+    pilots, base = starts.initial_estimates(
+        mixture, base, partial(maxima, mixture, options=options)
+    )
     theta = pilots[0].point.theta[None]
     theta = mixture.permuted(theta, np.argsort(-mixture.weights(theta).round(6), kind="stable"))[0]
     if base.tau.any():
         estimate = _penalised(mixture, base, theta, options)
     else:
-        estimate = describe(mixture, base, Newton(mixture).minimize(base, mixture.evaluate(theta), TIGHT))
+        estimate = describe(
+            mixture, base, Newton(mixture).minimize(base, mixture.evaluate(theta), TIGHT)
+        )
     estimate.notes += collapse_notes(mixture, estimate.theta)
     return estimate
 
@@ -204,14 +212,18 @@ def _penalised(mixture: Mixture, base: Shrinkage, pilot: Array, options: Options
         tau[groups[j]], unit[groups[j]] = own.tau, own.unit
         ridge[at] = own.ridge * choice.path.likelihood.n / mixture.n
     if len(taus) > m:
-        choice = _tune_gate(mixture, replace(base, ridge=ridge), theta, replace(options, tau=taus[m]))
+        choice = _tune_gate(
+            mixture, replace(base, ridge=ridge), theta, replace(options, tau=taus[m])
+        )
         choices["gate"], at = (choice, slice(None)), slice(m * mixture.component.size, None)
         theta[at], initial[at] = choice.step.theta[at], choice.path.initial[at]
         tau[groups[m]] = np.minimum(choice.shrinkage.tau[groups[m]], NEVER)
     shrinkage = replace(base, tau=tau, unit=unit, ridge=ridge)
     solution, shrinkage = _settle(mixture, shrinkage, theta, groups[:m], options.solver)
     estimate = describe(mixture, shrinkage, solution)
-    estimate.tau = [choices[k][0].step.tau if k in choices else 0.0 for k in [*range(m), "gate"][: len(taus)]]
+    estimate.tau = [
+        choices[k][0].step.tau if k in choices else 0.0 for k in [*range(m), "gate"][: len(taus)]
+    ]
     estimate.initial = mixture.unpack(initial[None])
     tables, thetas = [], []
     for name, (choice, at) in choices.items():

@@ -19,7 +19,9 @@ def standard_errors(estimate: Estimate, penalised: bool) -> Params:
     the selected coefficients, which ignores that they were selected.
     """
     likelihood, theta = estimate.likelihood, estimate.theta
-    index = np.flatnonzero(estimate.active & (theta > likelihood.lower) & (theta < likelihood.upper))
+    index = np.flatnonzero(
+        estimate.active & (theta > likelihood.lower) & (theta < likelihood.upper)
+    )
     missing = {name: np.full(value.shape[1:], np.nan) for name, value in estimate.params.items()}
     if not 0 < len(index) <= MOST_PARAMETERS:
         return missing
@@ -27,7 +29,9 @@ def standard_errors(estimate: Estimate, penalised: bool) -> Params:
     bread = likelihood.hessian(point, index)
     bread += np.diag((estimate.slopes + estimate.ridge / likelihood.n)[index])
     if not is_definite(bread):
-        estimate.notes.append("The information matrix is singular, so there are no standard errors.")
+        estimate.notes.append(
+            "The information matrix is singular, so there are no standard errors."
+        )
         return missing
     covariance = inverse = np.linalg.inv(bread)
     if penalised or not likelihood.independent:

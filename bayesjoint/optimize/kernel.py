@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import robust_spread
+from bayesjoint.errors import ExactFitError
 from bayesjoint.families import FAMILIES
 from bayesjoint.families.kernel import plug_in_bandwidth
-from bayesjoint.errors import ExactFitError
 from bayesjoint.likelihoods.joint import Joint
 from bayesjoint.likelihoods.kernel import KernelLikelihood
 from bayesjoint.optimize import single, starts
@@ -54,7 +54,9 @@ def begin(likelihood: KernelLikelihood, options: Options) -> Beginning:
     residuals = likelihood.residuals(theta)
     if not np.ptp(residuals) > 1e-10 * likelihood.blocks[0].stretch:
         raise ExactFitError("The location fits the response exactly, so the errors have no scale.")
-    bandwidth = family.bandwidth or family.adjust * plug_in_bandwidth(residuals, likelihood.w)
+    bandwidth = family.bandwidth or (family.adjust or 1) * plug_in_bandwidth(
+        residuals, likelihood.w
+    )
     if not bandwidth > 1e-9 * np.median(np.abs(residuals - residuals.mean())):
         raise ValueError(
             "The plug-in bandwidth is zero, because most residuals are tied. "

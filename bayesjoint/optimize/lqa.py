@@ -8,7 +8,7 @@ from bayesjoint.optimize import quadratic
 from bayesjoint.optimize.newton import Newton
 from bayesjoint.optimize.shrinkage import Shrinkage
 
-_SMALL = 1e-2  # in standard deviations of one row's estimate
+_SMALL = 0.03  # in standard deviations of an estimate from one row
 
 
 class LQA(Newton):
@@ -20,6 +20,17 @@ class LQA(Newton):
 
     warm = False
     steps = 3000
+    _last: tuple[Array, Array, Array] | None = None
+
+    def _hessian(self, shrinkage: Shrinkage, point: Point, index: Array) -> Array:
+        """Keep the curvature through the many tiny steps in which the approximation settles."""
+        if self._last is not None:
+            theta, before, hessian = self._last
+            near = np.abs((point.theta - theta) * point.spread).max() < _SMALL
+            if near and np.array_equal(before, index):
+                return hessian.copy()
+        self._last = point.theta, index, super()._hessian(shrinkage, point, index)
+        return self._last[2].copy()
 
     def _target(
         self,
@@ -40,7 +51,9 @@ class LQA(Newton):
         hessian = self._hessian(shrinkage, point, index)
         if not np.isfinite(hessian).all():
             return theta
-        ratio = shrinkage.each(np.where(small | (slopes == 0), 0, slopes / np.maximum(norms, 1e-300)))
+        ratio = shrinkage.each(
+            np.where(small | (slopes == 0), 0, slopes / np.maximum(norms, 1e-300))
+        )
         hessian.flat[:: len(index) + 1] += ratio[index]
         hessian = quadratic.make_definite(hessian, point.spread[index])
         # Small coefficients keep their kink, and the others have the papers' quadratic.

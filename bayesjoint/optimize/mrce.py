@@ -17,7 +17,7 @@ from bayesjoint.optimize.options import Estimate, Options
 from bayesjoint.optimize.report import describe
 from bayesjoint.optimize.tuning import edge_note
 
-_ON_GRID, _FINAL = 0.05, 1e-8  # the first in standard errors of the gradient
+_ON_GRID, _FINAL = 0.1, 1e-8  # the first in standard errors of the gradient
 _PATIENCE = 3  # steps along the grid after an information criterion has turned
 
 
@@ -43,7 +43,10 @@ def _walk(problem: Problem, taus: Array, rhos: Array, price: float | None = None
     With the `price` of an information criterion, a direction ends once that has clearly turned.
     """
     likelihood, cells = problem.likelihood, {}
-    first = [int(np.abs(np.log((g + 1e-300) / m)).argmin()) for g, m in zip((taus, rhos), problem.middle, strict=True)]
+    first = [
+        int(np.abs(np.log((g + 1e-300) / m)).argmin())
+        for g, m in zip((taus, rhos), problem.middle, strict=True)
+    ]
 
     def score(cell: Cell) -> float:
         return 2 * likelihood.n * cell.loss + (price or 0) * cell.df
@@ -73,7 +76,12 @@ def _walk(problem: Problem, taus: Array, rhos: Array, price: float | None = None
         bests = []
         for i in direction:
             near = cells.get((i - direction.step, first[0]))
-            bests.append(min(row(i, likelihood.evaluate(near.theta if near else problem.start)), default=np.inf))
+            bests.append(
+                min(
+                    row(i, likelihood.evaluate(near.theta if near else problem.start)),
+                    default=np.inf,
+                )
+            )
             if turned(bests):
                 break
     return cells
@@ -94,11 +102,18 @@ def _by_cp(problem: Problem, cells: Cells) -> Cells:
             point = likelihood.evaluate(cells[keys[chosen]].theta)
             _, precision, skew = likelihood.split(point.theta)
             metric, w = precision + np.outer(skew, skew), likelihood.w * point.rows.mixing
-            target = z - np.outer(np.linalg.solve(metric, skew), point.rows.latent / point.rows.mixing)
+            target = z - np.outer(
+                np.linalg.solve(metric, skew), point.rows.latent / point.rows.mixing
+            )
             full = np.linalg.solve((x * w) @ x.T, (x * w) @ target.T).T
-            squares = [((metric @ r) * r).sum(axis=0) @ w for r in target - np.vstack([full[None], slopes]) @ x]
+            squares = [
+                ((metric @ r) * r).sum(axis=0) @ w
+                for r in target - np.vstack([full[None], slopes]) @ x
+            ]
             variance = squares[0] / (likelihood.q * (likelihood.n - len(x)))
-            chosen = int(np.argmin(squares[1:] / variance + 2 * np.count_nonzero(slopes, axis=(1, 2))))
+            chosen = int(
+                np.argmin(squares[1:] / variance + 2 * np.count_nonzero(slopes, axis=(1, 2)))
+            )
         kept[keys[chosen]] = cells[keys[chosen]]
     return kept
 
@@ -135,8 +150,14 @@ def _tune(problem: Problem) -> tuple[Solution | None, dict[str, Any]]:
     taus, rhos = problem.grids()
     if len(taus) == len(rhos) == 1:
         return problem.best(taus[0], rhos[0], _FINAL), {"tau": taus[0], "tau_precision": rhos[0]}
-    criterion, notes, n = options.criterion(likelihood), [], likelihood.n
-    if criterion in ("cv", "cp"):
+    criterion, notes, n = options.criterion(likelihood), list[str](), likelihood.n
+    if criterion == "cv" and options.validation is None:
+        # The folds decide, so all the rows are fitted only along the chosen tau_precision.
+        errors, notes = _prediction_errors(problem, taus, rhos, {})
+        i = int(errors.min(axis=1).argmin())
+        cells = {(i, j): cell for (_, j), cell in _walk(problem, taus, rhos[i : i + 1]).items()}
+        values: dict[Any, float] = dict(np.ndenumerate(errors))
+    elif criterion in ("cv", "cp"):
         cells = _walk(problem, taus, rhos)
         cells = _by_cp(problem, cells) if criterion == "cp" else cells
         errors, notes = _prediction_errors(problem, taus, rhos, cells)
@@ -151,12 +172,23 @@ def _tune(problem: Problem) -> tuple[Solution | None, dict[str, Any]]:
     i, j = min(reversed(keys), key=values.__getitem__)
     theta = cells[i, j].theta
     for name, grid, at, block in (("tau", taus, j, 0), ("tau_precision", rhos, i, 1)):
-        present = theta[likelihood.slices[block]][likelihood.blocks[block].penalised(options.keep)] != 0
-        if len(grid) > 1 and ((at == 0 and not present.all()) or (at == len(grid) - 1 and present.any())):
+        present = (
+            theta[likelihood.slices[block]][likelihood.blocks[block].penalised(options.keep)] != 0
+        )
+        if len(grid) > 1 and (
+            (at == 0 and not present.all()) or (at == len(grid) - 1 and present.any())
+        ):
             notes.append(edge_note(criterion, "largest" if at else "smallest", grid[at], name))
+    tried = [*keys, *sorted(values.keys() - cells.keys())]
     path = pd.DataFrame(
-        [(taus[b], rhos[a], cells[a, b].df, -n * cells[a, b].loss, values[a, b]) for a, b in keys],
-        columns=["tau", "tau_precision", "df", "loglik", "criterion"],
+        {
+            "tau": [taus[key[1]] for key in tried],
+            "tau_precision": [rhos[key[0]] for key in tried],
+            "df": pd.Series([cells[key].df for key in keys]),
+            "loglik": pd.Series([-n * cells[key].loss for key in keys]),
+            "criterion": [values[key] for key in tried],
+        },
+        index=range(len(tried)),
     )
     steps = likelihood.unpack(np.array([cells[key].theta for key in keys]))
     found = {"tau": taus[j], "tau_precision": rhos[i], "path": path, "notes": notes}
@@ -168,17 +200,23 @@ def fit(likelihood: Multivariate, options: Options) -> Estimate:
     """Maximise loglik - n Σ p(|b_jk|; tau) - n Σ_{j<k} p(|ω_jk|; tau_precision)."""
     problem, notes = Problem(likelihood, options), []
     if options.penalty is None:
-        solution, found = problem.best(0.0, 0.0, _FINAL), {}
+        solution, found = problem.best(0.0, 0.0, _FINAL), dict[str, Any]()
         if solution is not None and not solution.converged and len(likelihood.skewed):
             problem.hold_skew()
             solution = problem.best(0.0, 0.0, _FINAL)
-            notes.append(f"The likelihood has no finite maximum in the skewness. A weak penalty was added ({problem.weak}).")
+            notes.append(
+                "The likelihood has no finite maximum in the skewness. "
+                f"A weak penalty was added ({problem.weak})."
+            )
     else:
         solution, found = _tune(problem)
         if (solution is None or solution.status == "diverged") and not problem.tilted:
             problem.tilted = True
             solution, found = _tune(problem)
-            notes.append(f"The penalised likelihood has no finite maximum. A weak penalty was added ({problem.weak}).")
+            notes.append(
+                "The penalised likelihood has no finite maximum. "
+                f"A weak penalty was added ({problem.weak})."
+            )
     if solution is None or solution.status in ("diverged", "saturated"):
         raise ValueError(
             "The precision matrix has no finite estimate: some combination of the responses is "

@@ -56,11 +56,18 @@ class Problem:
         self.sd = np.array([robust_spread(row, likelihood.w) for row in residuals])
         if self.sd.min() < 1e-9:
             name = likelihood.spec.response.labels[self.sd.argmin()]
-            raise ExactFitError(f"The location fits {name!r} exactly, so its precision has no estimate.")
+            raise ExactFitError(
+                f"The location fits {name!r} exactly, so its precision has no estimate."
+            )
         # Clipping keeps outliers, and shrinking keeps a short sample, from ruining the inverse.
         clipped = np.clip(residuals / self.sd[:, None], -5, 5)
-        scatter, mix = (clipped * likelihood.w) @ clipped.T / likelihood.n, min(q / likelihood.n, 1) / 4
-        scatter = ((1 - mix) * scatter + mix * np.diag(scatter.diagonal())) * np.outer(self.sd, self.sd)
+        scatter, mix = (
+            (clipped * likelihood.w) @ clipped.T / likelihood.n,
+            min(q / likelihood.n, 1) / 4,
+        )
+        scatter = ((1 - mix) * scatter + mix * np.diag(scatter.diagonal())) * np.outer(
+            self.sd, self.sd
+        )
         precision, log_nu = np.linalg.inv(scatter), np.log(8.0) if log_nu is None else log_nu
         self.symmetric = likelihood.join(slopes, precision, np.zeros(q), log_nu)
         self.initial = likelihood.join(first_step, precision, np.zeros(q), log_nu)
@@ -70,13 +77,23 @@ class Problem:
 
     def _penalise(self) -> None:
         likelihood, options, first = self.likelihood, self.options, self.base.edges[:-1]
-        natural = likelihood.join(1 / self.sd.repeat(len(likelihood.x)), np.outer(self.sd, self.sd), self.sd, 1)[first]
+        natural = likelihood.join(
+            1 / self.sd.repeat(len(likelihood.x)), np.outer(self.sd, self.sd), self.sd, 1
+        )[first]
         self._natural = replace(self.base, penalty=Lasso(), unit=natural)
         if options.standardize:
             self.base = replace(self.base, unit=natural)
         level = np.log(likelihood.n) / likelihood.n
-        self.middle = [level if options.adaptive else float(np.sqrt(level) * np.median(ratio)) if len(ratio) else 1.0
-                       for ratio in ((natural / self.base.unit)[(self._block == k) & (self.base.tau > 0)] for k in (0, 1))]
+        self.middle = [
+            level
+            if options.adaptive
+            else float(np.sqrt(level) * np.median(ratio))
+            if len(ratio)
+            else 1.0
+            for ratio in (
+                (natural / self.base.unit)[(self._block == k) & (self.base.tau > 0)] for k in (0, 1)
+            )
+        ]
         if options.adaptive:
             self.base = self.base.adapted(self.initial)
         self.hold_skew()
@@ -89,13 +106,17 @@ class Problem:
     def hold_skew(self) -> None:
         """Add the weak penalty that keeps η finite."""
         likelihood, ridge = self.likelihood, np.zeros(self.likelihood.size)
-        ridge[likelihood.part("skew")] = _SKEW_RIDGE * self.sd[likelihood.skewed] ** 2 / likelihood.n
+        ridge[likelihood.part("skew")] = (
+            _SKEW_RIDGE * self.sd[likelihood.skewed] ** 2 / likelihood.n
+        )
         self.base = replace(self.base, ridge=ridge)
 
     @property
     def weak(self) -> str | None:
         """The weak penalties in force, in words."""
-        words = [f"{_SKEW_RIDGE / 2:g} Σ(η_j s_j)², s being the residual spreads"] * bool(self.base.ridge.any())
+        words = [f"{_SKEW_RIDGE / 2:g} Σ(η_j s_j)², s being the residual spreads"] * bool(
+            self.base.ridge.any()
+        )
         words += ["n·tau_precision/2 times the trace of the precision"] * self.tilted
         return "; ".join(words) or None
 
@@ -191,7 +212,9 @@ class Problem:
         scaled = self.base.times(np.where(self._block == 0, tau, rho))
         return replace(scaled, tilt=self._tilt(rho, self.base))
 
-    def solve(self, tau: float, rho: float, start: Point, tolerance: float, cycles: int = 300) -> Solution:
+    def solve(
+        self, tau: float, rho: float, start: Point, tolerance: float, cycles: int = 300
+    ) -> Solution:
         """Run ECM from a start, or the one-pass approximation from its own."""
         likelihood, shrinkage = self.likelihood, self.shrinkage(tau, rho)
         if self.options.solver == "approximate":
@@ -204,14 +227,16 @@ class Problem:
         small = self.likelihood.size <= _NEWTON_SIZE
         solution = self.solve(tau, rho, start, tolerance, 200 if small else 5000)
         if small and solution.status == "stalled":
-            return Newton(self.likelihood).minimize(self.shrinkage(tau, rho), solution.point, tolerance, 60)
+            return Newton(self.likelihood).minimize(
+                self.shrinkage(tau, rho), solution.point, tolerance, 60
+            )
         return solution
 
     def best(self, tau: float, rho: float, tolerance: float) -> Solution | None:
         """Solve from several directions of skewness, and polish the best."""
         likelihood, starts = self.likelihood, [self.start]
         if len(likelihood.skewed):
-            axes = np.eye(likelihood.q)[likelihood.skewed] if likelihood.q <= 4 else []
+            axes = np.eye(likelihood.q)[likelihood.skewed[: 4 * (likelihood.q <= 4)]]
             starts += [self._skewed(d) for d in (-self._slant, *axes, *(-a for a in axes))]
         found = [self.solve(tau, rho, likelihood.evaluate(theta), 1e-3) for theta in starts]
         best = min(found, key=lambda solution: np.nan_to_num(solution.objective, nan=np.inf))
@@ -243,7 +268,9 @@ class Problem:
         start = np.diag(1 / scatter.diagonal()), np.diag(scatter.diagonal())
         slopes = shrinkage.slopes(self.initial)
         precision = solver.precision_step(shrinkage, scatter, slopes, start, 0.0)
-        point = likelihood.evaluate(likelihood.join(self._separate, start[0] if precision is None else precision, zero, 0))
+        point = likelihood.evaluate(
+            likelihood.join(self._separate, start[0] if precision is None else precision, zero, 0)
+        )
         if precision is None:
             return Solution(point, np.inf, "diverged")
         coefficients = solver.location_step(shrinkage, point, slopes, 1e-7, 5000)

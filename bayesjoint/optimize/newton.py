@@ -58,6 +58,7 @@ class Newton:
         # With many rows a Hessian costs several gradients, so it is kept while it serves.
         self._reuse = len(likelihood.w) >= max(5000, 20 * likelihood.size)
         self._kept: Array | None = None
+        self._kept_at = np.zeros(likelihood.size)
 
     def minimize(
         self, shrinkage: Shrinkage, point: Point, tolerance: float, steps: int | None = None
@@ -70,21 +71,31 @@ class Newton:
             gradient, slopes = shrinkage.smooth_gradient(point), shrinkage.slopes(theta)
             excess = shrinkage.violations(likelihood, point, slopes)
             worst = excess.max(initial=0.0)
-            if not math.isfinite(worst + objective) or ((theta > self._high) | (theta < self._low)).any():
+            if (
+                not math.isfinite(worst + objective)
+                or ((theta > self._high) | (theta < self._low)).any()
+            ):
                 return Solution(point, objective, "diverged")
             if np.count_nonzero(theta) > self.most_active:
                 return Solution(point, objective, "saturated")
             if worst < tolerance or not remaining:
                 break
-            if worst > before / 4:
+            if worst > before / 4 and np.abs((theta - self._kept_at) * point.spread).max() > 0.01:
                 self._kept = None
             before, stale = worst, self._kept is not None
             target = self._target(shrinkage, point, gradient, slopes, excess, tolerance)
             found = self._search(shrinkage, point, objective, target, gradient, slopes)
             if found is None and not stale:
                 break
+            if found is None:
+                self._kept = None
             # Rounding in y, as when it is 10⁸ + noise, can put the tolerance out of reach.
-            if found and worst < 100 * TIGHT and found[1] >= objective and remaining < self.steps - 8:
+            if (
+                found
+                and worst < 100 * TIGHT
+                and found[1] >= objective
+                and remaining < self.steps - 8
+            ):
                 break
             point, objective = found or (point, objective)
         done = worst < max(tolerance, 1e-6)
@@ -96,6 +107,7 @@ class Newton:
         else:
             if self._kept is None:
                 self._kept = self.likelihood.hessian(point, np.arange(self.likelihood.size))
+                self._kept_at = point.theta
             hessian = self._kept[np.ix_(index, index)]
         hessian.flat[:: len(index) + 1] += shrinkage.ridge[index]
         return hessian
@@ -116,7 +128,11 @@ class Newton:
         if not math.isfinite(hessian.sum()):
             return theta
         # The penalty's own curvature makes convergence quadratic, where it leaves a convex model.
-        bent = hessian if shrinkage.convex else _bend(hessian, theta[index], edges, shrinkage.bends(theta)[groups])
+        bent = (
+            hessian
+            if shrinkage.convex
+            else _bend(hessian, theta[index], edges, shrinkage.bends(theta)[groups])
+        )
         if bent is hessian or not quadratic.is_definite(bent):
             bent = quadratic.make_definite(hessian, point.spread[index])
         worst = excess.max()
@@ -136,7 +152,9 @@ class Newton:
         """Return θ with these entries at the minimum of their quadratic model."""
         target, x = point.theta.copy(), point.theta[index]
         bounds = self.likelihood.lower[index], self.likelihood.upper[index]
-        quadratic.solve(hessian, gradient[index], x, edges, slopes, *bounds, accuracy * point.spread[index])
+        quadratic.solve(
+            hessian, gradient[index], x, edges, slopes, *bounds, accuracy * point.spread[index]
+        )
         target[index] = x
         return target
 

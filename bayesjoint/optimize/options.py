@@ -1,6 +1,5 @@
 """What the user asks of a fit, and what the optimiser hands back."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -64,7 +63,7 @@ def as_tau(argument: str, tau: Any) -> float | list[float] | None:
     """Check a τ, or a list of them."""
     if tau is None:
         return None
-    values = np.asarray(list(tau) if isinstance(tau, Iterable) and np.ndim(tau) else tau)
+    values = np.asarray(tau)
     if values.dtype.kind not in "fiu" or values.ndim > 1 or not values.size:
         raise TypeError(f"{argument} must be a number or a list of numbers, not {tau!r}.")
     if not np.all((values >= 0) & np.isfinite(values)):

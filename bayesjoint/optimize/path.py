@@ -7,10 +7,10 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.likelihoods.base import Point
 from bayesjoint.likelihoods.regression import Regression
+from bayesjoint.optimize.criteria import price
 from bayesjoint.optimize.lqa import LQA
 from bayesjoint.optimize.newton import LOOSE, Newton, Solution
 from bayesjoint.optimize.options import Options
-from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.starts import is_wide
 
@@ -28,6 +28,11 @@ class Step:
     df: int
 
 
+def is_large(likelihood: Regression) -> bool:
+    """Tell whether each solution is costly enough to skip those that cannot be chosen."""
+    return likelihood.x.size >= 1_000_000
+
+
 def weigh(
     likelihood: Regression, shrinkage: Shrinkage, pilot: Point, adaptive: bool
 ) -> tuple[Shrinkage, Array]:
@@ -37,7 +42,9 @@ def weigh(
         unit = np.where(likelihood.part("location"), pilot.spread, 1.0)
         shrinkage = replace(shrinkage, unit=unit[shrinkage.edges[:-1]])
     # A term that screening left out gets the estimate of one scoring step.
-    initial = np.where(shrinkage.active(pilot.theta), pilot.theta, -pilot.gradient / pilot.spread**2)
+    initial = np.where(
+        shrinkage.active(pilot.theta), pilot.theta, -pilot.gradient / pilot.spread**2
+    )
     return shrinkage.adapted(initial) if adaptive else shrinkage, initial
 
 
@@ -62,6 +69,11 @@ class Path:
         self.penalised = (self.shrinkage.tau > 0) & (self.shrinkage.tau < NEVER)
         free = self.shrinkage.each(shrinkage.tau == 0).sum()
         most = (len(likelihood.w) + free) / 2 if is_wide(likelihood) else np.inf
+        # Beyond this loss, no saving in coefficients can satisfy an information criterion.
+        self._hopeless, criterion = np.inf, options.criterion(likelihood)
+        if is_large(likelihood) and options.tau is None and criterion not in ("cv", "cp"):
+            saving = price(criterion, likelihood.n, likelihood.size) * np.count_nonzero(pilot.theta)
+            self._hopeless = pilot.loss + saving / (2 * likelihood.n)
         self.solver = SOLVERS[options.solver](likelihood, most)
 
     def _entry(self, pull: Array, among: Array) -> float:
@@ -77,7 +89,9 @@ class Path:
             high = max(high, self._entry(null.gradient, self.penalised))
         first = self.shrinkage.edges[:-1]
         noise = (spread[first] / self.shrinkage.unit)[self.penalised]
-        low = 0.1 / self.likelihood.n if adaptive else 0.03 * noise.min() / np.sqrt(self.likelihood.n)
+        low = (
+            0.1 / self.likelihood.n if adaptive else 0.03 * noise.min() / np.sqrt(self.likelihood.n)
+        )
         return lattice(low, max(high, 100 * low), 7 if adaptive else 10)
 
     def _solve(self, tau: float, start: Point) -> Solution:
@@ -91,13 +105,18 @@ class Path:
     def walk(self, grid: Array, null: Point | None) -> list[Step]:
         """Solve at each τ of an increasing grid, leaving out those with no finite solution."""
         absent = self.penalised & (self.shrinkage.norms(self.pilot.theta) == 0)
-        first = min(int(np.searchsorted(grid, self._entry(self.pilot.gradient, absent))), len(grid) - 1)
+        first = min(
+            int(np.searchsorted(grid, self._entry(self.pilot.gradient, absent))), len(grid) - 1
+        )
         steps: dict[int, Step] = {}
         point = self.pilot
         for k in range(first, len(grid)):
             if (solution := self._solve(grid[k], point)).converged:
                 steps[k] = self._step(grid[k], solution)
                 point = solution.point if self.solver.warm else point
+                if solution.point.loss > self._hopeless:
+                    grid = grid[: k + 1]
+                    break
         carried = null if self.solver.warm else None  # a solution that the walk up did not find
         for k in reversed(range(len(grid))):
             if carried is None and k in steps and self._settled(steps.get(k + 1), steps[k]):
@@ -105,7 +124,9 @@ class Path:
             if carried is None and self.solver.warm and k + 1 in steps:
                 carried = self.likelihood.evaluate(steps[k + 1].theta)
             solution, carried = self._solve(grid[k], carried or self.pilot), None
-            if solution.converged and (k not in steps or solution.objective < steps[k].objective - 1e-8):
+            if solution.converged and (
+                k not in steps or solution.objective < steps[k].objective - 1e-8
+            ):
                 steps[k], carried = self._step(grid[k], solution), solution.point
             elif k < first:
                 break

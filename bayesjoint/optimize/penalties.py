@@ -126,7 +126,9 @@ class Absent(Penalty):
 
     def value(self, t: Array, tau: Array) -> Array:
         """Refuse, since a file holds no code."""
-        raise ValueError(f"The penalty {self.name!r} is not built in, so a loaded fit cannot refit.")
+        raise ValueError(
+            f"The penalty {self.name!r} is not built in, so a loaded fit cannot refit."
+        )
 
     derivative = value
 

@@ -111,7 +111,10 @@ def solve(
         for g in range(len(slopes)):
             j = edges[g]
             if edges[g + 1] > j + 1:
-                shift = max(shift, _update_group(hessian, gradient, x, j, edges[g + 1], slopes[g]) / tolerance[j])
+                shift = max(
+                    shift,
+                    _update_group(hessian, gradient, x, j, edges[g + 1], slopes[g]) / tolerance[j],
+                )
             elif x[j] != 0 or abs(gradient[j]) > slopes[g]:
                 pull = hessian[j, j] * x[j] - gradient[j]
                 value = (pull - min(max(pull, -slopes[g]), slopes[g])) / hessian[j, j]
@@ -143,7 +146,13 @@ def _update_group(hessian: Array, gradient: Array, x: Array, a: int, b: int, slo
 
 @jit
 def _newton_step(
-    hessian: Array, gradient: Array, x: Array, edges: Array, slopes: Array, lower: Array, upper: Array
+    hessian: Array,
+    gradient: Array,
+    x: Array,
+    edges: Array,
+    slopes: Array,
+    lower: Array,
+    upper: Array,
 ) -> None:
     """Step in the entries where the objective is smooth, as far as the first kink or bound."""
     free, group, count = np.empty(len(x), np.int64), np.empty(len(x), np.int64), 0

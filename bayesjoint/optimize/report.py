@@ -9,7 +9,9 @@ from bayesjoint.optimize.options import Estimate
 from bayesjoint.optimize.shrinkage import RIDGE_TEXT, Shrinkage
 
 
-def describe(likelihood: Likelihood, shrinkage: Shrinkage, solution: Solution, weak: str | None = None) -> Estimate:
+def describe(
+    likelihood: Likelihood, shrinkage: Shrinkage, solution: Solution, weak: str | None = None
+) -> Estimate:
     """Describe a solution. `weak` words a weak penalty other than the usual ridge."""
     theta, n = solution.point.theta, likelihood.n
     active, norms = shrinkage.active(theta), shrinkage.norms(theta)

@@ -48,7 +48,10 @@ class Shrinkage:
             starts.append(at.start + first)
             tau.append(block.penalised(keep)[first] * float(penalty is not None))
             unit.append(block.stretch / block.scaling.spread[first])
-        edges, ones = np.append(np.concatenate(starts), likelihood.size), np.ones(sum(map(len, tau)))
+        edges, ones = (
+            np.append(np.concatenate(starts), likelihood.size),
+            np.ones(sum(map(len, tau))),
+        )
         units = ones if likelihood.standardize else np.concatenate(unit)
         ridge = np.zeros(likelihood.size)
         return cls(penalty or Lasso(), edges, np.concatenate(tau), units, ones, ridge, ridge)
@@ -102,7 +105,11 @@ class Shrinkage:
 
     def smooth_gradient(self, point: Point) -> Array:
         """Return the gradient of the loss, the ridge and the tilt."""
-        return point.gradient + self.ridge * point.theta + self.tilt if self._smooth else point.gradient
+        return (
+            point.gradient + self.ridge * point.theta + self.tilt
+            if self._smooth
+            else point.gradient
+        )
 
     def violations(self, likelihood: Likelihood, point: Point, slopes: Array) -> Array:
         """Return each group's distance from optimality, in standard deviations of a row's score."""

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesjoint.arrays import Array
-from bayesjoint.likelihoods.base import NU_BOUNDS
 from bayesjoint.likelihoods.joint import Joint
 from bayesjoint.likelihoods.regression import Regression
 from bayesjoint.optimize import starts, tuning
-from bayesjoint.optimize.newton import TIGHT, Newton, Solution
+from bayesjoint.optimize.newton import TIGHT, Newton
 from bayesjoint.optimize.options import Estimate, Options
+from bayesjoint.optimize.path import is_large
 from bayesjoint.optimize.report import describe
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.tuning import Beginning, Choice
@@ -23,7 +22,7 @@ def begin(likelihood: Regression, options: Options, search: starts.Search) -> Be
     shrinkage = Shrinkage.over(likelihood, options.penalty, options.keep)
     pilots, shrinkage = starts.initial_estimates(likelihood, shrinkage, search)
     null = None
-    if shrinkage.tau.any() and options.solver == "newton":
+    if shrinkage.tau.any() and options.solver == "newton" and not is_large(likelihood):
         found = search(shrinkage.only(shrinkage.each(shrinkage.tau == 0)))
         null = next((solution.point for solution in found if solution.converged), None)
     return Beginning(likelihood, shrinkage, pilots, null)
@@ -56,7 +55,7 @@ def fit(likelihood: Any, options: Options, start: Callable[[Any, Options], Begin
         estimate = describe(likelihood, shrinkage, solution)
         estimate.tau = options.tau if np.ndim(options.tau) == 0 else None
         return estimate
-    choice = choose(beginning, options, partial(start, options=options))
+    choice = choose(beginning, options, lambda rows: start(rows, options))
     point = likelihood.evaluate(choice.step.theta)
     solution = choice.path.solver.minimize(choice.shrinkage, point, TIGHT)
     estimate = describe(likelihood, choice.shrinkage, solution)

@@ -55,8 +55,12 @@ def skewed(joint: Joint, theta: Array, skew: Array | float, w: Array, allowed: A
 def distinct(solutions: list[Solution]) -> list[Solution]:
     """Sort solutions, best first, and drop repeats and failures."""
     found: list[Solution] = []
-    for new in sorted((s for s in solutions if np.isfinite(s.objective)), key=lambda s: s.objective):
-        if not any(old.status == new.status and new.objective - old.objective < 1e-7 for old in found):
+    for new in sorted(
+        (s for s in solutions if np.isfinite(s.objective)), key=lambda s: s.objective
+    ):
+        if not any(
+            old.status == new.status and new.objective - old.objective < 1e-7 for old in found
+        ):
             found.append(new)
     return found
 
@@ -161,7 +165,9 @@ def initial_estimates(
         symmetric = ~likelihood.part("skew")
         first = search(shrinkage.only(allowed & symmetric))
         if first and first[0].converged:
-            theta = screen(likelihood, shrinkage, first[0], allowed & symmetric, symmetric).point.theta
+            theta = screen(
+                likelihood, shrinkage, first[0], allowed & symmetric, symmetric
+            ).point.theta
             allowed = allowed | (theta != 0)
     found, free = finite_maxima(likelihood, shrinkage.only(allowed), search)
     shrinkage = replace(shrinkage, ridge=free.ridge)

@@ -13,7 +13,7 @@ from bayesjoint.likelihoods.regression import Regression
 from bayesjoint.optimize import criteria
 from bayesjoint.optimize.newton import Solution
 from bayesjoint.optimize.options import Options
-from bayesjoint.optimize.path import Path, Step
+from bayesjoint.optimize.path import Path, Step, is_large
 from bayesjoint.optimize.shrinkage import Shrinkage
 
 
@@ -76,7 +76,7 @@ def _walk(
     if wanted is None:
         return path, path.walk(grid, beginning.null)
     # Walking the default grid too makes fit(tau=fit.tau) the same fit, unless that is costly.
-    cheap = path.solver.warm and beginning.likelihood.x.size < 1e6
+    cheap = path.solver.warm and not is_large(beginning.likelihood)
     steps = path.walk(np.union1d(wanted, grid if cheap else []), beginning.null)
     return path, [step for step in steps if step.tau in wanted]
 
@@ -84,7 +84,7 @@ def _walk(
 def _choose[R: Regression](
     beginning: Beginning, pilot: Point, options: Options, begin: Callable[[R], Beginning]
 ) -> Choice | None:
-    likelihood, notes = beginning.likelihood, []
+    likelihood, notes = beginning.likelihood, list[str]()
     wanted = None if options.tau is None else np.atleast_1d(options.tau)
     path, steps = _walk(beginning, pilot, options, wanted)
     if not steps:
@@ -119,7 +119,11 @@ def _choose[R: Regression](
         cut_short = wanted is not None or taus[0] > path.grid(beginning.null)[0]
         if cut_short and (best == 0 or df[best] == df[-1]):
             notes = [*notes, edge_note(criterion, "smallest", taus[0])]
-    if wanted is not None and 0 < best == len(steps) - 1 and np.any(steps[best].theta[path.shrinkage.each(path.penalised)]):
+    if (
+        wanted is not None
+        and 0 < best == len(steps) - 1
+        and np.any(steps[best].theta[path.shrinkage.each(path.penalised)])
+    ):
         notes = [*notes, edge_note(criterion, "largest", taus[-1])]
     table = pd.DataFrame({"tau": taus, "df": df, "loglik": -deviance / 2, "criterion": values})
     return Choice(path, steps, table, best, notes)

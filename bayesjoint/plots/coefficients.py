@@ -25,7 +25,12 @@ def path(fit: Fit, *, fig: Any = None) -> Any:
     Coefficients are multiplied by their columns' standard deviations. A mixture has one row of
     panels per component. With several responses the path is at the chosen ``tau_precision``.
     """
-    if not isinstance(fit, Fit) or fit.path is None or fit.path_params is None or fit.select is None:
+    if (
+        not isinstance(fit, Fit)
+        or fit.path is None
+        or fit.path_params is None
+        or fit.select is None
+    ):
         raise ValueError("Only a fit whose tau was tuned has a path.")
     table = fit.path
     if "tau_precision" in table:
@@ -45,7 +50,7 @@ def path(fit: Fit, *, fig: Any = None) -> Any:
             labels, varies = np.array(fit.spec.designs[part].labels), spreads[part] > 0
             values = values.transpose("step", ..., f"{part}_term").to_numpy() * spreads[part]
             _lines(ax, steps["tau"].to_numpy(), values[..., varies], labels[varies], tau)
-            ax.set_title(part if name in (None, "gate") else f"{part}, component {name}")
+            ax.set_title(part if name in (None, "gate") else f"{part}, component {name!s}")
         for ax in panels[len(shown) : -1]:
             ax.set_visible(False)
         panels[0].set_ylabel("coefficient × sd of column")
@@ -65,7 +70,9 @@ def _lines(ax: Any, taus: Any, values: Any, labels: Any, tau: float) -> None:
     named = [j for j in np.argsort(-size)[:_MOST_NAMES] if size[j] > 0]
     rest = np.delete(values, named, axis=2).reshape(len(taus), -1)
     ax.plot(taus, rest[:, rest.any(axis=0)], color="0.75", linewidth=0.8)
-    lines = [ax.plot(taus, values[..., j], color=f"C{k}", linewidth=1.3)[0] for k, j in enumerate(named)]
+    lines = [
+        ax.plot(taus, values[..., j], color=f"C{k}", linewidth=1.3)[0] for k, j in enumerate(named)
+    ]
     if named:
         ax.legend(lines, [plain(labels[j]) for j in named], fontsize="x-small", framealpha=0.6)
 
@@ -78,25 +85,43 @@ def _forest(result: Result, table: pd.DataFrame, fig: Any) -> Any:
         rows = table[table["part"] == part]
         rows = rows if not spread.any() else rows[rows["term"] != "Intercept"]
         numbers = rows.columns.intersection(["map", "mean", "lower", "upper"])
-        rows = rows.assign(**{k: rows[k] * rows["term"].map(spread.replace(0, 1)) for k in numbers})
+        rows = rows.assign(
+            **{k: rows[k] * spread.replace(0, 1)[rows["term"]].to_numpy() for k in numbers}
+        )
         if len(rows) and (spread.any() or part == "location"):
             parts[part] = rows.loc[rows[numbers[0]].abs().nlargest(_MOST_ROWS).index.sort_values()]
     fig = figure(fig, (3.6 * len(parts) + 0.6, 1.6 + 0.27 * max(map(len, parts.values()))))
-    for ax, (part, rows) in zip(fig.subplots(1, len(parts), squeeze=False)[0], parts.items(), strict=True):
+    for ax, (part, rows) in zip(
+        fig.subplots(1, len(parts), squeeze=False)[0], parts.items(), strict=True
+    ):
         at, names = -np.arange(len(rows)), rows["term"]
         for level in rows.columns.intersection(["component", "response"]):
             names = names + " (" + rows[level].astype(str) + ")"
         ax.axvline(0, color="0.7", linewidth=1)
-        ax.hlines(at, rows["lower"], rows["upper"], color="C0" if "mean" in rows else "C1", label="90% interval")
+        ax.hlines(
+            at,
+            rows["lower"],
+            rows["upper"],
+            color="C0" if "mean" in rows else "C1",
+            label="90% interval",
+        )
         if "mean" in rows:
             ax.plot(rows["mean"], at, "o", color="C0", markersize=4, label="posterior mean")
         if "map" in rows:
             zero, at_map = (rows["map"] == 0).to_numpy(), at - 0.25 * ("mean" in rows)
             ax.plot(rows["map"][~zero], at_map[~zero], "D", color="C1", markersize=4, label="MAP")
-            ax.plot(rows["map"][zero], at_map[zero], "x", color="C1", markersize=4, label="left out")
+            ax.plot(
+                rows["map"][zero], at_map[zero], "x", color="C1", markersize=4, label="left out"
+            )
         ax.set_yticks(at, [plain(name) for name in names])
         ax.set(title=part, xlabel="coefficient × sd of column", ylim=(at[-1] - 0.7, 0.7))
-    fig.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+    fig.legend(
+        *ax.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=4,
+        frameon=False,
+        fontsize="small",
+    )
     return fig
 
 
@@ -130,19 +155,25 @@ def _ticks(axis: Any, labels: Any, **style: Any) -> None:
 
 
 def heatmaps(result: Result, *, fig: Any = None) -> Any:
-    """Draw B and the partial correlations -ω_jk/√(ω_jj ω_kk), with zeros blank; return the figure."""
+    """Return a figure of B and the partial correlations -ω_jk/√(ω_jj ω_kk), with zeros blank."""
     responses, spread = _several(result), _column_spread(result, "location")
     precision = result.params["precision"].to_numpy()
     sd = np.sqrt(precision.diagonal())
     partial = -precision / np.outer(sd, sd) * (1 - np.eye(len(sd)))
-    slopes = result.params["location"].to_numpy() * spread[:, None]
+    slopes = (
+        result.params["location"].to_numpy() * spread[:, None] / result.likelihood.y.std(axis=0)
+    )
     terms = np.array(result.spec.designs["location"].labels)[spread > 0]
-    panels = [("coefficient × sd of column", slopes[spread > 0], terms)] * len(terms[:1])
+    panels = [("standardised coefficient", slopes[spread > 0], terms)] * len(terms[:1])
     panels += [("partial correlation", partial, np.array(responses))]
     fig = figure(fig, (5.2 * len(panels), 4.4))
-    for ax, (title, values, rows) in zip(fig.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+    for ax, (title, values, rows) in zip(
+        fig.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
+    ):
         top = np.abs(values).max() or 1.0
-        image = ax.imshow(np.ma.masked_equal(values, 0), cmap="coolwarm", vmin=-top, vmax=top, aspect="auto")
+        image = ax.imshow(
+            np.ma.masked_equal(values, 0), cmap="coolwarm", vmin=-top, vmax=top, aspect="auto"
+        )
         _ticks(ax.xaxis, responses, rotation=90)
         _ticks(ax.yaxis, rows)
         ax.set_title(title)
@@ -158,7 +189,9 @@ def marginal_skewness(result: Result, *, ax: Any = None) -> Any:
     found, ax = result._prepared(), axes(ax)
     ax.axhline(0, color="0.7", linewidth=1)
     ax.plot(found["marginal_skew"].mean(axis=0), "o-", label="marginal λ")
-    ax.plot((found["skew"] * np.exp(found["marginal_scale"] / 2)).mean(axis=0), "x", label="joint α")
+    ax.plot(
+        (found["skew"] * np.exp(found["marginal_scale"] / 2)).mean(axis=0), "x", label="joint α"
+    )
     _ticks(ax.xaxis, responses, rotation=90)
     ax.set_ylabel("skewness parameter")
     ax.legend()

@@ -31,4 +31,7 @@ def which_response(result: Result, response: str | None) -> tuple[str, tuple[Any
     if response is None and len(labels) > 1:
         raise ValueError("With several responses, name one with response=.")
     check_choice("response", response or labels[0], labels)
-    return response or labels[0], (slice(None), *[labels.index(response or labels[0])] * (len(labels) > 1))
+    return response or labels[0], (
+        slice(None),
+        *[labels.index(response or labels[0])] * (len(labels) > 1),
+    )

@@ -19,7 +19,9 @@ def _sweep(result: Result, x: str) -> tuple[Array, pd.DataFrame]:
     columns = result.likelihood.table.columns
     check_choice("x", x, [k for k in result.spec.covariates if isinstance(columns[k], np.ndarray)])
     typical = {
-        name: np.sort(column)[len(column) // 2] if isinstance(column, np.ndarray) else pd.Series(column).mode()[0]
+        name: np.sort(column)[len(column) // 2]
+        if isinstance(column, np.ndarray)
+        else pd.Series(column).mode()[0]
         for name, column in columns.items()
     }
     coded = any(x in f.columns() for design in result.spec.designs.values() for f in design.levels)
@@ -65,7 +67,11 @@ def _histogram(ax: Any, values: Array, w: Array, name: str) -> Array:
     """Draw a histogram that leaves far outliers out of view, and return a grid that covers it."""
     low, high = np.quantile(values, [0.1, 0.9])
     reach = 2 * (high - low) or np.inf
-    edges = np.linspace(max(values.min(), low - reach), min(values.max(), high + reach), 6 + int(min(len(values) ** 0.5, 60)))
+    edges = np.linspace(
+        max(values.min(), low - reach),
+        min(values.max(), high + reach),
+        6 + int(min(len(values) ** 0.5, 60)),
+    )
     ax.hist(values, edges, weights=w / w.sum() / (edges[1] - edges[0]), color="0.85", edgecolor="w")
     ax.set(xlabel=plain(name), ylabel="density")
     margin = 0.05 * np.ptp(edges)
@@ -85,7 +91,9 @@ def density(result: Result, *, response: str | None = None, ax: Any = None) -> A
     grid = _histogram(ax, y, likelihood.w, name)
     rows = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _MOST_ROWS)).astype(int)]
     predictive = likelihood.predictive(_few_draws(result), likelihood.table.take(rows))
-    heights = [np.exp(predictive.joint_logpdf(value)).sum(axis=1).mean(axis=0)[pick] for value in grid]
+    heights = [
+        np.exp(predictive.joint_logpdf(value)).sum(axis=1).mean(axis=0)[pick] for value in grid
+    ]
     ax.plot(grid, np.average(heights, axis=1, weights=likelihood.w[rows]))
     return ax
 

@@ -103,7 +103,9 @@ class Result(ABC):
         if not len(table):
             if not len(usable):
                 raise ValueError("The data have no rows.")
-            template = self._answers(question, self.likelihood.table.take(slice(1)), with_y, prepared)
+            template = self._answers(
+                question, self.likelihood.table.take(slice(1)), with_y, prepared
+            )
             return np.full((len(usable), *template.shape[1:]), np.nan)
         found = self._answers(question, table, with_y, prepared)
         if usable.all():
@@ -148,7 +150,9 @@ class Result(ABC):
         check_choice("kind", kind, ["mean", "sd", "quantile", *self.spec.designs])
         if (q is None) == (kind == "quantile"):
             raise ValueError("kind='quantile' needs q, and q has no meaning for another kind.")
-        if q is not None and not (np.size(q) and np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1))):
+        if q is not None and not (
+            np.size(q) and np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1))
+        ):
             raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
         undefined = []
 
@@ -168,7 +172,7 @@ class Result(ABC):
             found = self._ask(question, data, False, self._prepared(costly=kind == "quantile"))
         if any(undefined):
             warn(
-                f"The {kind} does not exist, because nu can be {1 if kind == 'mean' else 2} or less. "
+                f"The {kind} does not exist where nu is {1 if kind == 'mean' else 2} or less. "
                 "Use kind='quantile', with q=0.5 for the median."
             )
         return found
@@ -222,12 +226,20 @@ class Result(ABC):
 
     def _lines(self, notes: bool) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table, below = self._report()
-        return [*self.spec.describe(), *above], table, [below, *(f"Note: {n}" for n in self.notes if notes)]
+        return (
+            [*self.spec.describe(), *above],
+            table,
+            [below, *(f"Note: {n}" for n in self.notes if notes)],
+        )
 
     def text(self, notes: bool = True, most_rows: int | None = 80) -> str:
         """Return the printed report, with at most this many coefficients."""
         above, table, below = self._lines(notes)
-        body = table.to_string(float_format=_number, na_rep="", max_rows=most_rows) if len(table) else ""
+        body = (
+            table.to_string(float_format=_number, na_rep="", max_rows=most_rows)
+            if len(table)
+            else ""
+        )
         return printable("\n".join([*above, "", body, "", *below]))
 
     def __repr__(self) -> str:
@@ -238,7 +250,8 @@ class Result(ABC):
         body = table.to_html(float_format=_number, na_rep="", max_rows=80, escape=True)
         text = ["<br>".join(map(html.escape, lines)) for lines in (above, below)]
         # The classes and the spans keep MathJax from pairing up dollar signs in names.
-        page = f'<div class="tex2jax_ignore mathjax_ignore"><p>{text[0]}</p>{body}<p>{text[1]}</p></div>'
+        inner = f"<p>{text[0]}</p>{body}<p>{text[1]}</p>"
+        page = f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'
         return page.replace("$", "<span>$</span>")
 
 
@@ -263,8 +276,10 @@ def coefficient_table(columns: dict[str, xr.Dataset]) -> pd.DataFrame:
         if name == "gate" and array.shape[-1] == 1:
             continue  # the weights say the same
         labels = np.meshgrid(*[array[dim].to_numpy() for dim in array.dims], indexing="ij")
-        frame = pd.DataFrame({key: found[name].to_numpy().ravel() for key, found in columns.items()})
-        frame = frame.assign(part=name, term="", **dict.fromkeys(extra, ""))
+        frame = pd.DataFrame(
+            {key: found[name].to_numpy().ravel() for key, found in columns.items()}
+        )
+        frame = frame.assign(part=str(name), term="", **dict.fromkeys(extra, ""))
         for dim, values in zip(array.dims, labels, strict=True):
             frame[dim if dim in extra else "term"] = values.ravel()
         if name == "precision":
@@ -272,5 +287,7 @@ def coefficient_table(columns: dict[str, xr.Dataset]) -> pd.DataFrame:
         frames.append(frame[frame["component"] > 0] if name == "gate" else frame)
     table = pd.concat(frames)
     if "component" in extra:
-        return table.sort_values("component", kind="stable").set_index(["component", "part", "term"])
+        return table.sort_values("component", kind="stable").set_index(
+            ["component", "part", "term"]
+        )
     return table.set_index(["part", "term", *extra])

@@ -71,7 +71,10 @@ class Fit(Result):
         def one(params: Params) -> xr.Dataset:
             return dataset(likelihood, {name: value[0] for name, value in params.items()})
 
-        tuned = estimate.path is not None and estimate.path["tau"].nunique() + ("tau_precision" in estimate.path) > 1
+        tuned = (
+            estimate.path is not None
+            and estimate.path["tau"].nunique() + ("tau_precision" in estimate.path) > 1
+        )
         steps = estimate.path_params
         fit = cls(
             spec=likelihood.spec,

@@ -53,7 +53,10 @@ class Posterior(Result):
         params = likelihood.unpack(theta.reshape(-1, theta.shape[-1]))
         params = {k: v.reshape(*theta.shape[:2], *v.shape[1:]) for k, v in params.items()}
         numbers = {dim: np.arange(size) for dim, size in zip(_SAMPLE, theta.shape, strict=False)}
-        groups = {"posterior": dataset(likelihood, params, _SAMPLE).assign_coords(numbers), "sample_stats": stats}
+        groups = {
+            "posterior": dataset(likelihood, params, _SAMPLE).assign_coords(numbers),
+            "sample_stats": stats,
+        }
         result = cls(likelihood.spec, xr.DataTree.from_dict(groups), priors, settings, [])
         result.__dict__["likelihood"] = likelihood
         result.idata["observed_data"] = result._by_row("y", likelihood.y, ())
@@ -107,7 +110,9 @@ class Posterior(Result):
     def add_posterior_predictive(self, seed: Seed = None) -> Self:
         """Put one new response per draw and fitted row into ``idata.posterior_predictive``."""
         rng = np.random.default_rng(seed)
-        self.idata["posterior_predictive"] = self._by_row("y", self._per_draw(lambda p, _: p.random(rng)))
+        self.idata["posterior_predictive"] = self._by_row(
+            "y", self._per_draw(lambda p, _: p.random(rng))
+        )
         return self
 
     def add_indicators(self, seed: Seed = None) -> Self:
@@ -170,7 +175,11 @@ class Posterior(Result):
             f"{kind}: {stats.sizes['chain']} chains of {stats.sizes['draw']} draws, "
             f"{int(stats['diverging'].sum())} divergent"
         ]
-        return above, self.summary().round({"ess_bulk": 0}), "lower and upper bound 90% credible intervals."
+        return (
+            above,
+            self.summary().round({"ess_bulk": 0}),
+            "lower and upper bound 90% credible intervals.",
+        )
 
 
 def _ends(interval: float) -> list[float]:

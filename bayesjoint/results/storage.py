@@ -40,9 +40,13 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         about |= {"kind": "fit", "options": _describe_options(result.options)}
         about |= {name: getattr(result, name) for name in _SCALARS}
         groups |= {k: getattr(result, k) for k in _DATASETS if getattr(result, k) is not None}
-        groups["objective"] = xr.Dataset({k: ("entry", v) for k, v in result.objective_terms.items()})
+        groups["objective"] = xr.Dataset(
+            {k: ("entry", v) for k, v in result.objective_terms.items()}
+        )
         if result.path is not None:
-            groups["path"] = xr.Dataset({k: ("step", np.array(v.tolist())) for k, v in result.path.items()})
+            groups["path"] = xr.Dataset(
+                {k: ("step", np.array(v.tolist())) for k, v in result.path.items()}
+            )
         if result.options.validation is not None:
             groups[_OWN[1]], about["validation"] = _pack(result.options.validation)
     elif isinstance(result, Posterior):
@@ -83,7 +87,9 @@ def load(path: str | os.PathLike[str], family: Family | None = None) -> Fit | Po
             with xr.open_datatree(file, engine="h5netcdf") as opened:
                 tree = opened.load()
         except Exception as error:
-            raise ValueError(f"{name} is damaged, cut short, or not a netCDF file: {error}") from None
+            raise ValueError(
+                f"{name} is damaged, cut short, or not a netCDF file: {error}"
+            ) from None
     version = tree.attrs.get("bayesjoint_format")
     if not isinstance(version, int | np.integer):
         raise ValueError(f"{name} is a netCDF file, but not one that bayesjoint saved.")
@@ -106,7 +112,9 @@ def _rebuild(tree: xr.DataTree, about: dict[str, Any], family: Family | None) ->
     result: Fit | Posterior
     if about["kind"] == "posterior":
         settings = about["settings"] | {"prior": _prior(about["settings"]["prior"])}
-        result = Posterior(spec, xr.DataTree.from_dict(groups), about["priors"], settings, about["notes"])
+        result = Posterior(
+            spec, xr.DataTree.from_dict(groups), about["priors"], settings, about["notes"]
+        )
     else:
         options = about["options"] | {"keep": tuple(about["options"]["keep"])}
         options["penalty"] = _penalty(options["penalty"])
@@ -116,7 +124,9 @@ def _rebuild(tree: xr.DataTree, about: dict[str, Any], family: Family | None) ->
         result = Fit(
             spec=spec,
             options=Options(**options),
-            path=None if path is None else pd.DataFrame({k: v.values.tolist() for k, v in path.items()}),
+            path=None
+            if path is None
+            else pd.DataFrame({k: v.values.tolist() for k, v in path.items()}),
             objective_terms={str(k): v.to_numpy() for k, v in groups["objective"].items()},
             notes=about["notes"],
             **{name: about[name] for name in _SCALARS},
@@ -138,14 +148,18 @@ def _pack(table: Table) -> tuple[xr.Dataset, dict[str, list[str] | None]]:
         name: column.categories.tolist() if isinstance(column, pd.Categorical) else None
         for name, column in table.columns.items()
     }
-    values = np.array([getattr(column, "codes", column) for column in table.columns.values()], float)
+    values = np.array(
+        [getattr(column, "codes", column) for column in table.columns.values()], float
+    )
     return xr.Dataset({"values": (("column", "input_row"), values)}), levels
 
 
 def _unpack(data: xr.Dataset, levels: dict[str, list[str] | None]) -> Table:
     values = data["values"].to_numpy()
     columns = {
-        name: row if names is None else pd.Categorical.from_codes(row.astype(int), pd.Index(names, dtype=object))
+        name: row
+        if names is None
+        else pd.Categorical.from_codes(row.astype(int), pd.Index(names, dtype=object))
         for (name, names), row in zip(levels.items(), values, strict=True)
     }
     return Table(columns, pd.RangeIndex(values.shape[1]))
@@ -166,9 +180,14 @@ def _family(described: dict[str, Any], given: Family | None) -> Family:
     name = described["name"]
     if "own" not in described:
         if given is not None and getattr(given, "name", given) != name:
-            raise ValueError(f"The file's model has the built-in family {name!r}. Leave family out.")
+            raise ValueError(
+                f"The file's model has the built-in family {name!r}. Leave family out."
+            )
         return Kernel(**described["kernel"]) if "kernel" in described else FAMILIES[name]
-    if not isinstance(given, Family) or [given.name, *given.parameters] != [name, *described["own"]]:
+    if not isinstance(given, Family) or [given.name, *given.parameters] != [
+        name,
+        *described["own"],
+    ]:
         raise ValueError(
             f"The file's model uses the family {name!r}({', '.join(described['own'])}), which is "
             "not built in. Pass it again: bj.load(path, family=...)."

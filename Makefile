@@ -1,0 +1,51 @@
+VENV := .venv
+BIN := $(VENV)/bin
+PAPERS := skew_t_normal lognormal skew_normal_mixture multivariate distribution_regression
+STUDIES := calibration shrinkage kernel_coverage mixture_study
+# For the paper and study scripts, such as ARGS="--data folder --docs".
+ARGS ?=
+
+.PHONY: setup demo test test-manual lint wheel bench peers papers studies notebooks
+
+setup: $(VENV)/ready
+
+$(VENV)/ready: pyproject.toml constraints.txt
+	python=$$(sh .ci/find-python) && "$$python" -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[data,sklearn,dask,notebooks,dev]"
+	touch $@
+
+demo: setup
+	$(BIN)/python models/demo.py $(VENV)/ais.csv
+	$(BIN)/bayesjoint fit $(VENV)/ais.csv "bmi ~ rcc + hg + pcBfat + lbm" --family skew_t_normal \
+		--scale "pcBfat + lbm" --skew lbm --nu 4 --save $(VENV)/ais.nc
+	$(BIN)/bayesjoint predict $(VENV)/ais.nc $(VENV)/ais.csv --quantile 0.05 0.95 | head -n 4
+
+test: setup
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-manual: setup
+	$(BIN)/pytest -q -n 2 -m manual
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: setup
+	sh .ci/check-wheel $(BIN)/python
+
+bench: setup
+	PYTHONPATH=models $(BIN)/python benchmarks/speed.py $(ARGS)
+
+peers:
+	python=$$(sh .ci/find-python) && "$$python" -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --no-compile ondil skglm bambi nutpie
+
+papers: setup
+	for paper in $(PAPERS); do $(BIN)/python models/$$paper.py $(ARGS) || exit 1; done
+
+studies: setup
+	for study in $(STUDIES); do PYTHONPATH=models $(BIN)/python benchmarks/$$study.py $(ARGS) || exit 1; done
+
+notebooks: setup
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -1,0 +1,28 @@
+# Time one R peer: Rscript peers.R CASE FILE REPEATS. Prints the median seconds and its answer.
+arguments <- commandArgs(trailingOnly = TRUE)
+case <- arguments[1]
+package <- c(skew_t = "sn", gaulss = "mgcv", flexmix = "flexmix", glasso = "glasso")[[case]]
+if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) quit(status = 3)
+data <- read.csv(arguments[2])
+terms <- function(stem) grep(paste0("^", stem), names(data), value = TRUE)
+
+work <- switch(case,
+  skew_t = function() selm(reformulate(terms("x"), "y"), "ST", data)@logL,
+  gaulss = function() {
+    formulas <- list(reformulate(terms("x"), "y"), reformulate(terms("z")))
+    as.numeric(logLik(gam(formulas, gaulss(b = 0), data)))
+  },
+  flexmix = function() {
+    first <- 1 + (data$y > median(data$y))
+    flexmix(reformulate(terms("x"), "y"), data, cluster = first)@logLik
+  },
+  glasso = function() {
+    scatter <- as.matrix(data)
+    omega <- glasso(scatter, 0.1, penalize.diagonal = FALSE)$wi
+    omega <- (omega + t(omega)) / 2
+    off <- sum(abs(omega)) - sum(diag(omega))
+    determinant(omega)$modulus - sum(scatter * omega) - 0.1 * off
+  }
+)
+seconds <- replicate(as.integer(arguments[3]), system.time(answer <<- work())[["elapsed"]])
+cat(median(seconds), sprintf("%.8f", answer), "\n")

@@ -1,0 +1,69 @@
+"""Time one Python peer, in the environment of ``make peers``: peers.py CASE FILE REPEATS.
+
+Prints the median seconds after a warm-up, and its answer on the scale that speed.py compares.
+"""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+
+def ondil(data):
+    """Return minus the BIC of a Student t lasso fit."""
+    from ondil.distributions import StudentT
+    from ondil.estimators import OnlineDistributionalRegression
+    from scipy import stats
+
+    x, y = data.drop(columns="y").values, data["y"].values
+    half = np.arange(x.shape[1] // 2)
+    equation = {0: half, 1: half + len(half), 2: "intercept"}
+    fit = OnlineDistributionalRegression(StudentT(), equation, method="lasso", ic="bic").fit(x, y)
+    location, sigma, nu = fit.predict_distribution_parameters(x).T
+    df = sum(np.count_nonzero(fit.beta[k]) for k in range(3))
+    return 2 * stats.t.logpdf(y, nu, location, sigma).sum() - df * np.log(len(y))
+
+
+def skglm(data):
+    """Return minus the least EBIC along an MCP path of 30 values."""
+    from skglm import MCPRegression
+
+    x, y = np.asfortranarray(data.values[:, :-1]), data["y"].values
+    top = np.abs(x.T @ (y - y.mean())).max() / len(y)
+    _, path, *_ = MCPRegression(gamma=3, tol=1e-5).path(x, y, top * np.logspace(0, -1.5, 30))
+    variance = ((y[:, None] - x @ path[:-1] - path[-1]) ** 2).mean(axis=0)
+    price = np.log(len(y)) + 2 * np.log(x.shape[1] + 2)
+    return -(
+        len(y) * np.log(2 * np.pi * np.e * variance) + price * (1 + (path != 0).sum(axis=0))
+    ).min()
+
+
+def bambi(data):
+    """Return the least bulk ESS."""
+    import arviz as az
+    import bambi as bmb
+
+    terms = " + ".join(data.columns.drop("y"))
+    laplace = dict.fromkeys(data.columns.drop("y"), bmb.Prior("Laplace", mu=0, b=0.4))
+    formula, priors = (
+        bmb.Formula(f"y ~ {terms}", f"sigma ~ {terms}"),
+        laplace | {"nu": 4, "sigma": laplace},
+    )
+    model = bmb.Model(formula, data, family="t", priors=priors)
+    ess = az.ess(model.fit(inference_method="nutpie", chains=4, random_seed=1, progressbar=False))
+    return min(float(value.min()) for value in ess.data_vars.values())
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    work, data, seconds = globals()[sys.argv[1]], pd.read_csv(sys.argv[2]), []
+    try:
+        for _ in range(1 + int(sys.argv[3])):
+            start = time.perf_counter()
+            answer = work(data)
+            seconds.append(time.perf_counter() - start)
+    except ModuleNotFoundError:
+        sys.exit(3)
+    print(np.median(seconds[1:]), answer)

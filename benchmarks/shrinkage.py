@@ -1,0 +1,46 @@
+"""SCAD beside the Laplace and horseshoe posteriors, on the skew-t-normal paper's design."""
+
+from functools import partial
+
+import numpy as np
+from replicate import Report
+from skew_t_normal import TRUTH, model, simulate
+
+
+def trial(rng, n):
+    joint, truth = model(simulate(rng, n, 3), 3), np.concatenate(list(TRUTH.values()))
+
+    def score(estimate, lower, upper):
+        errors, covered = (
+            ((estimate.values - truth) ** 2).reshape(3, -1).sum(axis=1),
+            (lower <= truth) & (truth <= upper),
+        )
+        coverage = {
+            "coverage, real": covered[truth != 0].mean(),
+            "coverage, zero": covered[truth == 0].mean(),
+        }
+        return (
+            {f"{part} MSE": error for part, error in zip(TRUTH, errors, strict=True)}
+            | {"total MSE": errors.sum()}
+            | coverage
+        )
+
+    def scad():
+        table = joint.fit().summary().fillna(0)  # a term left out has the interval [0, 0]
+        return score(
+            table["estimate"], *(table["estimate"] + z * table["se"] for z in (-1.645, 1.645))
+        )
+
+    def posterior(prior):
+        table = joint.sample(
+            prior, draws=600, tune=400, chains=1, seed=rng, log_likelihood=False
+        ).summary()
+        return score(table["mean"], table["lower"], table["upper"])
+
+    yield "scad", scad
+    for prior in ("laplace", "horseshoe"):
+        yield prior, partial(posterior, prior)
+
+
+if __name__ == "__main__":
+    Report(__doc__, "sampling.md").study("shrinkage", trial, {"n": [100, 200]}, 100)

@@ -1,0 +1,61 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import KINDS, model_of
+from numpy.testing import assert_allclose
+from test_storage import SAVED
+
+import bayesjoint as bj
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("engine", ["fit", "posterior"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_curves_are_the_models_own(kind, engine):
+    result = bj.load(SAVED / f"{kind}-{engine}.nc")
+    which = {"response": "y"} if kind == "multivariate" else {}
+    upper, lower = bj.plots.quantiles(result, "a", [0.1, 0.9], **which).lines
+    assert (lower.get_ydata() < upper.get_ydata()).all()
+    curve = bj.plots.density(result, **which).lines[0]
+    assert 0.85 < np.trapezoid(curve.get_ydata(), curve.get_xdata()) < 1.01
+    points = bj.plots.qq(result).collections[-1].get_offsets()
+    assert_allclose(np.sort(points[:, 1]), np.sort(result.residuals().ravel()))
+    assert_allclose(
+        bj.plots.worm(result).collections[-1].get_offsets()[:, 1], points[:, 1] - points[:, 0]
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_agreement_draws_both_engines(kind):
+    figure = bj.plots.agreement(
+        bj.load(SAVED / f"{kind}-fit.nc"), bj.load(SAVED / f"{kind}-posterior.nc")
+    )
+    figure.canvas.draw()
+    assert {"MAP", "posterior mean"} <= {text.get_text() for text in figure.legends[0].texts}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_path_marks_the_choice_and_names_stay_text(data, kind):
+    fit = model_of(kind, data.rename(columns={"a": r"$\frac$"}), r"`$\frac$` + b + d").fit()
+    figure = bj.plots.path(fit)
+    figure.canvas.draw()
+    assert figure.axes[0].lines[-1].get_xdata()[0] == np.ravel(fit.tau)[0]
+
+
+def test_plots_of_one_kind(data):
+    mixture = bj.plots.components(model_of("mixture", data).fit(), "a")
+    assert len(mixture.collections[1].get_offsets()) == (data.mixed != data.y).sum()
+    curve = bj.plots.error_density(model_of("kernel", data).fit()).lines[0]
+    assert 0.95 < np.trapezoid(curve.get_ydata(), curve.get_xdata()) < 1.001
+    several = model_of("multivariate", data, family="skew_t").fit()
+    precision = several.params["precision"].values
+    partial = bj.plots.heatmaps(several).axes[1].images[0].get_array()
+    assert_allclose(partial[0, 1], -precision[0, 1] / np.sqrt(precision[0, 0] * precision[1, 1]))
+    assert bj.plots.marginal_skewness(several).lines[1].get_ydata()[0] > 0
+    with pytest.raises(ValueError, match="response="):
+        bj.plots.density(several)

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import bayesjoint as bj
+from bayesjoint.sklearn import JointRegressor, log_density_score
+
+
+@pytest.mark.filterwarnings("ignore::bayesjoint.errors.BayesjointWarning")
+@parametrize_with_checks([JointRegressor()])
+def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+def test_a_frame_with_a_factor_gives_the_models_own_fit(data):
+    X = data[["a", "b", "c", "g"]]
+    estimator = JointRegressor("student_t", scale="c", nu=5).fit(X, data.y)
+    fit = bj.Model("y ~ a + b + c + g", data, "student_t", scale="c", nu=5).fit()
+    assert_allclose(
+        estimator.predict_quantiles(X, [0.1, 0.9]), fit.predict(kind="quantile", q=[0.1, 0.9])
+    )
+    assert_allclose(log_density_score(estimator, X, data.y), fit.loglik / 200)
+
+
+def test_pipelines_and_searches(data):
+    X, pipeline = data[list("abcd")].values, make_pipeline(StandardScaler(), JointRegressor())
+    grid = {"jointregressor__scale": ["1", "."]}
+    search = GridSearchCV(pipeline, grid, scoring=log_density_score, cv=3).fit(X, data.y)
+    assert search.best_params_ == {"jointregressor__scale": "."}
+    assert np.min(cross_val_score(pipeline, X, data.y, cv=3)) > 0.7

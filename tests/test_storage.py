@@ -1,0 +1,96 @@
+import json
+import os
+from pathlib import Path
+
+import h5py
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import KINDS, model_of
+from numpy.testing import assert_allclose, assert_array_equal
+from test_families import gumbel
+
+import bayesjoint as bj
+
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.fixture
+def saved(data, tmp_path):
+    bj.Model("y ~ a", data).fit().save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_fit_comes_back_whole(data, kind, tmp_path):
+    data["w"] = 1 + (data.d > 0)
+    fit = model_of(kind, data, "a + g + cr(b, df=3) + poly(d, 2)", weights="w").fit("lasso")
+    fit.save(tmp_path / "fit.nc")
+    loaded = bj.load(tmp_path / "fit.nc")
+    assert repr(loaded) == repr(fit)
+    assert loaded.options == fit.options
+    for name in ("params", "se", "initial", "path_params"):
+        xr.testing.assert_equal(getattr(loaded, name), getattr(fit, name))
+    pd.testing.assert_frame_equal(loaded.path, fit.path)
+    assert_array_equal(loaded.prior.rates, fit.prior.rates)
+    new = data[:5].assign(b=lambda d: d.b + 3)
+    assert_allclose(loaded.predict(new, "quantile", 0.2), fit.predict(new, "quantile", 0.2))
+    assert_allclose(loaded.logpdf(), fit.logpdf())
+
+
+@pytest.mark.parametrize(
+    "name", [f"{kind}-{result}" for kind in KINDS for result in ("fit", "posterior")]
+)
+def test_files_of_format_1_open(name):
+    expected, result = (
+        json.loads((SAVED / "expected.json").read_text())[name],
+        bj.load(SAVED / f"{name}.nc"),
+    )
+    assert_allclose(result.predict()[:3], expected["mean"], rtol=1e-9)
+    assert_allclose(result.logpdf()[:3], expected["logpdf"], rtol=1e-9)
+
+
+def test_a_family_of_ones_own_is_passed_again(data, tmp_path):
+    fit = bj.Model("y ~ a", data, bj.Family(gumbel)).fit()
+    fit.save(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match=r"'gumbel'.*Pass it again"):
+        bj.load(tmp_path / "fit.nc")
+    assert_allclose(bj.load(tmp_path / "fit.nc", family=bj.Family(gumbel)).logpdf(), fit.logpdf())
+
+
+def test_a_failed_write_leaves_the_old_file(saved, data, monkeypatch):
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        bj.Model("y ~ b", data).fit().save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_truncated_and_foreign_files(saved):
+    saved.write_bytes(saved.read_bytes()[:5000])
+    with pytest.raises(ValueError, match="cut short"):
+        bj.load(saved)
+    xr.Dataset({"a": 1}).to_netcdf(saved, engine="h5netcdf")
+    with pytest.raises(ValueError, match="not one that bayesjoint saved"):
+        bj.load(saved)
+
+
+def test_a_newer_file(saved):
+    with h5py.File(saved, "r+") as file:
+        file.attrs["bayesjoint_format"] = 2
+    with pytest.raises(ValueError, match="newer bayesjoint"):
+        bj.load(saved)
+
+
+def test_a_file_cannot_run_code(saved, tmp_path):
+    with h5py.File(saved, "r+") as file:
+        about = json.loads(file.attrs["bayesjoint"])
+        about["model"]["formulas"]["formula"] = f"y ~ I(open({str(tmp_path / 'x')!r}, 'w'))"
+        file.attrs["bayesjoint"] = json.dumps(about)
+    with pytest.raises(ValueError, match="cannot call 'open'"):
+        bj.load(saved)
+    assert not (tmp_path / "x").exists()
