@@ -4,11 +4,13 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.likelihoods.base import Params
+from bayesjoint.likelihoods.multivariate import Multivariate
 from bayesjoint.optimize.options import Estimate
 from bayesjoint.optimize.quadratic import is_definite
 
-#: Beyond this many estimated parameters, the covariance is not formed.
-MOST_PARAMETERS = 2000
+#: Beyond this many estimated parameters, the covariance is not formed. The second limit is
+#: for several responses, whose Hessian costs two evaluations per parameter.
+MOST_PARAMETERS, MOST_DIFFERENCED = 2000, 1000
 
 
 def standard_errors(estimate: Estimate, penalised: bool) -> Params:
@@ -23,7 +25,8 @@ def standard_errors(estimate: Estimate, penalised: bool) -> Params:
         estimate.active & (theta > likelihood.lower) & (theta < likelihood.upper)
     )
     missing = {name: np.full(value.shape[1:], np.nan) for name, value in estimate.params.items()}
-    if not 0 < len(index) <= MOST_PARAMETERS:
+    most = MOST_DIFFERENCED if isinstance(likelihood, Multivariate) else MOST_PARAMETERS
+    if not 0 < len(index) <= most:
         return missing
     point = likelihood.evaluate(theta)
     bread = likelihood.hessian(point, index)

@@ -1,0 +1,67 @@
+"""The README, docs, notebooks and scripts all run."""
+
+import os
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from bayesjoint.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAPERS = [
+    "skew_t_normal",
+    "lognormal",
+    "skew_normal_mixture",
+    "multivariate",
+    "distribution_regression",
+]
+pytestmark = [
+    pytest.mark.manual,
+    pytest.mark.filterwarnings("default::bayesjoint.errors.BayesjointWarning"),
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, scope = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, scope)
+        for command in re.findall(r"^bayesjoint (.*)", code, re.MULTILINE):
+            assert main(shlex.split(command)) == 0
+    plt.close("all")
+    for link in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text):
+        assert (page.parent / link).exists()
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_notebook(path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    executed = NotebookClient(nbformat.read(path, 4), timeout=600).execute()
+    assert any(
+        "image/png" in out.get("data", ())
+        for cell in executed.cells
+        for out in cell.get("outputs", ())
+    )
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_paper(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "models")
+    options = ["--quick", "--runs", str(tmp_path), "--data", str(ROOT.parent / "shared/data")]
+    monkeypatch.setattr(sys, "argv", [name, *options])
+    runpy.run_path(str(ROOT / "models" / f"{name}.py"), run_name="__main__")
+    failures = re.findall(r"\) \|(?: +\|)* (\d+) \|$", capsys.readouterr().out, re.MULTILINE)
+    assert set(failures) == {"0"}
