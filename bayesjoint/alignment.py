@@ -272,7 +272,14 @@ class _Search:
                 [(None, None)] * len(start),
             )
 
-        return min([*nulls, *(free(*start) for start in starts)], key=lambda fit: fit.loss)
+        best = min([*nulls, *(free(*start) for start in starts)], key=lambda fit: fit.loss)
+        # At infinite skewness the density has a cliff that stalls the search. Softening it and
+        # climbing again lets the location slide along the edge of the data.
+        for slant in (1e2, 1e3, 1e4, 1e3, 1e4, 1e5):
+            if (size := np.sqrt(best.skew @ best.scatter @ best.skew)) > slant:
+                again = free(best.location, best.scatter, best.skew * slant / size)
+                best = min(best, again, key=lambda fit: fit.loss)
+        return best
 
     def _free_skew(self) -> _Found:
         """With ξ known, Σ is the scatter about it, and the likelihood is concave in η.

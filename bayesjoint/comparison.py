@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesjoint import likelihoods, optimize, parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
 from bayesjoint.errors import BayesjointWarning, SamplingWarning, check_count, listing, warn
+from bayesjoint.families.numerics import log_sum
 from bayesjoint.model import Model
 from bayesjoint.optimize import criteria
 from bayesjoint.results.base import Result
@@ -126,9 +128,17 @@ def _psis(name: str, post: Posterior) -> tuple[Array, str, int]:
         post.add_log_likelihood()
     ess = np.concatenate([value.values.ravel() for value in post.mixing["ess_bulk"].values()])
     efficiency = np.nanmean(ess) / post.idata["sample_stats"]["diverging"].size
+    # A weighted row leaves whole, as it does in the folds of a fit.
+    rows = post.idata["log_likelihood"].to_dataset()["y"]
+    weighted = (rows * rows["row"].copy(data=post.likelihood.w)).to_dataset(name="y")
+    tree = xr.DataTree.from_dict(
+        {"posterior": post.idata["posterior"].to_dataset(), "log_likelihood": weighted}
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter")
-        found = loo(post.idata, pointwise=True, reff=efficiency)
+        found = loo(tree, pointwise=True, reff=efficiency)
+    ratios = found.log_weights.transpose(*rows.dims).to_numpy().reshape(-1, post.n)
+    elpd = log_sum(ratios + rows.to_numpy().reshape(-1, post.n)) - log_sum(ratios)
     high = found.pareto_k.to_numpy() > found.good_k
     if high.any():
         warn(
@@ -137,7 +147,7 @@ def _psis(name: str, post: Posterior) -> tuple[Array, str, int]:
             "sway the fit; try a family with heavier tails.",
             SamplingWarning,
         )
-    return found.elpd_i.to_numpy(), "psis-loo", int(high.sum())
+    return elpd, "psis-loo", int(high.sum())
 
 
 def _fold(result: Any, seed: int, test: Array) -> tuple[Array, list[str], bool]:

@@ -194,10 +194,12 @@ class Model:
         """Return the likelihood that the prior belongs to, with any bandwidth fixed."""
         lasso = prior if isinstance(prior, LassoPrior) else None
         likelihood = self._likelihood(lasso.standardize if lasso else True)
-        if lasso and (lasso.coords != likelihood.coords or len(lasso.theta) != likelihood.size):
-            raise ValueError("This prior comes from a fit of a different model.")
+        if lasso and (lasso.model != likelihood.identity):
+            raise ValueError("This prior comes from a fit of a different model, or of other data.")
         if lasso and keep:
             raise ValueError("keep has no meaning beside fit.prior. Pass it to fit instead.")
+        if not likelihood.size:
+            raise ValueError("The model has no parameter to sample.")
         _warn_dropped(likelihood)
         if isinstance(likelihood, KernelLikelihood):
             return kernel.begin(likelihood, Options(SCAD(), keep=keep)).likelihood

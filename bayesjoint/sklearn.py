@@ -20,6 +20,7 @@ except ImportError as error:
     ) from error
 
 from bayesjoint.arrays import Array
+from bayesjoint.data.table import as_frame
 from bayesjoint.errors import ExactFitError, warn
 from bayesjoint.model import Model
 
@@ -60,7 +61,7 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         standardize: bool = True,
         keep: Any = (),
         solver: str = "newton",
-        random_state: int | None = 0,
+        random_state: Any = 0,
     ) -> None:
         self.family, self.nu, self.components = family, nu, components
         self.location, self.scale, self.skew, self.gate = location, scale, skew, gate
@@ -75,6 +76,8 @@ class JointRegressor(RegressorMixin, BaseEstimator):
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """Validate X, letting a frame's text columns through as factors."""
+        if type(X).__module__.startswith("polars"):
+            X = as_frame(X)
         if isinstance(X, pd.DataFrame) and len(X.select_dtypes("number").columns) < X.shape[1]:
             frame = validate_data(self, X, reset=reset, skip_check_array=True)
             if frame.isna().any(axis=None):
@@ -111,12 +114,13 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         self._responses = [stem + str(i) * (y[0].size > 1) for i in range(y[0].size)]
         self._column = y.ndim == 2 and y.shape[1] == 1
         frame = self._with_response(frame, y)
-        # Merged and sorted rows make weights and repeats, in any order, the very same problem.
-        w = pd.Series(_check_sample_weight(sample_weight, y, ensure_non_negative=True))
-        merged = (
-            w.groupby([frame[name] for name in frame], observed=True).sum().loc[lambda s: s > 0]
-        )
-        frame, weights = merged.index.to_frame(index=False), merged.to_numpy()
+        weights = _check_sample_weight(sample_weight, y, ensure_non_negative=True)
+        if len(frame[weights > 0].drop_duplicates()) <= self.n_features_in_:
+            # Repeats must not hide that the location could interpolate the distinct rows.
+            merged = (
+                pd.Series(weights).groupby([frame[name] for name in frame], observed=True).sum()
+            )
+            frame, weights = merged.index.to_frame(index=False), merged.to_numpy()
         try:
             self.result_ = self._fit(frame, weights)
         except ExactFitError:
@@ -136,7 +140,10 @@ class JointRegressor(RegressorMixin, BaseEstimator):
             f"{' + '.join(self._responses)} ~ {self.location}", frame, weights=weights, **parts
         )
         names = ("penalty", "tau", "select", "adaptive", "standardize", "keep", "solver")
-        return model.fit(seed=self.random_state, **{key: getattr(self, key) for key in names})
+        seed = self.random_state
+        if isinstance(seed, np.random.RandomState):
+            seed = seed.randint(2**31)
+        return model.fit(seed=seed, **{key: getattr(self, key) for key in names})
 
     def predict(self, X: Any) -> Array:
         """Return the predicted mean."""

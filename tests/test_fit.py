@@ -247,3 +247,46 @@ def test_the_quadratic_step_is_solved(seed, correlation):
 def test_what_has_no_meaning_is_refused(data, model, fit, message):
     with pytest.raises(ValueError, match=message), quiet():
         bj.Model("y ~ a", data, **model).fit(**fit)
+
+
+def test_a_family_written_with_pymcs_own_density(data):
+    import pymc as pm
+
+    def logistic(y, location, scale):
+        return pm.logp(pm.Logistic.dist(location, pm.math.exp(scale / 2)), y)
+
+    params = bj.Model("y ~ 1", data, bj.Family(logistic)).fit().params
+    found = params["location"].item(), np.exp(params["scale"].item() / 2)
+    assert_allclose(found, stats.logistic.fit(data.y), rtol=1e-6)
+
+
+def test_weights_follow_their_index_and_are_counts(data):
+    w = 1.0 + (data.a > 0)
+    fits = [bj.Model("y ~ a", rows, weights=w).fit(None) for rows in (data, data[::-1])]
+    assert_allclose(fits[0].loglik, fits[1].loglik)
+    with pytest.warns(bj.DataWarning, match="add up to 1,"):
+        bj.Model("y ~ a", data, weights=w / w.sum())
+
+
+def test_aggregated_rows_are_not_taken_for_a_wide_design(data):
+    rows = data.assign(a=data.a > 0, y=(data.a > 0) + 1.0 * (data.g == "v") + (data.d > 2))[
+        ["a", "g", "y"]
+    ]
+    cells = rows.value_counts().reset_index()[:7]
+    whole = cells.loc[cells.index.repeat(cells["count"])]
+    assert_allclose(
+        bj.Model("y ~ . - count", cells, weights="count").fit().bic,
+        bj.Model("y ~ a + g", whole).fit().bic,
+    )
+
+
+def test_residuals_of_one_size():
+    fit = bj.Model("y ~ g", {"y": [1, 2, 5, 7, 3, 3.5], "g": list("aabbcc")}, scale="g").fit(None)
+    assert_allclose(fit.loglik, 2 * stats.norm.logpdf([0.5, 1, 0.25], 0, [0.5, 1, 0.25]).sum())
+
+
+def test_an_impossible_validation_row_is_named(data):
+    with pytest.raises(ValueError, match="zero or negative in row 3"):
+        bj.Model("y ~ a", data, "lognormal").fit(
+            validation=data[:9].assign(y=lambda d: d.y * (d.index != 3))
+        )

@@ -148,3 +148,20 @@ def test_an_identifier_is_no_factor(data):
     with pytest.raises(ValueError, match="'id' has 200 different labels"):
         bj.Model("y ~ .", data)
     assert "id" not in bj.Model("y ~ . - id", data).spec.covariates
+
+
+def test_levels_mean_the_same_as_text_numbers_or_booleans(data):
+    data["k"], data["flag"] = pd.Categorical(np.arange(200) % 3), data.a > 0
+    fit = bj.Model("y ~ I(k == 2) + I(k == '1') + flag", data).fit(None)
+    beta = fit.params["location"].values
+    for k in ([2, 1, 0], ["2", " 1", "0"]):
+        found = fit.predict({"k": k, "flag": [True, False, None]})
+        assert_allclose(found, [beta[0] + beta[1] + beta[3], beta[0] + beta[2], np.nan])
+
+
+@pytest.mark.parametrize(
+    ("formula", "scale"), [("y ~ a:y", "1"), ("log(y) ~ y", "1"), ("y ~ a", "y")]
+)
+def test_the_response_is_no_covariate(data, formula, scale):
+    with pytest.raises(ValueError, match="its own covariate"):
+        bj.Model(formula, data, scale=scale)

@@ -93,3 +93,11 @@ def test_predictions_use_the_error_density_under_cauchy_errors(n):
         stats.ks_2samp(fit.simulate(seed=0)[0] - fit.predict(kind="location"), residuals).pvalue
         > 0.01
     )
+
+
+def test_a_shift_in_y_does_not_matter_without_an_intercept(data):
+    fits = [
+        bj.Model("y ~ 0 + a + b", data.assign(y=data.y + shift), "kernel").fit()
+        for shift in (0, 500)
+    ]
+    assert_allclose(fits[0].params["location"], fits[1].params["location"], rtol=1e-6)

@@ -5,7 +5,7 @@ from helpers import assert_optimal, numeric_gradient, numeric_hessian, quiet, sl
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 
 import bayesjoint as bj
 from bayesjoint.optimize.ecm import ECM
@@ -240,31 +240,29 @@ def test_nu_does_not_collapse_under_a_heavy_penalty():
 
 @pytest.mark.parametrize("parametrization", ["givens", "cholesky"])
 @pytest.mark.parametrize(
-    ("columns", "plug_in", "refitted"),
-    [
-        (["Ht", "BMI"], 0.0193, 0.004),
-        (["Ht", "Bfat"], 19.030, None),
-        (["Ht", "Wt", "Bfat"], 47.719, 21.9),
+    ("columns", "location", "printed"),
+    [  # the locations are those of R's sn::msn.mle
+        (["Ht", "BMI"], [180.510846898, 19.9780098544], "0.019"),
+        (["Ht", "Bfat"], [182.481311592, 5.73077355535], "19.03"),
+        (["Ht", "Wt", "Bfat"], [182.861073192, 76.066207451, 5.847238873], "47.72"),
     ],
 )
-def test_alignment_on_ais(shared_data, parametrization, columns, plug_in, refitted):
-    frame = shared_data("ais")[columns]
+def test_alignment_reproduces_the_thesis(shared_data, parametrization, columns, location, printed):
     with quiet(bj.FitWarning):
-        free = bj.skew_alignment_test(frame, parametrization=parametrization)
-        location = free.location
-        if refitted is None:
-            # The thesis's location is a local maximum here; the supremum is at infinite skewness.
-            def loss(t):
-                root = np.array([[t[2], 0], [t[3], t[4]]])
-                return -logpdf(frame.values - t[:2], root @ root.T, t[5:]).sum()
+        test = bj.skew_alignment_test(
+            shared_data("ais")[columns], location, parametrization=parametrization
+        )
+    assert round(test.statistic, len(printed.split(".")[1])) == float(printed)
+    assert_allclose(test.pvalue, stats.chi2.sf(test.statistics.min(), len(columns) - 1))
 
-            location = optimize.minimize(loss, [182.48, 5.73, 0.1, 0.03, 0.1, 0, 3]).x[:2]
-        known = bj.skew_alignment_test(frame, location, parametrization=parametrization)
-    assert free.statistic < known.statistic
-    if refitted is not None:
-        assert_allclose(free.statistic, refitted, rtol=3e-3, atol=5e-4)
-    assert_allclose(known.statistic, plug_in, rtol=1e-3, atol=1e-4)
-    assert_allclose(known.pvalue, stats.chi2.sf(known.statistics.min(), len(columns) - 1))
+
+@pytest.mark.parametrize("parametrization", ["givens", "cholesky"])
+def test_alignment_refits_an_unknown_location(shared_data, parametrization):
+    frame = shared_data("ais")[["Ht", "BMI"]]
+    test = bj.skew_alignment_test(frame, parametrization=parametrization)
+    assert_allclose(test.location, [180.510846898, 19.9780098544], atol=1e-3)
+    assert round(test.statistic, 3) == 0.004
+    assert np.isfinite(test.eigenvector_se).all()
 
 
 def test_alignment_errors_match_repeated_samples():

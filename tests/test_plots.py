@@ -52,7 +52,7 @@ def test_plots_of_one_kind(data):
     assert len(mixture.collections[1].get_offsets()) == (data.mixed != data.y).sum()
     curve = bj.plots.error_density(model_of("kernel", data).fit()).lines[0]
     assert 0.95 < np.trapezoid(curve.get_ydata(), curve.get_xdata()) < 1.001
-    several = model_of("multivariate", data, family="skew_t").fit()
+    several = model_of("multivariate", data, family="skew_t").fit(None)
     precision = several.params["precision"].values
     partial = bj.plots.heatmaps(several).axes[1].images[0].get_array()
     assert_allclose(partial[0, 1], -precision[0, 1] / np.sqrt(precision[0, 0] * precision[1, 1]))

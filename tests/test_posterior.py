@@ -59,7 +59,7 @@ def test_the_lasso_fit_is_the_mode_of_its_prior(data, kind, standardize):
     # PyMC takes |x|' as 0 at 0, so there the gradient is the likelihood's, and within the rate.
     gradient = evaluate(pymc, [pymc.dlogp(jacobian=False)], point)[0]
     zero = fit.prior.theta == 0
-    zero[0] = False
+    zero &= fit.prior.rates > 0
     assert zero.any()
     assert (np.abs(gradient[zero]) <= fit.prior.rates[zero]).all()
     assert_allclose(gradient[~zero], 0, atol=1e-4)
@@ -312,3 +312,21 @@ def test_a_saved_posterior(post, data, tmp_path):
     assert repr(loaded) == repr(post)
     assert az.loo(az.from_netcdf(tmp_path / "post.nc")).elpd == az.loo(post.idata).elpd
     xr.testing.assert_equal(loaded.idata, post.idata)
+
+
+def test_a_weighted_row_is_left_out_whole_by_both_engines(data):
+    model = bj.Model("y ~ 1", data[:50], weights=np.tile([1, 3], 25))
+    post = model.sample(seed=0)
+    elpd = bj.compare({"post": post, "fit": model.fit()})["elpd"]
+    one_case_left_out = az.loo(post.idata, pointwise=True).elpd_i.values @ np.tile([1, 3], 25)
+    assert abs(elpd["post"] - elpd["fit"]) < abs(one_case_left_out - elpd["post"])
+
+
+def test_a_fits_prior_belongs_to_its_model(data):
+    prior = bj.Model("y ~ a", data).fit("lasso").prior
+    for other in (
+        bj.Model("y ~ a", data, "student_t", nu=4),
+        bj.Model("y ~ a", data.assign(a=2 * data.a)),
+    ):
+        with pytest.raises(ValueError, match="different model"):
+            other.to_pymc(prior)

@@ -196,7 +196,7 @@ class LassoPrior(Laplace):
     tilt: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     theta: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     standardize: bool = True
-    coords: dict[str, list[Any]] = field(default_factory=dict, repr=False)
+    model: Any = field(default=None, repr=False)
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 

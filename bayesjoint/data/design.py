@@ -33,19 +33,27 @@ class Design:
         self.levels: dict[Factor, list[str]] = {}
         self._state: dict[Any, Any] = {}
         suffixes = {factor: self._learn(factor, table) for factor in formula.factors}
-        self._first = [self._first_columns(term) for term in formula.terms]
+        # Most terms are one plain column, and skip the general bookkeeping.
+        plain = [len(term) == 1 and suffixes[term[0]] == [""] for term in formula.terms]
+        self._first = [
+            None if alone else self._first_columns(term)
+            for term, alone in zip(formula.terms, plain, strict=True)
+        ]
         widths = [
-            math.prod(
-                len(suffixes[factor]) - skip for factor, skip in zip(term, first, strict=True)
-            )
+            1
+            if first is None
+            else math.prod(len(suffixes[f]) - skip for f, skip in zip(term, first, strict=True))
             for term, first in zip(formula.terms, self._first, strict=True)
         ]
         limits.check("columns", sum(widths), limits.COLUMNS)
         limits.check_memory("the design matrix", sum(widths) * len(table))
         self.term_of = np.repeat(np.arange(len(widths)), widths)
-        self.terms = [":".join(f.label for f in term) or "Intercept" for term in formula.terms]
+        self.terms = [str(":".join(term)) or "Intercept" for term in formula.terms]
         self.labels: list[str] = []
         for term, first in zip(formula.terms, self._first, strict=True):
+            if first is None:
+                self.labels.append(term[0].label)
+                continue
             names = [
                 [f.label + (s.replace("[", "[T.", 1) if skip else s) for s in suffixes[f][skip:]]
                 for f, skip in zip(term, first, strict=True)
@@ -110,10 +118,14 @@ class Design:
         return list(value.values()) if isinstance(value, dict) else (value,)
 
     def knows(self, table: Table) -> Array:
-        """Mark the rows whose levels were all seen in training."""
+        """Mark the rows whose values are all finite, with levels that were seen in training."""
         known = np.ones(len(table), bool)
-        for factor in self.levels:
-            known &= self._codes(factor, factor.evaluate(table, self._state)) >= 0
+        for factor in self.formula.factors:
+            value = factor.evaluate(table, self._state)
+            if factor in self.levels:
+                known &= self._codes(factor, value) >= 0
+            elif isinstance(value, np.ndarray):
+                known &= np.isfinite(value)
         return known
 
     def matrix(self, table: Table, out: Array | None = None) -> Array:
@@ -122,7 +134,12 @@ class Design:
         values = {factor: self._columns(factor, table) for factor in self.formula.factors}
         at = 0
         for term, first in zip(self.formula.terms, self._first, strict=True):
-            for parts in product(*[values[f][skip:] for f, skip in zip(term, first, strict=True)]):
+            pieces = (
+                [values[term[0]]]
+                if first is None
+                else [values[f][k:] for f, k in zip(term, first, strict=True)]
+            )
+            for parts in product(*pieces):
                 out[at] = parts[0] if len(parts) == 1 else math.prod(parts)
                 at += 1
         _check_finite(out, self.labels, table)

@@ -3,8 +3,7 @@
 import ast
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -37,13 +36,26 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }  # fmt: skip
 
 
-@dataclass(frozen=True)
-class Factor:
-    """A column, or an expression in columns. A term is a product of factors."""
+class Factor(str):
+    """A column, or an expression in columns. A term is a product of factors.
 
-    label: str
-    code: ast.expr | None = field(default=None, compare=False)
-    quoted: Mapping[str, str] = field(default_factory=dict, compare=False)
+    It is its own label, because strings hash quickly and a formula may have thousands of terms.
+    """
+
+    code: ast.expr | None = None
+    quoted: Mapping[str, str]
+
+    @classmethod
+    def expression(cls, label: str, code: ast.expr, quoted: Mapping[str, str]) -> Self:
+        """Make a factor from parsed code, in which `quoted` maps placeholders to columns."""
+        factor = cls(label)
+        factor.code, factor.quoted = code, quoted
+        return factor
+
+    @property
+    def label(self) -> str:
+        """The name, as plain text."""
+        return str(self)
 
     @property
     def function(self) -> str | None:
@@ -114,7 +126,9 @@ class Factor:
             case ast.BinOp(left, op, right):
                 return _OPERATORS[type(op)](_numbers(value(left)), _numbers(value(right)))
             case ast.Compare(left, [op], [right]):
-                return np.asarray(_OPERATORS[type(op)](value(left), value(right)), float)
+                return np.asarray(
+                    _OPERATORS[type(op)](*_comparable(op, value(left), value(right))), float
+                )
             case ast.UnaryOp(op, operand):
                 return _OPERATORS[type(op)](_numbers(value(operand)))
             case ast.List(items) | ast.Tuple(items):
@@ -139,6 +153,15 @@ def _numbers(value: Any) -> Any:
     if not isinstance(value, np.ndarray | np.float64):
         raise TypeError("arithmetic needs numbers, not text, a list or a basis")
     return value
+
+
+def _comparable(op: ast.cmpop, *sides: Any) -> list[Any]:
+    """Compare levels by their names, so that 2 and "2" are the same."""
+    if not any(isinstance(side, str | pd.Categorical) for side in sides):
+        return [_numbers(side) for side in sides]
+    if not isinstance(op, ast.Eq | ast.NotEq):
+        raise TypeError("text and factors can be compared only with == and !=")
+    return [np.asarray(as_factor(side)) if np.ndim(side) else label(side) for side in sides]
 
 
 def _declare_factor(column: Any, levels: list[Any] | None = None) -> pd.Categorical:

@@ -5,6 +5,7 @@ import csv
 import io
 import os
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -64,7 +65,8 @@ def read_table(
         if raw.startswith(b"PK\x03\x04"):
             rows = _workbook(raw, sheet)
         else:
-            rows, delimiter = _split(_decode(raw, encoding), delimiter)
+            text = unicodedata.normalize("NFC", _decode(raw, encoding))
+            rows, delimiter = _split(text, delimiter)
         names, body = _table(rows)
         return convert(names, body, decimal, semicolons=delimiter == ";")
     except (ValueError, csv.Error) as error:
@@ -128,7 +130,7 @@ def _detect(raw: bytes) -> str:
             return found.encoding
         raise ValueError("it is not a text file")
     # Western text has lone accented letters; other alphabets give whole words of them.
-    if re.search(rb"[\xc0-\xff]{4}|[\xc2\xc3][\x80-\xbf]", raw):
+    if re.search(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]", raw):
         guess = from_bytes(raw).best()
         raise ValueError(
             f"it is not UTF-8 or Windows-1252{f' (perhaps {guess.encoding})' if guess else ''}. "

@@ -58,13 +58,13 @@ def parse(
     text: str, columns: Sequence[str], taken: Collection[str] = (), intercept: bool = True
 ) -> Formula:
     """Expand `text`. The dot and the selectors stand for `columns` other than those `taken`."""
-    expansion = _Expansion([name for name in columns if name not in taken])
+    expansion = _Expansion(columns, taken)
     try:
         terms = expansion.read(text, {frozenset(): ()} if intercept else {})
     except (FormulaicError, SyntaxError, RecursionError, MemoryError) as error:
         reason = expansion.restore(str(error).splitlines()[0] if str(error) else "too deep")
         raise ValueError(f"Cannot read the formula {text[:200]!r}: {reason}") from None
-    offsets = [term for term in terms if any(factor.function == "offset" for factor in term)]
+    offsets = [term for term in terms if any(f.code and f.function == "offset" for f in term)]
     if any(len(term) > 1 for term in offsets):
         raise ValueError(f"An offset cannot be part of an interaction: {text!r}.")
     terms = sorted((term for term in terms if term not in offsets), key=len)
@@ -92,8 +92,8 @@ def _product(left: _Terms, right: _Terms) -> _Terms:
 
 
 class _Expansion:
-    def __init__(self, available: list[str]) -> None:
-        self.available = available
+    def __init__(self, columns: Sequence[str], taken: Collection[str]) -> None:
+        self.available, self.taken = [name for name in columns if name not in taken], taken
         self.quoted: dict[str, str] = {}
 
     def read(self, text: str, start: _Terms) -> list[Term]:
@@ -137,7 +137,7 @@ class _Expansion:
     def _check_removed(self, terms: _Terms) -> None:
         """Catch a typo after a minus, which would leave the column in without a word."""
         for name in Formula(tuple(terms.values())).columns:
-            if name not in self.available:
+            if name not in self.available and name not in self.taken:
                 raise ValueError(f"No column {name!r} to remove. {closest(name, self.available)}")
 
     def _expand(self, node: Any) -> _Terms:
@@ -179,7 +179,7 @@ class _Expansion:
             case ast.Call(ast.Name("between"), [first, last], []):
                 names = self.available[self._position(first) : self._position(last) + 1]
             case _:
-                factor = Factor(self.restore(token), code, self.quoted)
+                factor = Factor.expression(self.restore(token), code, self.quoted)
                 factor.columns()
                 return _terms([(factor,)])
         if not names:

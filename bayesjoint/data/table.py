@@ -34,11 +34,14 @@ class Table:
 
     def complete(self, names: Collection[str]) -> Array:
         """Mark the rows that have a value in all these columns."""
-        missing = np.zeros(len(self), bool)
+        total = np.zeros(len(self))  # NaN survives a maximum
         for name in names:
             column = self.columns[name]
-            missing |= np.isnan(column) if isinstance(column, np.ndarray) else column.isna()
-        return ~missing
+            values = (
+                column if isinstance(column, np.ndarray) else np.where(column.isna(), np.nan, 0)
+            )
+            np.maximum(total, values, out=total)
+        return ~np.isnan(total)
 
     def where(self, mask: Array) -> str:
         """Name the first of the marked rows."""
@@ -96,7 +99,7 @@ def label(value: object) -> str:
     """Name a level, so that 2, 2.0 and "2" are the same one."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value)
+    return str(value).strip()
 
 
 def as_factor(column: Any) -> pd.Categorical:
@@ -113,6 +116,8 @@ def _read_text(column: pd.Series, name: str, declared: bool) -> Any:
         return as_factor(column)
     if column.dtype.kind in "mMc":
         raise TypeError(f"Column {name!r} holds {column.dtype}. Convert it to numbers or to text.")
+    if pd.api.types.infer_dtype(column) == "boolean":
+        return column.astype("boolean").to_numpy(float, na_value=np.nan)
     text = column.astype(object).map(label, na_action="ignore").astype("string").str.strip()
     absent = text.isna() | text.str.lower().isin(MISSING)
     if not declared:

@@ -169,7 +169,7 @@ def _general_loop(inputs: list[Tensor], outputs: list[Tensor]) -> Callable[[Arra
 
     def loop(arguments: Array, out: Array) -> None:
         with lock:
-            for i, row in enumerate(function(*arguments)):
+            for i, row in enumerate(function(*arguments[: len(inputs)])):
                 out[i] = row
 
     return loop

@@ -131,10 +131,14 @@ class Likelihood(ABC):
         self.dropped: list[str] = []
         self.constants: dict[str, float] = {}
         self.y = self.response(table)
-        if self.family.positive and (self.y <= 0).any():
+        self.check_support(table, self.y)
+
+    def check_support(self, table: Table, y: Array) -> None:
+        """Refuse responses that the family gives no density."""
+        if self.family.positive and (y <= 0).any():
             raise ValueError(
                 f"The {self.family.name} family needs a positive response, but "
-                f"{spec.response.labels[0]!r} is zero or negative in {table.where(self.y <= 0)}."
+                f"{self.spec.response.labels[0]!r} is zero or negative in {table.where(y <= 0)}."
             )
 
     def refit_on(self, rows: Array) -> Self:
@@ -165,6 +169,12 @@ class Likelihood(ABC):
     def part(self, name: str) -> Array:
         """Mark the entries of θ in the blocks of this name."""
         return np.array([block.name == name for block in self.blocks])[self.owner]
+
+    @property
+    def identity(self) -> Any:
+        """What two likelihoods must share for a θ to mean the same in both."""
+        units = [np.append(b.scaling.spread, b.stretch).astype("f4").tolist() for b in self.blocks]
+        return self.family.name, self.spec.nu, self.coords, units
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
@@ -247,11 +257,14 @@ class Likelihood(ABC):
         term_of[: design.intercept] = -1
         return Block(name, design.terms, term_of, found), x[: len(found.live)]
 
-    def _centre_and_spread(self, y: Array, label: str) -> tuple[float, float]:
+    def _centre_and_spread(
+        self, y: Array, label: str, shift_free: bool = False
+    ) -> tuple[float, float]:
         """Return a robust centre and spread of one response, less its offset."""
         if y.min() == y.max():
             raise ExactFitError(
                 f"The response {label!r} is constant, so its scale has no estimate."
             )
-        centre = scaling.quantile(y, self.w, 0.5) if self.spec.designs["location"].intercept else 0
-        return centre, scaling.robust_spread(y - centre, self.w)
+        intercept = self.spec.designs["location"].intercept
+        centre = scaling.quantile(y, self.w, 0.5) if intercept or shift_free else 0
+        return centre * intercept, scaling.robust_spread(y - centre, self.w)

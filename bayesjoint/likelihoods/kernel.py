@@ -59,7 +59,9 @@ class KernelLikelihood(Regression):
     def __init__(self, spec: Spec, table: Table, w: Array, standardize: bool = True) -> None:
         super().__init__(spec, table, w, standardize)
         self._build(["location"])
-        centre, spread = self._centre_and_spread(self.y - self.offsets[0], spec.response.labels[0])
+        centre, spread = self._centre_and_spread(
+            self.y - self.offsets[0], spec.response.labels[0], shift_free=True
+        )
         self._rescale(0, spread, centre)
         self._intercept = np.arange(self.size) < spec.designs["location"].intercept
         self._precision = 0.0

@@ -50,6 +50,11 @@ class Regression(Likelihood):
     def _stretch(self) -> Array:
         return np.array([block.stretch for block in self.blocks])[self.owner]
 
+    @cached_property
+    def _least_spread(self) -> Array:
+        """Every score of the scale is zero when all the residuals are equal in size."""
+        return np.where(self.part("scale"), 0.01, 1e-12)
+
     def _arguments(self, theta: Array, rows: slice) -> Array:
         arguments = np.empty((len(self.blocks) + 2, rows.stop - rows.start))
         arguments[0] = self.y[rows]
@@ -71,7 +76,8 @@ class Regression(Likelihood):
         """Return the loss and its gradient."""
         chunks = over_rows(lambda rows: self._chunk(theta, rows), len(self.w))
         sums, size = reduce(np.add, (chunk[1] for chunk in chunks)) / self.n, len(theta)
-        spread = np.sqrt(sums[size + 1 :] + 1e-300)[self.owner] * self._stretch + 1e-12
+        spread = np.sqrt(sums[size + 1 :] + 1e-300)[self.owner] * self._stretch
+        spread = np.maximum(spread, self._least_spread)
         return Point(theta, -sums[size], -sums[:size], spread, [chunk[0] for chunk in chunks])
 
     def _over_outputs(self, point: Point, function: Any) -> Array:

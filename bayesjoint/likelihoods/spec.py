@@ -12,7 +12,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.data import formula, limits
 from bayesjoint.data.design import Design
 from bayesjoint.data.formula import Formula
-from bayesjoint.data.table import Table, as_frame, read_columns
+from bayesjoint.data.table import Table, as_factor, as_frame, read_columns
 from bayesjoint.errors import DataWarning, check_choice, check_count, closest, listing, warn
 from bayesjoint.families import FAMILIES, Family, Kernel
 from bayesjoint.families.elliptical import Elliptical
@@ -28,8 +28,8 @@ class Spec:
     ----------
     formulas : dict
         The texts of ``formula``, ``scale``, ``skew`` and ``gate``.
-    available : list of str
-        The columns that ``.`` and the selectors could choose from.
+    available, reserved : list of str
+        The data's columns, and those that ``.`` and the selectors pass over.
     skewed : ndarray or None
         With several responses, those whose η is estimated.
     used : ndarray
@@ -38,6 +38,7 @@ class Spec:
 
     formulas: dict[str, str]
     available: list[str]
+    reserved: list[str]
     family: Family
     nu: float | None
     components: int
@@ -85,11 +86,12 @@ class Spec:
         names = [*self.covariates, *(self.response.formula.columns if with_response else [])]
         table = self.table
         if data is not None:
-            text = [n for n in names if isinstance(self.table.columns[n], pd.Categorical)]
+            text = {n for n in names if isinstance(self.table.columns[n], pd.Categorical)}
             table = read_columns(as_frame(data), names, text)
+            table.columns.update({name: as_factor(table.columns[name]) for name in text})
         usable = table.complete(names)
-        if data is None and not self.used.all():  # a level may occur in dropped rows alone
-            for design in self.designs.values():
+        if data is None and not self.used.all():  # dropped rows may hold anything
+            for design in [*self.designs.values(), *[self.response] * with_response]:
                 usable[np.flatnonzero(usable)] = design.knows(table.take(usable))
         return table if usable.all() else table.take(usable), usable
 
@@ -111,12 +113,8 @@ def specify(
         check_choice("family", family, [*FAMILIES, "kernel"])
         family = Kernel() if family == "kernel" else FAMILIES[family]
     frame = as_frame(data)
-    available = [
-        name
-        for name in frame.columns.tolist()
-        if not (isinstance(weights, str) and name == weights)
-    ]
-    response, parts, skewed = _parse(formulas, available, family, nu, components)
+    available, reserved = frame.columns.tolist(), [weights] if isinstance(weights, str) else []
+    response, parts, skewed = _parse(formulas, available, reserved, family, nu, components)
     everything = [response, *parts.values()]
     declared = {n for f in everything for x in f.factors if x.function == "C" for n in x.columns()}
     table = read_columns(frame, _columns(everything), declared)
@@ -126,6 +124,7 @@ def specify(
     settings = {
         "formulas": formulas,
         "available": available,
+        "reserved": reserved,
         "family": family,
         "nu": nu,
         "components": int(components),
@@ -177,17 +176,22 @@ def _columns(formulas: list[Formula]) -> list[str]:
 
 
 def _parse(
-    formulas: dict[str, str], available: list[str], family: Family, nu: Any, components: int
+    formulas: dict[str, str],
+    available: list[str],
+    reserved: list[str],
+    family: Family,
+    nu: Any,
+    components: int,
 ) -> tuple[Formula, dict[str, Formula], Array | None]:
     """Return the response, the parts that the model has, and which responses may be skewed."""
     left, right = formula.split(formulas["formula"], "formula")
     if left is None:
         raise ValueError(f"The formula needs a response, as in 'y ~ x', not {right!r}.")
-    response = formula.parse(left, available, intercept=False)
+    response = formula.parse(left, available, reserved, intercept=False)
     if response.offsets or not response.terms or any(len(term) != 1 for term in response.terms):
         raise ValueError(f"The left of '~' must be responses joined by '+', not {left!r}.")
     limits.check("responses", len(response.terms), limits.RESPONSES)
-    taken = set(response.columns)
+    taken = {*reserved, *response.columns}
     parts = {"location": formula.parse(right, available, taken)}
     for name in ("scale", "skew", "gate"):
         left, right = formula.split(formulas[name], name)
@@ -195,11 +199,12 @@ def _parse(
             raise ValueError(f"{name} takes the right-hand side alone, not {formulas[name]!r}.")
         names_responses = name == "skew" and len(response.terms) > 1
         parts[name] = formula.parse(right, available, () if names_responses else taken)
-    for term in response.terms:
-        if term in parts["location"].terms:
-            raise ValueError(f"The response {term[0].label!r} cannot be its own covariate.")
     skewed = _skewed(parts, response, family)
     _check_meaning(parts, len(response.terms), family, nu, components)
+    covariates = set(_columns(list(parts.values())))
+    for (factor,) in response.terms:
+        if covariates.issuperset(factor.columns()):
+            raise ValueError(f"The response {factor.label!r} cannot be its own covariate.")
     return response, parts, skewed
 
 
@@ -264,6 +269,9 @@ def _weights(weights: Any, frame: pd.DataFrame, table: Table) -> Array:
                 f"weights names no column: {weights!r}. {closest(weights, frame.columns)}"
             )
         weights = frame[weights]
+    reordered = isinstance(weights, pd.Series) and not weights.index.equals(frame.index)
+    if reordered and weights.index.is_unique and frame.index.isin(weights.index).all():
+        weights = weights.loc[frame.index]
     try:
         w = np.array(weights, float)
     except (TypeError, ValueError) as error:
@@ -272,6 +280,13 @@ def _weights(weights: Any, frame: pd.DataFrame, table: Table) -> Array:
         raise ValueError(f"weights must have one value for each of the {len(frame)} rows.")
     if (wrong := (w < 0) | np.isinf(w)).any():
         raise ValueError(f"weights are negative or infinite in {table.where(wrong)}.")
+    if 0 < np.nansum(w) < np.count_nonzero(w) / 10:
+        warn(
+            f"The weights add up to {np.nansum(w):.3g}, so the {len(w)} rows count as that few in "
+            "the penalty, the BIC and the standard errors. Rescale them to a mean of 1 if they "
+            "are not counts.",
+            DataWarning,
+        )
     return w
 
 

@@ -15,8 +15,8 @@ def price(criterion: str, n: float, size: int) -> float:
     """Return what an information criterion charges for one coefficient out of `size`."""
     return {
         "aic": 2.0,
-        "bic": np.log(n),
-        "ebic": np.log(n) + 2 * np.log(max(size, 1)),
+        "bic": np.log(max(n, 2)),
+        "ebic": np.log(max(n, 2)) + 2 * np.log(max(size, 1)),
         "gic": np.log(np.log(max(n, 3))) * np.log(max(n, size)),
     }[criterion]
 
@@ -35,6 +35,9 @@ def held_out_loss[L: Likelihood](
     ``losses(training, rows)`` fits every candidate and returns (candidates, rows) losses.
     """
     if options.validation is not None:
+        if not len(options.validation):
+            raise ValueError("validation has no complete row.")
+        likelihood.check_support(options.validation, likelihood.response(options.validation))
         return losses(likelihood, options.validation).sum(axis=-1), []
 
     def fold(test: Array) -> tuple[Array, list[str]]:

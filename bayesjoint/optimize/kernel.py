@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.data.scaling import robust_spread
+from bayesjoint.data.scaling import gram, robust_spread
 from bayesjoint.errors import ExactFitError
 from bayesjoint.families import FAMILIES
 from bayesjoint.families.kernel import plug_in_bandwidth
@@ -20,15 +20,20 @@ from bayesjoint.optimize.tuning import Beginning
 
 def _regression(likelihood: KernelLikelihood, allowed: Array) -> Array:
     """Return least squares, or median regression by reweighting it."""
-    theta = likelihood.project(0, likelihood.y, likelihood.w, allowed)
-    for _ in range(100 if likelihood.family.start == "median" else 0):
-        residuals = likelihood.y - likelihood.predictors(theta)[0]
+    slopes = allowed & (likelihood.blocks[0].term_of >= 0)
+    x, y = likelihood.x[slopes], likelihood.y - likelihood.offsets[0]
+    # The likelihood ignores a shift in y, so the start has an intercept even if the model has none.
+    x, w = np.vstack([np.full(len(y), likelihood.blocks[0].stretch), x]), likelihood.w
+    beta = np.zeros(len(x))
+    for _ in range(100 if likelihood.family.start == "median" else 1):
+        before, beta = beta, np.linalg.lstsq(gram(x, w), x @ (w * y), rcond=1e-14)[0]
+        residuals = y - beta @ x
         spread = robust_spread(residuals, likelihood.w) + 1e-300
         w = likelihood.w * spread / np.maximum(np.abs(residuals), 1e-3 * spread)
-        before, theta = theta, likelihood.project(0, likelihood.y, w, allowed)
-        change = np.abs(theta - before).max(initial=0) * likelihood.blocks[0].stretch
-        if change < 0.01 * spread / np.sqrt(likelihood.n):
+        if np.abs(beta - before).max() * x[0, 0] < 0.01 * spread / np.sqrt(likelihood.n):
             break
+    theta = np.zeros(likelihood.size)
+    theta[slopes] = beta[1:]
     return theta
 
 
@@ -64,6 +69,5 @@ def begin(likelihood: KernelLikelihood, options: Options) -> Beginning:
         )
     likelihood = likelihood.smoothed(bandwidth, theta)
     shrinkage = Shrinkage.over(likelihood, options.penalty, options.keep)
-    theta[: likelihood.spec.designs["location"].intercept] = 0.0
     pilot = Newton(likelihood).minimize(shrinkage.only(allowed), likelihood.evaluate(theta), LOOSE)
     return Beginning(likelihood, shrinkage, [pilot], None)

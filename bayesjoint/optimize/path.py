@@ -9,7 +9,7 @@ from bayesjoint.likelihoods.base import Point
 from bayesjoint.likelihoods.regression import Regression
 from bayesjoint.optimize.criteria import price
 from bayesjoint.optimize.lqa import LQA
-from bayesjoint.optimize.newton import LOOSE, Newton, Solution
+from bayesjoint.optimize.newton import Newton, Solution
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.starts import is_wide
@@ -74,6 +74,7 @@ class Path:
         if is_large(likelihood) and options.tau is None and criterion not in ("cv", "cp"):
             saving = price(criterion, likelihood.n, likelihood.size) * np.count_nonzero(pilot.theta)
             self._hopeless = pilot.loss + saving / (2 * likelihood.n)
+        self._tolerance = 0.003 / np.sqrt(likelihood.n)  # a small share of a standard error
         self.solver = SOLVERS[options.solver](likelihood, most)
 
     def _entry(self, pull: Array, among: Array) -> float:
@@ -95,7 +96,7 @@ class Path:
         return lattice(low, max(high, 100 * low), 7 if adaptive else 10)
 
     def _solve(self, tau: float, start: Point) -> Solution:
-        return self.solver.minimize(self.shrinkage.times(tau), start, LOOSE)
+        return self.solver.minimize(self.shrinkage.times(tau), start, self._tolerance)
 
     def _step(self, tau: float, solution: Solution) -> Step:
         theta = solution.point.theta
@@ -125,7 +126,7 @@ class Path:
                 carried = self.likelihood.evaluate(steps[k + 1].theta)
             solution, carried = self._solve(grid[k], carried or self.pilot), None
             if solution.converged and (
-                k not in steps or solution.objective < steps[k].objective - 1e-8
+                k not in steps or solution.objective < steps[k].objective - 1e-3 / self.likelihood.n
             ):
                 steps[k], carried = self._step(grid[k], solution), solution.point
             elif k < first:

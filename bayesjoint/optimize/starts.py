@@ -22,7 +22,8 @@ _PATIENCE = 4  # steps of forward selection without a gain
 def is_wide(likelihood: Regression) -> bool:
     """Tell whether some part has too many columns for maximum likelihood to be of use."""
     widest = max(block.size for block in likelihood.blocks) * likelihood.spec.components
-    return widest > 3 and 2 * widest > len(likelihood.w)
+    rows = len(likelihood.w)
+    return widest > 3 and (widest >= rows or 2 * widest > max(rows, likelihood.n))
 
 
 def least_squares(joint: Joint, w: Array, allowed: Array, rounds: int = 3) -> Array:
@@ -158,7 +159,7 @@ def initial_estimates(
         raise ValueError(
             f"The location has {(allowed & likelihood.part('location')).sum()} unpenalised "
             f"coefficients for {len(likelihood.w)} rows, so the scale has no estimate. "
-            "Use a penalty, or fewer terms."
+            "Penalise more of them, or use fewer terms."
         )
     if wide and not allowed.all():
         # Until the location has its terms, skewness would only soak up their signal.

@@ -113,6 +113,8 @@ def _choose[R: Regression](
         if criterion == "gic" and not likelihood.independent:  # as Chen, Ma and Zhou define it
             fit = n * np.log([likelihood.squares(step.theta) / n for step in steps])
         values = fit + df * criteria.price(criterion, n, likelihood.size)
+    if not np.isfinite(values).any():
+        raise ValueError("No tau gives every held-out row a finite log-density. Try select='bic'.")
     # Among equal fits, the largest τ.
     best = int(np.flatnonzero(values <= values.min() + 1e-6)[-1])
     if len(steps) > 1 and values[0] <= values[best] + 1e-6 and df[0] < likelihood.size:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesjoint import likelihoods
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.priors import LassoPrior
 from bayesjoint.likelihoods.base import Params
@@ -68,8 +69,7 @@ class Fit(Result):
         """Label an estimate."""
         likelihood = estimate.likelihood
 
-        def one(params: Params) -> xr.Dataset:
-            return dataset(likelihood, {name: value[0] for name, value in params.items()})
+        params = dataset(likelihood, {name: value[0] for name, value in estimate.params.items()})
 
         tuned = (
             estimate.path is not None
@@ -79,8 +79,8 @@ class Fit(Result):
         fit = cls(
             spec=likelihood.spec,
             options=options,
-            params=one(estimate.params),
-            se=dataset(likelihood, errors),
+            params=params,
+            se=params.copy(deep=False, data=errors),
             loglik=float(estimate.loglik),
             df=estimate.df,
             converged=estimate.converged,
@@ -89,7 +89,9 @@ class Fit(Result):
             select=options.criterion(likelihood) if tuned else None,
             path=estimate.path,
             path_params=None if steps is None else dataset(likelihood, steps, ("step",)),
-            initial=None if estimate.initial is None else one(estimate.initial),
+            initial=None
+            if estimate.initial is None
+            else params.copy(deep=False, data={k: v[0] for k, v in estimate.initial.items()}),
             weak_penalty=estimate.weak_penalty,
             objective_terms={k: getattr(estimate, k) for k in ("rates", "ridge", "tilt", "theta")},
             notes=estimate.notes,
@@ -107,8 +109,9 @@ class Fit(Result):
         """The Laplace prior under which this lasso fit is a posterior mode."""
         if not isinstance(self.options.penalty, Lasso) or self.options.solver == "approximate":
             raise ValueError("Only a full fit with penalty='lasso' is a Laplace prior's mode.")
-        coords, standardize = self.likelihood.coords, self.options.standardize
-        return LassoPrior(None, standardize=standardize, coords=coords, **self.objective_terms)
+        standardize = self.options.standardize
+        model = likelihoods.build(self.spec, standardize).identity
+        return LassoPrior(None, standardize=standardize, model=model, **self.objective_terms)
 
     def _draws(self) -> Params:
         return {str(name): value.to_numpy()[None] for name, value in self.params.items()}

@@ -77,7 +77,7 @@ class Posterior(Result):
         return diagnostics.mixing(self._posterior)
 
     def _draws(self) -> Params:
-        return {str(k): v.to_numpy().reshape(-1, *v.shape[2:]) for k, v in self._posterior.items()}
+        return {str(k): np.concatenate(v.to_numpy()) for k, v in self._posterior.items()}
 
     def _by_row(self, name: str, values: Array, leading: tuple[str, ...] = _SAMPLE) -> xr.Dataset:
         """Label values that have one entry per fitted row, after any axis of draws."""

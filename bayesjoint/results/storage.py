@@ -172,7 +172,9 @@ def _describe_model(spec: Spec) -> dict[str, Any]:
         described["kernel"] = family.settings
     elif name not in FAMILIES or FAMILIES[name].logp is not family.logp:
         described["own"] = list(family.parameters)
-    settings = {key: getattr(spec, key) for key in ("formulas", "available", "nu", "components")}
+    settings = {
+        key: getattr(spec, key) for key in ("formulas", "available", "reserved", "nu", "components")
+    }
     return settings | {"family": described}
 
 
