@@ -96,21 +96,19 @@ def _progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     if getattr(_local, "watched", False) or not interactive():
         yield lambda done: None
         return
-    from rich.console import Console
-    from rich.progress import Progress
+    start, shown = time.monotonic(), ""
 
-    bar, start = Progress(console=Console(stderr=True), transient=True), time.monotonic()
-    task = bar.add_task(label, total=total)
-
+    # A carriage return works in terminals and notebooks alike; rich's bar needs ipywidgets.
     def advance(done: int) -> None:
-        bar.update(task, completed=done)
+        nonlocal shown
         if time.monotonic() - start > _PATIENCE:
-            bar.start()
+            shown = f"{label} [{'#' * (20 * done // total):20}] {done}/{total}"
+            print(f"\r{shown}", end="", file=sys.stderr, flush=True)
 
     _local.watched = True
     try:
         yield advance
     finally:
         _local.watched = False
-        if bar.live.is_started:
-            bar.stop()
+        if shown:
+            print("\r" + " " * len(shown) + "\r", end="", file=sys.stderr, flush=True)
