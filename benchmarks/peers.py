@@ -27,12 +27,12 @@ def ondil(data):
 
 
 def skglm(data):
-    """Return minus the least EBIC along an MCP path of 30 values."""
+    """Return minus the least EBIC along an MCP path of 30 values, over one decade."""
     from skglm import MCPRegression
 
     x, y = np.asfortranarray(data.values[:, :-1]), data["y"].values
     top = np.abs(x.T @ (y - y.mean())).max() / len(y)
-    _, path, *_ = MCPRegression(gamma=3, tol=1e-5).path(x, y, top * np.logspace(0, -1.5, 30))
+    _, path, *_ = MCPRegression(gamma=3, tol=1e-4).path(x, y, top * np.logspace(0, -1, 30))
     variance = ((y[:, None] - x @ path[:-1] - path[-1]) ** 2).mean(axis=0)
     price = np.log(len(y)) + 2 * np.log(x.shape[1] + 2)
     return -(

@@ -15,6 +15,7 @@ from bayesjoint.bayes.callback import Compiled, compile_model
 from bayesjoint.bayes.graph import Graph
 
 _MOST_COMPILED = 32
+_MOST_LOW_RANK = 100  # variables; beyond it, adapting the metric costs more than it saves
 _JITTER = 0.5  # in units of 1/√n
 _STATS = {
     "diverging": "diverging", "energy": "energy", "step_size": "step_size", "n_steps": "n_steps",
@@ -65,7 +66,7 @@ def draw(
 
     target = compiled.for_nutpie(data, len(centre), initial)
     defaults = {
-        "adaptation": "low_rank",
+        "adaptation": "low_rank" if len(centre) <= _MOST_LOW_RANK else "diag",
         "progress_bar": parallel.interactive(),
         "cores": parallel.cores(),
     }

@@ -7,9 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy.special import ndtri_exp
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.errors import check_choice
+from bayesjoint.families.special import log_ndtr
 from bayesjoint.likelihoods.spec import Spec
 
 
@@ -103,22 +105,19 @@ class Laplace(Prior):
     def __post_init__(self) -> None:
         _check_positive(self, "rate")
 
-    def width(self, name: str) -> Tensor:
-        """Return 1/r, adding it to the model if it is unknown."""
-        import pymc as pm
-
-        return pm.Gamma(f"{name}_width", 2, 5) if self.rate is None else 1 / self.rate
-
     def coefficients(self, part: Shrunk) -> Tensor:
-        """Return Laplace variables with one rate."""
+        """Return Laplace quantiles of normal variables, which have no kink to slow NUTS down."""
         import pymc as pm
 
-        return pm.Laplace(f"{part.name}_slopes", 0, self.width(part.name), shape=len(part.term))
+        width = pm.Gamma(f"{part.name}_width", 2, 5) if self.rate is None else 1 / self.rate
+        z = pm.Normal(f"{part.name}_z", shape=len(part.term))
+        return -width * pt.sign(z) * (np.log(2) + log_ndtr(-pt.abs(z)))
 
     def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
         """Start at the coefficients, with the rate that suits them."""
-        width = np.log(np.abs(theta).mean() + 1 / np.sqrt(part.n))
-        return {f"{part.name}_slopes": theta, f"{part.name}_width": width}
+        width = 1 / self.rate if self.rate else np.abs(theta).mean() + 1 / np.sqrt(part.n)
+        z = -np.sign(theta) * ndtri_exp(-np.abs(theta) / width - np.log(2))
+        return {f"{part.name}_z": z, f"{part.name}_width": np.log(width)}
 
 
 @dataclass(frozen=True)

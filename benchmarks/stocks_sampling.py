@@ -1,0 +1,22 @@
+"""Sampler diagnostics with the defaults, on a VAR(1) of nine stocks with t errors."""
+
+import pandas as pd
+from multivariate import FORMULA, frame
+from replicate import Report
+
+import bayesjoint as bj
+
+if __name__ == "__main__":
+    report = Report(__doc__, "multivariate.md")
+    if (returns := report.data("stock04", "MRCE")) is not None:
+        model, rows = (
+            bj.Model(FORMULA, frame(returns.values[:-1], returns.values[1:]), "student_t"),
+            [],
+        )
+        for prior in ("laplace", "horseshoe"):
+            post = model.sample(prior, seed=1)
+            table, divergent = post.summary(), int(post.idata["sample_stats"]["diverging"].sum())
+            rows.append([prior, table["r_hat"].max(), round(table["ess_bulk"].min()), divergent])
+        report.show(
+            "stocks", pd.DataFrame(rows, columns=["prior", "R-hat", "bulk ESS", "divergent"])
+        )
