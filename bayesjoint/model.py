@@ -281,13 +281,10 @@ class Model:
         from bayesjoint.bayes import graph, nuts
         from bayesjoint.bayes.relabel import relabel
 
-        for name, count, least in (
-            ("draws", draws, 4),
-            ("tune", tune, 1),
-            ("chains", chains, 1),
-            ("thin", 1 if thin is None else thin, 1),
-        ):
-            check_count(name, count, least)
+        check_count("draws", draws, 4)
+        check_count("tune", tune)
+        check_count("chains", chains)
+        check_count("thin", 1 if thin is None else thin)
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         if indicators and self.spec.components == 1:
@@ -303,17 +300,14 @@ class Model:
             settings = settings | {"draws": draws, "tune": tune, "chains": chains} | nutpie
             theta, stats = nuts.draw(built, start, rng, **settings)
             if isinstance(likelihood, Mixture):
-                theta = relabel(likelihood, theta.reshape(-1, len(start)), start).reshape(
-                    theta.shape
-                )
+                theta = relabel(likelihood, theta, start)
             post = Posterior.of(likelihood, theta, stats, words, settings | about)
             post.notes = diagnostics.doubts(likelihood, theta, post.mixing, stats)
             return post
 
         post = run({"thin": thin or 1, "target_accept": accept})
-        if thin is None and (
-            again := diagnostics.retry(post.mixing, post.idata["sample_stats"], accept)
-        ):
+        again = diagnostics.retry(post.mixing, post.idata["sample_stats"], accept)
+        if again and thin is None:
             post = run(again | ({"target_accept": target_accept} if target_accept else {}))
         if log_likelihood and likelihood.independent:
             post.add_log_likelihood()
@@ -348,9 +342,8 @@ class Model:
         keep, chosen, rng = self._keep(keep), self._priors(prior), np.random.default_rng(seed)
         likelihood = self._for_sampling(prior, keep)
         theta = graph.draw_prior(graph.build(likelihood, chosen, keep), draws, rng)
-        found = Posterior.of(
-            likelihood, theta[None], xr.Dataset(), {}, {}
-        ).add_posterior_predictive(rng)
+        found = Posterior.of(likelihood, theta[None], xr.Dataset(), {}, {})
+        found.add_posterior_predictive(rng)
         names = ("posterior", "posterior_predictive", "observed_data")
         return xr.DataTree.from_dict(
             {name.replace("posterior", "prior"): found.idata[name].to_dataset() for name in names}

@@ -272,3 +272,12 @@ def test_seeds(data, kind):
     assert_array_equal(one.simulate(seed=5), two.simulate(seed=np.random.default_rng(5)))
     assert not np.array_equal(one.simulate(seed=5), one.simulate(seed=6))
     assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+def test_the_plain_lasso_with_more_columns_than_rows():
+    def fit(n):
+        return bj.Model("y ~ starts_with('x')", wide_data(0, n)).fit("lasso", adaptive=False)
+
+    assert {"x0", "x1", "x2"} <= chosen(fit(80))
+    with quiet(), pytest.warns(bj.FitWarning, match="Use adaptive=True"):
+        fit(40)

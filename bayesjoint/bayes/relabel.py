@@ -8,11 +8,12 @@ from bayesjoint.likelihoods.mixture import Mixture
 
 
 def relabel(mixture: Mixture, draws: Array, reference: Array) -> Array:
-    """Permute the components of each (draws, size) θ to match those of `reference`.
+    """Permute the components of each θ, along the last axis, to match those of `reference`.
 
     Components are matched on all their coefficients. The first pass measures distances to the
     reference, and later ones to the relabelled draws' means, in their standard deviations.
     """
+    shape, draws = draws.shape, draws.reshape(-1, len(reference))
     features = mixture.by_component(draws)
     centre, spread = mixture.by_component(reference[None])[0], np.ones(features.shape[1:])
     order = np.zeros(features.shape[:2], int)
@@ -23,4 +24,4 @@ def relabel(mixture: Mixture, draws: Array, reference: Array) -> Array:
             break
         matched = np.take_along_axis(features, order[..., None], axis=1)
         centre, spread = matched.mean(axis=0), matched.std(axis=0) + 1e-6
-    return mixture.permuted(draws, order)
+    return mixture.permuted(draws, order).reshape(shape)

@@ -71,10 +71,8 @@ class Newton:
             gradient, slopes = shrinkage.smooth_gradient(point), shrinkage.slopes(theta)
             excess = shrinkage.violations(likelihood, point, slopes)
             worst = excess.max(initial=0.0)
-            if (
-                not math.isfinite(worst + objective)
-                or ((theta > self._high) | (theta < self._low)).any()
-            ):
+            runaway = ((theta > self._high) | (theta < self._low)).any()
+            if runaway or not math.isfinite(worst + objective):
                 return Solution(point, objective, "diverged")
             if np.count_nonzero(theta) > self.most_active:
                 return Solution(point, objective, "saturated")
@@ -90,12 +88,8 @@ class Newton:
             if found is None:
                 self._kept = None
             # Rounding in y, as when it is 10⁸ + noise, can put the tolerance out of reach.
-            if (
-                found
-                and worst < 100 * TIGHT
-                and found[1] >= objective
-                and remaining < self.steps - 8
-            ):
+            late = worst < 100 * TIGHT and remaining < self.steps - 8
+            if late and found and found[1] >= objective:
                 break
             point, objective = found or (point, objective)
         done = worst < max(tolerance, 1e-6)

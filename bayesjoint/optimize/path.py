@@ -93,7 +93,9 @@ class Path:
         low = (
             0.1 / self.likelihood.n if adaptive else 0.03 * noise.min() / np.sqrt(self.likelihood.n)
         )
-        return lattice(low, max(high, 100 * low), 7 if adaptive else 10)
+        return lattice(
+            low, max(high, 100 * low), 7 if adaptive else 20 if is_wide(self.likelihood) else 10
+        )
 
     def _solve(self, tau: float, start: Point) -> Solution:
         return self.solver.minimize(self.shrinkage.times(tau), start, self._tolerance)
@@ -118,6 +120,8 @@ class Path:
                 if solution.point.loss > self._hopeless:
                     grid = grid[: k + 1]
                     break
+        if is_wide(self.likelihood):
+            return self._down_from_pilot(grid[:first]) + [*steps.values()]
         carried = null if self.solver.warm else None  # a solution that the walk up did not find
         for k in reversed(range(len(grid))):
             if carried is None and k in steps and self._settled(steps.get(k + 1), steps[k]):
@@ -129,9 +133,22 @@ class Path:
                 k not in steps or solution.objective < steps[k].objective - 1e-3 / self.likelihood.n
             ):
                 steps[k], carried = self._step(grid[k], solution), solution.point
-            elif k < first:
-                break
         return [steps[k] for k in sorted(steps)]
+
+    def _down_from_pilot(self, grid: Array) -> list[Step]:
+        """Lower τ until the location nears interpolation.
+
+        With many columns, a small σ and an empty model can be minima at the same τ, and the empty
+        one never leads to the other. So a solution that has lost terms is not carried on.
+        """
+        steps, point = list[Step](), self.pilot
+        for tau in grid[::-1]:
+            if not (solution := self._solve(tau, point)).converged:
+                break
+            steps.insert(0, self._step(tau, solution))
+            if self.solver.warm and steps[0].df >= np.count_nonzero(self.pilot.theta):
+                point = solution.point
+        return steps
 
     def _settled(self, above: Step | None, step: Step) -> bool:
         """Tell whether coming down from the step above can only find this step again."""

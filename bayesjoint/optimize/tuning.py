@@ -15,6 +15,7 @@ from bayesjoint.optimize.newton import Solution
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.path import Path, Step, is_large
 from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize.starts import is_wide
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,14 @@ def _choose[R: Regression](
         and np.any(steps[best].theta[path.shrinkage.each(path.penalised)])
     ):
         notes = [*notes, edge_note(criterion, "largest", taus[-1])]
+    lost = np.count_nonzero(pilot.theta) - df[best]
+    if wanted is None and not options.adaptive and is_wide(likelihood) and lost > 0:
+        notes = [
+            *notes,
+            f"The fit lacks {lost} coefficient(s) that screening found. With this many columns, "
+            "shrinking large coefficients inflates the scale until the empty model wins. "
+            "Use adaptive=True.",
+        ]
     table = pd.DataFrame({"tau": taus, "df": df, "loglik": -deviance / 2, "criterion": values})
     return Choice(path, steps, table, best, notes)
 

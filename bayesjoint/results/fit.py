@@ -133,7 +133,7 @@ class Fit(Result):
                 method += f", tau_precision = {self.tau_precision:.3g}"
             method += f", chosen by {self.select.upper()}" if self.select else ""
             below = (
-                f"{(~table['selected']).sum()} coefficients are zero and not shown. "
+                f"Coefficients at zero, not shown: {(~table['selected']).sum()}. "
                 "The sandwich standard errors ignore the selection."
             )
         above = [method + " (NOT CONVERGED)" * (not self.converged)]
