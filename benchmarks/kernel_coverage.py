@@ -31,4 +31,4 @@ def credible(rng, errors):
 if __name__ == "__main__":
     report, cells = Report(__doc__, "kernel.md"), {"errors": ["normal", "t3", "mixture"]}
     report.study("kernel_wald", wald, cells, 400)
-    report.study("kernel_credible", credible, cells, 100)
+    report.study("kernel_credible", credible, cells, 40)

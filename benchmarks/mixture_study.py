@@ -29,4 +29,4 @@ def mixing(rng, n):
 if __name__ == "__main__":
     report = Report(__doc__, "mixtures.md")
     report.study("mixture_mode", mode, {"n": [250]}, 200)
-    report.study("mixture_mixing", mixing, {"n": [500]}, 2)
+    report.study("mixture_mixing", mixing, {"n": [500]}, 1)

@@ -206,7 +206,7 @@ if __name__ == "__main__":
     report.study("student", student, cells, 5)
     report.study("skew", skew, cells, 2)
     report.study("alignment", alignment, {"p": [2, 3], "n": [50, 100, 250, 1000]}, 100)
-    report.study("size", size, {"n": [200]}, 400)
+    report.study("size", size, {"n": [200]}, 150)
     if report.wants("stocks") and (returns := report.data("stock04", "MRCE")) is not None:
         report.show("stocks", stocks(returns), "Mean squared error × 1000 on the last 26 weeks.")
     if report.wants("electricity"):

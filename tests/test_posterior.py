@@ -330,3 +330,23 @@ def test_a_fits_prior_belongs_to_its_model(data):
     ):
         with pytest.raises(ValueError, match="different model"):
             other.to_pymc(prior)
+
+
+@pytest.mark.parametrize("prior", ["horseshoe", "laplace"])
+def test_centring_changes_coordinates_and_not_the_posterior(data, prior):
+    model = bj.Model("y ~ a + d", data.assign(y=data.y + 9 * data.a))
+    built = graph.build(model._likelihood(True), model._priors(prior), ())
+    theta, found = model.fit(None).objective_terms["theta"], []
+    for _ in range(2):
+        start, pymc = built.start(theta), built.model
+        point = {
+            v.name: np.broadcast_to(start.get(rv.name, 0.0), rv.type.shape)
+            for rv, v in zip(pymc.free_RVs, pymc.value_vars, strict=True)
+        }
+        z = pymc.rvs_to_values[pymc["location_z"]]
+        slopes = pymc.replace_rvs_by_values([pymc["theta"]])[0][1:3]
+        log_jacobian = graph.pt.log(graph.pt.grad(slopes.sum(), z)).sum()
+        found.append(np.hstack(evaluate(pymc, [pymc.logp() - log_jacobian, slopes], point)))
+        built.centre(theta)
+    assert built.centred[0][0].get_value().tolist() == [1, 0]
+    assert_allclose(*found)

@@ -18,6 +18,8 @@ from bayesjoint.likelihoods.mixture import Mixture
 type Start = Callable[[Array], dict[str, Any]]
 
 _HELD = 1e50  # a rate above this holds its coefficient at zero
+_STRONG = 10  # standard errors from zero, beyond which a coefficient is centred
+_ALL_ERRORS = 300  # up to this size, standard errors allow for the coefficients at zero too
 
 
 @dataclass
@@ -28,6 +30,19 @@ class Graph:
     model: Any
     blocks: list[Tensor] = field(default_factory=list)
     starts: list[Start] = field(default_factory=list)
+    centred: list[tuple[Tensor, Array]] = field(default_factory=list)
+
+    def centre(self, theta: Array) -> None:
+        """Centre the coefficients that this estimate puts many standard errors from zero."""
+        likelihood = self.likelihood
+        index = np.arange(len(theta)) if len(theta) <= _ALL_ERRORS else np.flatnonzero(theta)
+        strong = np.zeros(len(theta), bool)
+        if 0 < len(index) <= 3 * _ALL_ERRORS:
+            values, vectors = np.linalg.eigh(likelihood.hessian(likelihood.evaluate(theta), index))
+            variance = vectors**2 @ (1 / (likelihood.n * np.abs(values) + 1))
+            strong[index] = theta[index] ** 2 > _STRONG**2 * variance
+        for flags, entries in self.centred:
+            flags.set_value(strong[entries].astype(float))
 
     def start(self, theta: Array) -> dict[str, Any]:
         """Return unconstrained values of the free variables that give about this θ."""
@@ -59,7 +74,12 @@ def build(
             elif block.name == "precision":
                 theta, start = precision.shrunk(priors["precision"], block.size, size)
             else:
-                theta, start = _shrunk_block(name, block, priors.get(block.name), keep, size)
+                entries = at.start + np.flatnonzero(block.penalised(keep))
+                flags = pm.Data(f"{name}_centred", np.zeros(len(entries)))
+                graph.centred.append((flags, entries))
+                theta, start = _shrunk_block(
+                    name, block, priors.get(block.name), keep, (*size, flags)
+                )
             if block.name != "nu" and np.isfinite(likelihood.lower[at]).any():
                 # A steep wall, not a cliff, keeps the floor from causing divergences.
                 below = likelihood.lower[at][0] - theta[0]
@@ -90,10 +110,14 @@ def _nu_block(name: str) -> tuple[Tensor, Start]:
 
 
 def _shrunk_block(
-    name: str, block: Block, prior: Prior | None, keep: tuple[str, ...], size: tuple[float, Tensor]
+    name: str,
+    block: Block,
+    prior: Prior | None,
+    keep: tuple[str, ...],
+    facts: tuple[float, Tensor, Tensor],
 ) -> tuple[Tensor, Start]:
     shrunk = block.penalised(keep)
-    part = Shrunk(name, np.unique(block.term_of[shrunk], return_inverse=True)[1], *size)
+    part = Shrunk(name, np.unique(block.term_of[shrunk], return_inverse=True)[1], *facts)
     pieces = [pt.zeros(0)] if not block.size else []
     if not shrunk.all():
         pieces.append(pm.Normal(f"{name}_free", 0, WEAK_SD[block.name], shape=int((~shrunk).sum())))

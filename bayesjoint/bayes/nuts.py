@@ -48,6 +48,7 @@ def draw(
     graph: Graph, theta: Array, rng: np.random.Generator, draws: int, thin: int, **settings: Any
 ) -> tuple[Array, xr.Dataset]:
     """Return (chains, draws, size) values of θ, started near `theta`, and their statistics."""
+    graph.centre(theta)
     model, key, start = graph.model, _structure(graph), graph.start(theta)
     compiled = _compiled[key] = _compiled.get(key) or compile_model(model)
     if len(_compiled) > _MOST_COMPILED:

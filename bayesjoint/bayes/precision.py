@@ -84,7 +84,9 @@ def shrunk(prior: Prior, size: int, rows: tuple[float, Tensor]) -> Built:
             omega,
             lambda packed: start(packed) | {"precision_width": np.log(np.abs(packed).mean())},
         )
-    part = Shrunk("precision", np.arange(size - q), *rows)
+    part = Shrunk(
+        "precision", np.arange(size - q), *rows, pm.Data("precision_centred", np.zeros(size - q))
+    )
 
     def begin(packed: Array) -> dict[str, Any]:
         log_d, below = _decompose(packed)

@@ -29,12 +29,16 @@ class Shrunk:
         The number of rows.
     shared_n : tensor
         The same as data, for use in graphs, so that another number of rows compiles nothing.
+    centred : tensor
+        1 for each coefficient that the data pin down far from zero, else 0. Written as z times a
+        scale, such a coefficient confines NUTS to a thin curved ridge.
     """
 
     name: str
     term: Array
     n: float
     shared_n: Tensor
+    centred: Tensor
 
 
 class Prior(ABC):
@@ -111,12 +115,18 @@ class Laplace(Prior):
 
         width = pm.Gamma(f"{part.name}_width", 2, 5) if self.rate is None else 1 / self.rate
         z = pm.Normal(f"{part.name}_z", shape=len(part.term))
-        return -width * pt.sign(z) * (np.log(2) + log_ndtr(-pt.abs(z)))
+        size = -np.log(2) - log_ndtr(-pt.abs(z))
+        if self.rate is not None:
+            return width * pt.sign(z) * size
+        # A centred coefficient is the standard Laplace variable itself, reweighted to this width.
+        pm.Potential(f"{part.name}_centring", part.centred * (size - size / width - pt.log(width)))
+        return (width + part.centred * (1 - width)) * pt.sign(z) * size
 
     def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
         """Start at the coefficients, with the rate that suits them."""
         width = 1 / self.rate if self.rate else np.abs(theta).mean() + 1 / np.sqrt(part.n)
-        z = -np.sign(theta) * ndtri_exp(-np.abs(theta) / width - np.log(2))
+        unit = width if self.rate else np.where(part.centred.get_value(), 1.0, width)
+        z = -np.sign(theta) * ndtri_exp(-np.abs(theta) / unit - np.log(2))
         return {f"{part.name}_z": z, f"{part.name}_width": np.log(width)}
 
 
@@ -160,18 +170,20 @@ class Horseshoe(Prior):
         scale = tau * pm.HalfCauchy(f"{name}_local", 1, shape=terms)
         slab = pm.InverseGamma(f"{name}_slab", self.slab_df / 2, self.slab_df / 2)
         scale = scale / pt.sqrt(1 + scale**2 / (slab * self.slab_scale**2))
-        z = pm.Normal(f"{name}_z", shape=len(part.term))
-        return z * (scale if terms == len(part.term) else scale[part.term])
+        scale = scale if terms == len(part.term) else scale[part.term]
+        z = pm.Normal(f"{name}_z", 0, pt.switch(part.centred, scale, 1.0), shape=len(part.term))
+        return z * pt.switch(part.centred, 1.0, scale)
 
     def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
         """Give each term a local scale near its size."""
         tau = self._odds(part) / np.sqrt(part.n)
         size = np.maximum(np.sqrt(np.bincount(part.term, theta**2) / np.bincount(part.term)), tau)
         slab = max(self.slab_scale, size.max()) ** 2
+        inverse = np.sqrt(1 / size**2 + 1 / slab)[part.term]
         return {
             f"{part.name}_local": np.log(size / tau),
             f"{part.name}_slab": np.log(slab / self.slab_scale**2),
-            f"{part.name}_z": theta * np.sqrt(1 / size**2 + 1 / slab)[part.term],
+            f"{part.name}_z": theta * np.where(part.centred.get_value(), 1.0, inverse),
         }
 
 

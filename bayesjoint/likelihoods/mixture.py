@@ -139,13 +139,16 @@ class Mixture(Regression):
     def graph_components(
         self, data: dict[str, Tensor], blocks: list[Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """Return the (components, rows) log-weights and log-densities."""
+        """Return the (components, rows or 1) log-weights and (components, rows) log-densities."""
         predictors, count = self.graph_predictors(data, blocks), len(self.component.blocks)
         densities = [
             self.family.logp(data["y"], *self.component.values(predictors[j * count :][:count]))
             for j in range(self.m)
         ]
-        logits = pt.stack([pt.zeros_like(data["y"]), *predictors[self.m * count :]])
+        gates = predictors[self.m * count :]
+        if self.blocks[-1].size == 1:  # constant weights need no softmax per row
+            gates = [theta[:1] for theta in blocks[self.m * count :]]
+        logits = pt.stack([pt.zeros_like(gates[0]), *gates])
         return logits - pt.logsumexp(logits, axis=0), pt.stack(densities)
 
     def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:

@@ -93,9 +93,9 @@ class Path:
         low = (
             0.1 / self.likelihood.n if adaptive else 0.03 * noise.min() / np.sqrt(self.likelihood.n)
         )
-        return lattice(
-            low, max(high, 100 * low), 7 if adaptive else 20 if is_wide(self.likelihood) else 10
-        )
+        # A wide design leaves only a narrow range of τ between the empty model and interpolation.
+        per_decade = 7 if adaptive else 20 if is_wide(self.likelihood) else 10
+        return lattice(low, max(high, 100 * low), per_decade)
 
     def _solve(self, tau: float, start: Point) -> Solution:
         return self.solver.minimize(self.shrinkage.times(tau), start, self._tolerance)
@@ -121,7 +121,7 @@ class Path:
                     grid = grid[: k + 1]
                     break
         if is_wide(self.likelihood):
-            return self._down_from_pilot(grid[:first]) + [*steps.values()]
+            return [*self._down_from_pilot(grid[:first]), *steps.values()]
         carried = null if self.solver.warm else None  # a solution that the walk up did not find
         for k in reversed(range(len(grid))):
             if carried is None and k in steps and self._settled(steps.get(k + 1), steps[k]):
