@@ -122,8 +122,7 @@ def alignment(rng, p, n):
 
 def size(rng, n):
     """Rejections of a true null, when the location is known, refitted, or plugged in."""
-    z = rng.normal(size=(n, 2)) * [2, 1]
-    z *= np.sign(1.5 * z[:, 0] + rng.normal(size=n))[:, None]
+    z = skewed_sample(rng, 2, n, a0=0)
 
     def measure():
         refitted = bj.skew_alignment_test(z)
