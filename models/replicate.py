@@ -101,7 +101,7 @@ class Report:
                 metric: _entry(group[metric].dropna(), printed.get(metric)) for metric in metrics
             }
             rows.append(cell | {"method": method} | entries | {"failed": group["failed"].sum()})
-        self.show(name, pd.DataFrame(rows), f"{runs['replication'].nunique()} replications.")
+        self.show(name, pd.DataFrame(rows), f"Replications: {runs['replication'].nunique()}.")
 
     def show(self, name, table, caption=""):
         """Print a table as Markdown, and write it between its markers in the docs if asked."""
@@ -132,9 +132,13 @@ def _text(value):
 def _entry(values, printed):
     if not len(values):
         return ""
-    error = values.sem() if len(values) > 1 else 0
+    error = values.sem()
     digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 5)) if 0 < error < np.inf else 2
-    ours = f"{values.mean():.{digits}f} ({error:.{digits}f})"
+    ours = (
+        f"{values.mean():.{digits}f} ({error:.{digits}f})"
+        if len(values) > 1
+        else f"{values.item():.5g}"
+    )
     return ours if printed is None else f"{printed:g} / {ours}"
 
 
