@@ -100,6 +100,10 @@ class Point:
     spread: Array
     rows: Any
 
+    def distance(self, theta: Array) -> float:
+        """Return the largest change from another θ, in standard errors from one row."""
+        return float(np.abs((self.theta - theta) * self.spread).max())
+
 
 class Likelihood(ABC):
     """A model on given rows, as a function of one vector θ of standardised coefficients.

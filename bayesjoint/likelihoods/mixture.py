@@ -1,6 +1,7 @@
 """A finite mixture of joint models, with covariates in the mixing weights."""
 
 import math
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -65,11 +66,15 @@ class Mixture(Regression):
         """Return where component j lies in θ."""
         return slice(j * self.component.size, (j + 1) * self.component.size)
 
+    @cached_property
+    def _own_rows(self) -> Array:
+        """For each component, the rows of the arguments that its kernel takes."""
+        count = len(self.component.blocks)
+        return np.array([[0, *(1 + j * count + np.arange(count)), -1] for j in range(self.m)])
+
     def _components(self, arguments: Array) -> Array:
         """Run the family's kernel for each component."""
-        count = len(self.component.blocks)
-        own = [[0, *range(1 + j * count, 1 + (j + 1) * count), -1] for j in range(self.m)]
-        return np.array([self.component.rows(arguments[rows]) for rows in own])
+        return np.array([self.component.rows(own) for own in arguments[self._own_rows]])
 
     def rows(self, arguments: Array) -> Array:
         """Combine the components' rows by the chain rule through log Σ exp."""

@@ -47,13 +47,13 @@ class Regression(Likelihood):
         return self.x[source[0] : source[-1] + 1] if len(source) else self.x[:0]
 
     @cached_property
-    def _stretch(self) -> Array:
-        return np.array([block.stretch for block in self.blocks])[self.owner]
+    def _units(self) -> tuple[Array, Array]:
+        """Each entry's stretch, and the least spread of its score.
 
-    @cached_property
-    def _least_spread(self) -> Array:
-        """Every score of the scale is zero when all the residuals are equal in size."""
-        return np.where(self.part("scale"), 0.01, 1e-12)
+        Every score of the scale is zero when all the residuals are equal in size.
+        """
+        stretch = np.array([block.stretch for block in self.blocks])[self.owner]
+        return stretch, np.where(self.part("scale"), 0.01, 1e-12)
 
     def _arguments(self, theta: Array, rows: slice) -> Array:
         arguments = np.empty((len(self.blocks) + 2, rows.stop - rows.start))
@@ -75,10 +75,9 @@ class Regression(Likelihood):
     def evaluate(self, theta: Array) -> Point:
         """Return the loss and its gradient."""
         chunks = over_rows(lambda rows: self._chunk(theta, rows), len(self.w))
-        sums, size = reduce(np.add, (chunk[1] for chunk in chunks)) / self.n, len(theta)
-        spread = np.sqrt(sums[size + 1 :] + 1e-300)[self.owner] * self._stretch
-        spread = np.maximum(spread, self._least_spread)
-        return Point(theta, -sums[size], -sums[:size], spread, [chunk[0] for chunk in chunks])
+        outputs, sums = zip(*chunks, strict=True)
+        loss, gradient, spread = _averages(reduce(np.add, sums), self.n, self.owner, *self._units)
+        return Point(theta, loss, gradient, spread, outputs)
 
     def _over_outputs(self, point: Point, function: Any) -> Array:
         step = point.rows[0].shape[1]
@@ -196,6 +195,19 @@ def _sums(
             total += weight[i] * out[k, i] * (out[k, i] if k else 1.0)
         sums[size + k] = total
     return sums
+
+
+@jit
+def _averages(
+    sums: Array, n: float, owner: Array, stretch: Array, least: Array
+) -> tuple[float, Array, Array]:
+    """Turn `_sums` into the loss, its gradient and the scores' spread."""
+    size = len(owner)
+    gradient, spread = np.empty(size), np.empty(size)
+    for j in range(size):
+        gradient[j] = -sums[j] / n
+        spread[j] = max(np.sqrt(sums[size + 1 + owner[j]] / n) * stretch[j], least[j])
+    return -sums[size] / n, gradient, spread
 
 
 @jit

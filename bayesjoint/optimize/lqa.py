@@ -3,9 +3,10 @@
 import numpy as np
 
 from bayesjoint.arrays import Array
+from bayesjoint.jit import jit
 from bayesjoint.likelihoods.base import Point
-from bayesjoint.optimize import quadratic
-from bayesjoint.optimize.newton import Newton
+from bayesjoint.optimize.newton import Local, Newton
+from bayesjoint.optimize.quadratic import norm
 from bayesjoint.optimize.shrinkage import Shrinkage
 
 _SMALL = 0.03  # in standard deviations of an estimate from one row
@@ -19,44 +20,32 @@ class LQA(Newton):
     """
 
     warm = False
-    steps = 3000
-    _last: tuple[Array, Array, Array] | None = None
+    most_steps = 3000
+    _last: tuple[Array, bytes, Array] | None = None
 
-    def _hessian(self, shrinkage: Shrinkage, point: Point, index: Array) -> Array:
+    def _hessian(self, point: Point, index: Array) -> Array:
         """Keep the curvature through the many tiny steps in which the approximation settles."""
         if self._last is not None:
             theta, before, hessian = self._last
-            near = np.abs((point.theta - theta) * point.spread).max() < _SMALL
-            if near and np.array_equal(before, index):
-                return hessian.copy()
-        self._last = point.theta, index, super()._hessian(shrinkage, point, index)
-        return self._last[2].copy()
+            if before == index.tobytes() and point.distance(theta) < _SMALL:
+                return hessian
+        self._last = point.theta, index.tobytes(), super()._hessian(point, index)
+        return self._last[2]
 
-    def _target(
-        self,
-        shrinkage: Shrinkage,
-        point: Point,
-        gradient: Array,
-        slopes: Array,
-        excess: Array,
-        tolerance: float,
-    ) -> Array:
-        theta, lower, upper = point.theta, self.likelihood.lower, self.likelihood.upper
-        norms, first = shrinkage.norms(theta), shrinkage.edges[:-1]
-        pinned = ((theta <= lower) | (theta >= upper))[first]
-        small = (slopes > 0) & (norms * point.spread[first] < _SMALL)
-        moving = ~pinned | (excess > 0)
-        moving &= (norms > 0) | (slopes == 0) | (excess > 0)
-        index, groups = shrinkage.each(moving).nonzero()[0], moving.nonzero()[0]
-        hessian = self._hessian(shrinkage, point, index)
-        if not np.isfinite(hessian).all():
-            return theta
-        ratio = shrinkage.each(
-            np.where(small | (slopes == 0), 0, slopes / np.maximum(norms, 1e-300))
-        )
-        hessian.flat[:: len(index) + 1] += ratio[index]
-        hessian = quadratic.make_definite(hessian, point.spread[index])
-        # Small coefficients keep their kink, and the others have the papers' quadratic.
-        edges = np.concatenate(([0], shrinkage.sizes[groups].cumsum()))
-        accuracy, pull = max(excess.max(), tolerance) / 100, gradient + ratio * theta
-        return self._solve(point, index, hessian, pull, edges, (slopes * small)[groups], accuracy)
+    def _local(self, shrinkage: Shrinkage, point: Point, slopes: Array) -> Local:
+        ratio, kinks = _approximate(point.theta, point.spread, shrinkage.edges, slopes)
+        gradient = shrinkage.smooth_gradient(point) + ratio * point.theta
+        return Local(gradient, shrinkage.ridge + ratio, kinks, slopes[:0])
+
+
+@jit
+def _approximate(theta: Array, spread: Array, edges: Array, slopes: Array) -> tuple[Array, Array]:
+    """Return Σ's diagonal, and the slopes of the small groups, which keep their kink."""
+    ratio, kinks = np.zeros(len(theta)), slopes.copy()
+    for g in range(len(slopes)):
+        size = norm(theta, edges[g], edges[g + 1])
+        if size * spread[edges[g]] >= _SMALL:
+            kinks[g] = 0.0
+            for j in range(edges[g], edges[g + 1]):
+                ratio[j] = slopes[g] / size
+    return ratio, kinks

@@ -72,6 +72,10 @@ class SCAD(Penalty):
         """Return min(τ, (aτ - t)₊/(a - 1))."""
         return np.minimum(tau, np.maximum(self.a * tau - t, 0) / (self.a - 1))
 
+    def curvature(self, t: Array, tau: Array) -> Array:
+        """Return -1/(a - 1) between τ and aτ."""
+        return ((tau < t) & (t < self.a * tau)) / (1 - self.a)
+
 
 @dataclass(frozen=True)
 class MCP(Penalty):

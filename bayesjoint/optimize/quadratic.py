@@ -11,7 +11,7 @@ from bayesjoint.jit import jit
 
 
 @jit
-def _factorise(matrix: Array) -> bool:
+def factorise(matrix: Array) -> bool:
     """Overwrite the lower triangle with the Cholesky factor, if it is safely positive definite."""
     for i in range(len(matrix)):
         row = matrix[i]
@@ -27,13 +27,11 @@ def _factorise(matrix: Array) -> bool:
 
 def is_definite(matrix: Array) -> bool:
     """Tell whether a symmetric matrix is safely positive definite."""
-    return _factorise(np.array(matrix, order="C"))
+    return factorise(np.array(matrix, order="C"))
 
 
 def make_definite(matrix: Array, spread: Array) -> Array:
     """Flip the negative eigenvalues of a curvature, measured in units of `spread`."""
-    if is_definite(matrix):
-        return matrix
     units = spread[:, None] * spread
     values, vectors = np.linalg.eigh(matrix / units)
     floor = 1e-9 * max(-values[0], values[-1], 1.0)
@@ -172,7 +170,7 @@ def _newton_step(
             matrix[a, b] = hessian[j, free[b]]
             if ratio and group[b] == g and edges[g + 1] > edges[g] + 1:
                 matrix[a, b] += ratio * ((a == b) - x[j] * x[free[b]] / size**2)
-    if not _factorise(matrix):
+    if not factorise(matrix):
         return
     for a in range(count):
         for b in range(a):

@@ -48,10 +48,8 @@ class Shrinkage:
             starts.append(at.start + first)
             tau.append(block.penalised(keep)[first] * float(penalty is not None))
             unit.append(block.stretch / block.scaling.spread[first])
-        edges, ones = (
-            np.append(np.concatenate(starts), likelihood.size),
-            np.ones(sum(map(len, tau))),
-        )
+        edges = np.append(np.concatenate(starts), likelihood.size)
+        ones = np.ones(len(edges) - 1)
         units = ones if likelihood.standardize else np.concatenate(unit)
         ridge = np.zeros(likelihood.size)
         return cls(penalty or Lasso(), edges, np.concatenate(tau), units, ones, ridge, ridge)
@@ -59,7 +57,7 @@ class Shrinkage:
     @cached_property
     def sizes(self) -> Array:
         """The number of entries in each group."""
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     @cached_property
     def _per_norm(self) -> Array:
@@ -71,7 +69,7 @@ class Shrinkage:
 
     @cached_property
     def _smooth(self) -> bool:
-        return bool(self.ridge.any() or self.tilt.any())
+        return bool(np.count_nonzero(self.ridge) or np.count_nonzero(self.tilt))
 
     @property
     def convex(self) -> bool:
@@ -105,11 +103,9 @@ class Shrinkage:
 
     def smooth_gradient(self, point: Point) -> Array:
         """Return the gradient of the loss, the ridge and the tilt."""
-        return (
-            point.gradient + self.ridge * point.theta + self.tilt
-            if self._smooth
-            else point.gradient
-        )
+        if not self._smooth:
+            return point.gradient
+        return point.gradient + self.ridge * point.theta + self.tilt
 
     def violations(self, likelihood: Likelihood, point: Point, slopes: Array) -> Array:
         """Return each group's distance from optimality, in standard deviations of a row's score."""
