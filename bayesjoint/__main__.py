@@ -1,6 +1,6 @@
 """Run the command line as ``python -m bayesjoint``."""
 
-from bayesjoint.cli import main
+from bayesjoint.cli import script
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(script())

@@ -14,7 +14,7 @@ from bayesjoint.data.table import as_frame
 from bayesjoint.errors import check_choice, warn
 from bayesjoint.likelihoods import Multivariate
 from bayesjoint.likelihoods.spec import specify
-from bayesjoint.optimize.quadratic import is_definite
+from bayesjoint.linalg import is_definite
 from bayesjoint.parallel import one_blas_thread
 
 #: Maps (points, parameters) to each point's precision matrix and η.

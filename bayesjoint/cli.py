@@ -1,6 +1,7 @@
 """The command line's arguments. It imports nothing heavy, so that help is instant."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -118,3 +119,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(printable(f"error: {reason}"), file=sys.stderr)
         return 2
     return 0
+
+
+def script() -> int:
+    """Run `main` as a whole process.
+
+    Imports make a million objects that last until exit. Searching them for garbage, then and at
+    exit, would take a fifth of a small fit's time.
+    """
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    return status

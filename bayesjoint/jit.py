@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import wrapt
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 
@@ -55,3 +56,18 @@ def c_callback(function: Callable[..., Any], signature: Any) -> Any:
         compiled._cache = _ForgivingCache(function)
     compiled.compile()
     return compiled
+
+
+def numba_form(op: type) -> Callable[[Callable[..., Any]], None]:
+    """Register how PyTensor compiles an Op, once its Numba backend is imported.
+
+    That import takes half a second, and a fit has no use for it.
+    """
+
+    def defer(funcify: Callable[..., Any]) -> None:
+        wrapt.register_post_import_hook(
+            lambda backend: backend.basic.register_funcify_and_cache_key(op)(funcify),
+            "pytensor.link.numba.dispatch",
+        )
+
+    return defer

@@ -60,6 +60,6 @@ def athletes():
 
 if __name__ == "__main__":
     report = Report(__doc__, "papers/skew-t-normal.md")
-    report.study("skew_t_normal", trial, {"nu": [3, 5], "n": [20, 50, 100, 200, 250, 300]}, 100)
+    report.study("skew_t_normal", trial, {"nu": [3, 5], "n": [20, 50, 100, 200, 250, 300]}, 200)
     if report.wants("athletes"):
         report.show("athletes", athletes())

@@ -6,6 +6,7 @@ import bayesjoint as bj
 #: Each layer may import only those before it. The two engines share a layer, but not each other.
 LAYERS = [
     {"arrays", "errors", "jit", "parallel"},
+    {"linalg"},
     {"data", "families"},
     {"likelihoods"},
     {"optimize", "bayes"},

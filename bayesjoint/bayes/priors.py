@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.special import ndtri_exp
+import scipy
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.errors import check_choice
@@ -126,7 +126,7 @@ class Laplace(Prior):
         """Start at the coefficients, with the rate that suits them."""
         width = 1 / self.rate if self.rate else np.abs(theta).mean() + 1 / np.sqrt(part.n)
         unit = width if self.rate else np.where(part.centred.get_value(), 1.0, width)
-        z = -np.sign(theta) * ndtri_exp(-np.abs(theta) / unit - np.log(2))
+        z = -np.sign(theta) * scipy.special.ndtri_exp(-np.abs(theta) / unit - np.log(2))
         return {f"{part.name}_z": z, f"{part.name}_width": np.log(width)}
 
 

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import special
+import scipy
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.families.base import Family
@@ -52,7 +52,7 @@ def half_mean(nu: Array | None) -> Array:
     """Return E|Z| for Student's t, or for the normal when `nu` is None."""
     if nu is None:
         return np.sqrt(2 / np.pi)
-    return np.where(nu > 1, np.sqrt(nu / np.pi) / special.poch((nu - 1) / 2, 0.5), np.nan)
+    return np.where(nu > 1, np.sqrt(nu / np.pi) / scipy.special.poch((nu - 1) / 2, 0.5), np.nan)
 
 
 def scaled_moments(

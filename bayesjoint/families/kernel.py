@@ -76,13 +76,8 @@ class Kernel(normal.Normal):
                 raise ValueError(f"{name} must be a positive number, not {value!r}.")
         if bandwidth is not None and adjust is not None:
             raise ValueError("adjust has no meaning beside a given bandwidth.")
-        adjust = 1.5 if adjust is None and bandwidth is None else adjust
-        self.bandwidth, self.adjust, self.start, self.intercept = (
-            bandwidth,
-            adjust,
-            start,
-            intercept,
-        )
+        self.adjust = 1.5 if adjust is None and bandwidth is None else adjust
+        self.bandwidth, self.start, self.intercept = bandwidth, start, intercept
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ one, relative to its size, however far apart the points lie.
 """
 
 import math
+from functools import reduce
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from bayesjoint.arrays import Array, Tensor
-from bayesjoint.jit import jit
+from bayesjoint.jit import jit, numba_form
+from bayesjoint.parallel import ROWS_PER_CHUNK, over_rows
 
 STEP, REACH = 0.42, 13
 _WIDTH = 2 * REACH + 2
@@ -32,17 +33,24 @@ _BELL = np.exp(-(_OFFSETS**2))
 
 
 @jit
-def _cells(points: Array) -> Array:
-    """Return each point's first grid node, with the empty stretches of the grid closed up."""
-    cells = np.floor(points / STEP)
-    cells -= cells.min()
-    if cells.max() < 4 * len(points) + 1000:
-        return cells.astype(np.int64)
-    order, closed = np.argsort(cells), np.zeros(len(points), np.int64)
-    for k in range(1, len(points)):
-        gap = cells[order[k]] - cells[order[k - 1]]
-        closed[order[k]] = closed[order[k - 1]] + (int(gap) if gap < _WIDTH else _WIDTH)
-    return closed
+def _cells(points: Array) -> tuple[Array, int]:
+    """Return each point's first grid node, with empty stretches closed up, and the grid's size.
+
+    The size is 0 if a point is too large to place, or NaN.
+    """
+    n, closed = len(points), np.zeros(len(points), np.int64)
+    for i in range(n):
+        if not abs(points[i]) < 1e15:
+            return closed, 0
+        closed[i] = math.floor(points[i] / STEP)
+    closed -= closed.min()
+    if closed.max() < 4 * n + 1000:
+        return closed, closed.max() + _WIDTH
+    at = before = 0
+    for i in np.argsort(closed):
+        at, before = at + min(closed[i] - before, _WIDTH), closed[i]
+        closed[i] = at
+    return closed, at + _WIDTH
 
 
 @jit
@@ -59,41 +67,35 @@ def _window(point: float, out: Array) -> float:
 
 
 @jit
-def spread(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Return each row of `weights` spread onto the grid, and each point's first node."""
-    cells, window = _cells(points), np.empty(_WIDTH)
-    grid = np.zeros((len(weights), cells.max() + _WIDTH))
-    for i in range(len(points)):
+def _spread(points: Array, weights: Array, cells: Array, start: int, stop: int, size: int) -> Array:
+    """Spread each row of `weights` onto the grid, for some of the points."""
+    grid, window = np.zeros((len(weights), size)), np.empty(_WIDTH)
+    for i in range(start, stop):
         _window(points[i], window)
-        first = np.uint64(
-            cells[i]
-        )  # unsigned, so that the loop needs no check for a negative index
+        first = np.uint64(cells[i])  # unsigned, so that no index is checked for being negative
         for c in range(len(weights)):
             weight = weights[c, i]
             for k in range(_WIDTH):
                 grid[c, first + np.uint64(k)] += weight * window[k]
-    return grid, cells
+    return grid
 
 
 @jit
-def _sums(points: Array, weights: Array, order: int) -> Array:
-    out, window, lower = np.full(weights.shape, np.nan), np.empty(_WIDTH), np.zeros(_WIDTH)
-    for point in points:
-        if not abs(point) < 1e15:  # also catches NaN
-            return out
-    grid, cells = spread(points, weights)
-    for j in range(len(points)):
+def _gather(
+    points: Array, grid: Array, cells: Array, start: int, stop: int, order: int, out: Array
+) -> None:
+    window, lower = np.empty(_WIDTH), np.zeros(_WIDTH)
+    for j in range(start, stop):
         inside, first = _window(points[j], window), np.uint64(cells[j])
         for degree in range(order):  # Hermite's recurrence differentiates the window
             for k in range(_WIDTH):
                 higher = -2 * ((inside - _OFFSETS[k]) * window[k] + degree * lower[k])
                 lower[k], window[k] = window[k], higher
-        for c in range(len(weights)):
+        for c in range(len(grid)):
             total = 0.0
             for k in range(_WIDTH):
                 total += grid[c, first + np.uint64(k)] * window[k]
             out[c, j] = total * STEP * math.sqrt(2 / math.pi)
-    return out
 
 
 def gaussian_sums(points: Array, weights: Array, order: int) -> Array:
@@ -101,8 +103,28 @@ def gaussian_sums(points: Array, weights: Array, order: int) -> Array:
 
     `weights` is a vector, or a matrix with one set of weights in each row.
     """
-    rows = np.ascontiguousarray(weights).reshape(-1, len(points))
-    return _sums(np.ascontiguousarray(points), rows, order).reshape(weights.shape)
+    n, points = len(points), np.ascontiguousarray(points)
+    rows = np.ascontiguousarray(weights).reshape(-1, n)
+    out, (cells, size) = np.full(rows.shape, np.nan), _cells(points)
+    if size:
+        # Each chunk has a grid of its own, so none is shorter than the grid.
+        chunk = max(ROWS_PER_CHUNK, size)
+        grids = over_rows(
+            lambda at: _spread(points, rows, cells, at.start, at.stop, size), n, chunk
+        )
+        grid = reduce(np.add, grids)
+        over_rows(lambda at: _gather(points, grid, cells, at.start, at.stop, order, out), n)
+    return out.reshape(weights.shape)
+
+
+def on_grid(points: Array, w: Array) -> tuple[Array, Array]:
+    """Return the nodes and weights that give this mixture of unit normals, at half the variance."""
+    cells, size = _cells(points)
+    (grid,) = _spread(points, w[None], cells, 0, len(points), size)
+    nodes, steps = np.zeros(size), np.arange(_WIDTH)
+    first, which = np.unique(cells, return_index=True)
+    nodes[first[:, None] + steps] = np.floor(points[which] / STEP)[:, None] + steps
+    return STEP * (nodes - REACH)[grid > 0], grid[grid > 0] / grid.sum()
 
 
 class GaussianSums(Op):
@@ -142,12 +164,16 @@ def _over_weights(op: GaussianSums, node: Any, points: Tensor, weights: Tensor) 
     return op.make_node(points, weights)
 
 
-@register_funcify_and_cache_key(GaussianSums)
+@numba_form(GaussianSums)
 def _funcify(op: GaussianSums, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
     order = op.order
 
     def sums(points: Array, weights: Array) -> Array:
-        rows = np.ascontiguousarray(weights)[None]
-        return _sums(np.ascontiguousarray(points), rows, order)[0]
+        points, rows = np.ascontiguousarray(points), np.ascontiguousarray(weights)[None]
+        out, (cells, size) = np.full(rows.shape, np.nan), _cells(points)
+        if size:
+            grid = _spread(points, rows, cells, 0, len(points), size)
+            _gather(points, grid, cells, 0, len(points), order, out)
+        return out[0]
 
     return numba.njit(sums), sha256(Path(__file__).read_bytes() + bytes([order])).hexdigest()

@@ -1,7 +1,7 @@
 """The normal family."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.families.elliptical import Elliptical, standard
@@ -26,10 +26,10 @@ class Normal(Elliptical):
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
         z = (y - values[0]) * np.exp(-values[1] / 2)
-        return special.log_ndtr(z), special.log_ndtr(-z)
+        return scipy.special.log_ndtr(z), scipy.special.log_ndtr(-z)
 
     def _quantile(self, q: Array, *values: Array) -> Array:
-        return values[0] + np.exp(values[1] / 2) * special.ndtri(q)
+        return values[0] + np.exp(values[1] / 2) * scipy.special.ndtri(q)
 
 
 FAMILY = Normal(logp, radial, "normal")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bayesjoint.arrays import Array
 
@@ -26,7 +26,7 @@ def log_sum(values: Array, axis: int = 0) -> Array:
 
 def normal_score(logcdf: Array, logsf: Array) -> Array:
     """Return Φ⁻¹(F) from whichever tail is smaller."""
-    tail = special.ndtri_exp(np.minimum(logcdf, logsf))
+    tail = scipy.special.ndtri_exp(np.minimum(logcdf, logsf))
     return np.where(logcdf < logsf, tail, -tail)
 
 
@@ -53,7 +53,7 @@ def invert(
         score = normal_score(*tails(position(u, rows).ravel(), rows.ravel())).reshape(u.shape)
         return np.arcsinh(np.clip(score, -1e9, 1e9)) - target[rows]
 
-    target = np.arcsinh(special.ndtri(q))
+    target = np.arcsinh(scipy.special.ndtri(q))
     out = np.where(q == 0, 0.0 if positive else -np.inf, np.where(q == 1, np.inf, np.nan))
     rows = np.flatnonzero(np.isfinite(target + centre + spread))
     if len(rows):

@@ -6,14 +6,15 @@ from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.elemwise import Elemwise
 
-from bayesjoint.arrays import Tensor
+from bayesjoint.arrays import Array, Tensor
 from bayesjoint.families import jets
+from bayesjoint.jit import jit, numba_form
 
 # Part of every cache key, so that compiled code never outlives the source it inlined.
 JETS_HASH = sha256(Path(jets.__file__).read_bytes()).hexdigest()
@@ -30,6 +31,8 @@ class JetOp(ps.ScalarOp):
             by for order in range(3) for by in combinations_with_replacement(range(varying), order)
         ]
         self.nout = len(self.orders)
+        if name == "log_ndtr":  # Laplace priors run it on every draw, outside Numba
+            self.nfunc_spec = (f"{__name__}.log_ndtr_of_array", nin, self.nout)
 
     def resolve_dtypes(self, input_dtypes: Any) -> Any:
         """Take doubles to one double per entry of the jet."""
@@ -55,7 +58,20 @@ class JetOp(ps.ScalarOp):
         ]
 
 
-@register_funcify_and_cache_key(JetOp)
+def log_ndtr_of_array(x: Array) -> tuple[Array, ...]:
+    """Return the jet of log Φ at each entry."""
+    return tuple(_each_log_ndtr(np.ravel(x)).reshape(3, *np.shape(x)))
+
+
+@jit
+def _each_log_ndtr(x: Array) -> Array:
+    out = np.empty((3, len(x)))
+    for i in range(len(x)):
+        out[0, i], out[1, i], out[2, i] = jets.log_ndtr(x[i])
+    return out
+
+
+@numba_form(JetOp)
 def _funcify(op: JetOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
     return getattr(jets, op.name), sha256((op.name + JETS_HASH).encode()).hexdigest()
 

@@ -18,7 +18,7 @@ from bayesjoint.data.table import Table
 from bayesjoint.families import Kernel, kernel_sum
 from bayesjoint.families.kernel import log_density
 from bayesjoint.likelihoods.base import Params, Point
-from bayesjoint.likelihoods.predictive import Predictive
+from bayesjoint.likelihoods.predictive import Predictive, Shifted
 from bayesjoint.likelihoods.regression import Regression
 from bayesjoint.likelihoods.spec import Spec
 
@@ -87,11 +87,8 @@ class KernelLikelihood(Regression):
         deviations = residuals - self._centre(residuals)
         if self.family.intercept == "median":
             h = self.constants["bandwidth"]
-            density = (
-                self.w
-                @ np.exp(-((deviations / h) ** 2) / 2)
-                / (self.n * h * math.sqrt(2 * math.pi))
-            )
+            bells = np.exp(-((deviations / h) ** 2) / 2) / (h * math.sqrt(2 * math.pi))
+            density = self.w @ bells / self.n
             deviations = np.where(deviations > 0, 0.5, -0.5) / max(density, 0.1 / np.ptp(residuals))
         return deviations / self.blocks[0].stretch
 
@@ -183,7 +180,7 @@ class KernelLikelihood(Regression):
         errors = self.y - self._linear("location", params["location"], self.table)
         mass = np.broadcast_to(self.w / self.n, errors.shape)
         if len(self.w) > _EXACT_ROWS:
-            grids = [_on_grid(row / h, self.w) for row in errors]
+            grids = [kernel_sum.on_grid(row / h, self.w) for row in errors]
             longest = max(len(nodes) for nodes, _ in grids)
             errors = h * np.array([np.pad(g[0], (0, longest - len(g[0])), "edge") for g in grids])
             mass = np.array([np.pad(g[1], (0, longest - len(g[1]))) for g in grids])
@@ -199,39 +196,9 @@ class KernelLikelihood(Regression):
         """Return the error density, shifted to each row's predictor."""
         linear = self._linear("location", prepared["location"], table)
         values = {"location": prepared["errors"][..., None], "scale": np.asarray(prepared["scale"])}
-        return _Shifted(Predictive(self.family, values, prepared["log_mass"][..., None]), linear)
+        return Shifted(Predictive(self.family, values, prepared["log_mass"][..., None]), linear)
 
 
 def _weighted_median(values: Tensor, w: Array) -> Tensor:
     order = pt.argsort(values)
     return values[order[(pt.cumsum(pt.constant(w)[order]) < w.sum() / 2).sum()]]
-
-
-def _on_grid(points: Array, w: Array) -> tuple[Array, Array]:
-    """Return the nodes and weights of the equal mixture with half the variance."""
-    (grid,), cells = kernel_sum.spread(points, w[None])
-    nodes, steps = np.zeros(len(grid)), np.arange(2 * kernel_sum.REACH + 2)
-    first, which = np.unique(cells, return_index=True)
-    nodes[first[:, None] + steps] = np.floor(points[which] / kernel_sum.STEP)[:, None] + steps
-    return kernel_sum.STEP * (nodes - kernel_sum.REACH)[grid > 0], grid[grid > 0] / grid.sum()
-
-
-class _Shifted(Predictive):
-    """One error density per draw, added to each row's predictor."""
-
-    def __init__(self, errors: Predictive, linear: Array) -> None:
-        values = errors.values | {"location": errors.values["location"] + linear[:, None]}
-        super().__init__(errors.family, values, errors.log_weights)
-        self.errors, self.linear = errors, linear
-
-    def part(self, name: str) -> Array:
-        return self.linear
-
-    def mean(self) -> Array:
-        return self.linear + self.errors.mean()
-
-    def sd(self) -> Array:
-        return 0 * self.linear + self.errors.sd()
-
-    def quantile(self, q: float) -> Array:
-        return self.linear + self.errors.quantile(q)

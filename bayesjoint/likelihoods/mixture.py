@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.special import log_softmax, softmax
+import scipy
 
 from bayesjoint.arrays import Array, Tensor, symmetric
 from bayesjoint.data.table import Table
@@ -88,7 +88,7 @@ class Mixture(Regression):
         arguments = self._arguments(theta, slice(0, len(self.w)))
         terms = self._components(arguments)[:, 0]
         terms[1:] += arguments[-self.m : -1]
-        return softmax(terms, axis=0)
+        return scipy.special.softmax(terms, axis=0)
 
     def _split(self, theta: Array) -> tuple[Array, Array]:
         """Return (draws, components, ...) coefficients and gates, the first gate being zero."""
@@ -112,8 +112,10 @@ class Mixture(Regression):
         """Return the (draws, components) mixing weights, averaged over the rows."""
         gates, x = self._split(theta)[1], self.x[self.component.size :]
         if len(x) == 1:
-            return softmax(gates[..., 0], axis=1)
-        return np.array([softmax(gate @ x, axis=0) @ self.w / self.n for gate in gates])
+            return scipy.special.softmax(gates[..., 0], axis=1)
+        return np.array(
+            [scipy.special.softmax(gate @ x, axis=0) @ self.w / self.n for gate in gates]
+        )
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
@@ -163,7 +165,9 @@ class Mixture(Regression):
 
     def predictive(self, prepared: Params, table: Table) -> Predictive:
         """Return the components with their weights in each row."""
-        log_weights = log_softmax(self._linear("gate", prepared["gate"], table), axis=1)
+        log_weights = scipy.special.log_softmax(
+            self._linear("gate", prepared["gate"], table), axis=1
+        )
         return Predictive(
             self.family, self.component.predictive(prepared, table).values, log_weights
         )

@@ -1,41 +1,25 @@
 """Several responses, with one design and a sparse precision matrix."""
 
 import copy
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.linalg import lapack
 
 from bayesjoint.arrays import Array, Tensor, symmetric
 from bayesjoint.data.scaling import gram
 from bayesjoint.data.table import Table
-from bayesjoint.families.elliptical import Elliptical, reflect
+from bayesjoint.families.elliptical import Elliptical
 from bayesjoint.likelihoods.base import NU_BOUNDS, Block, Likelihood, Params, Point
-from bayesjoint.likelihoods.predictive import Predictive
+from bayesjoint.likelihoods.e_step import EStep, chain_rule, distances, moments
+from bayesjoint.likelihoods.predictive import Correlated, Predictive
 from bayesjoint.likelihoods.spec import Spec
-
-
-@dataclass(frozen=True)
-class Rows:
-    """What the E-step finds, for standardised responses.
-
-    Attributes
-    ----------
-    residuals : ndarray
-        (responses, rows).
-    mixing, latent : ndarray
-        E[W|y] = -2 ∂logp/∂Q and E[Z√W|y] = ∂logp/∂u + u E[W|y].
-    out : ndarray
-        The kernel's value, scores and curvatures.
-    """
-
-    residuals: Array
-    covariance: Array
-    mixing: Array
-    latent: Array
-    out: Array
+from bayesjoint.linalg import invert
+from bayesjoint.parallel import ROWS_PER_CHUNK, over_rows
 
 
 class Multivariate(Likelihood):
@@ -49,16 +33,21 @@ class Multivariate(Likelihood):
 
     def __init__(self, spec: Spec, table: Table, w: Array, standardize: bool = True) -> None:
         super().__init__(spec, table, w, standardize)
-        self.design, self.x = self._standardise("location")
+        self.design, x = self._standardise("location")
         labels, z = spec.response.labels, self.y.T - spec.designs["location"].offset(table)
         found = [self._centre_and_spread(row, name) for row, name in zip(z, labels, strict=True)]
         self.centre, self.spread = np.array(found, float).T
-        self.z = np.ascontiguousarray((z - self.centre[:, None]) / self.spread[:, None])
+        # Stored row by row, so that a chunk of rows is contiguous.
+        self._data = (
+            np.ascontiguousarray(x.T),
+            np.ascontiguousarray((z.T - self.centre) / self.spread),
+        )
+        self.x, self.z = (array.T for array in self._data)
+        self._share, self._log_spread = w / self.n, float(np.log(self.spread).sum())
         q = self.q = len(labels)
         self.triangle = np.triu_indices(q)
         self._packed = np.ravel_multi_index(self.triangle, (q, q))
         self.skewed = np.flatnonzero([] if spec.skewed is None else spec.skewed)
-        self.nu = spec.nu
         terms, term_of = self.design.terms, self.design.term_of
         each = np.where(term_of < 0, -1, term_of + len(terms) * np.arange(q)[:, None]).ravel()
         per_unit = np.outer(1 / self.spread, self.design.scaling.spread).ravel()
@@ -77,10 +66,8 @@ class Multivariate(Likelihood):
     def holding_nu(self, log_nu: float) -> Self:
         """Return the likelihood with an estimated ν held at this value, in the same θ."""
         other = copy.copy(self)
-        other.lower, other.upper = (
-            np.append(self.lower[:-1], log_nu),
-            np.append(self.upper[:-1], log_nu),
-        )
+        other.lower = np.append(self.lower[:-1], log_nu)
+        other.upper = np.append(self.upper[:-1], log_nu)
         return other
 
     @property
@@ -106,64 +93,101 @@ class Multivariate(Likelihood):
     def evaluate(self, theta: Array) -> Point:
         """Return the loss, its gradient by the chain rule through Q and u, and the E-step."""
         coefficients, precision, skew = self.split(theta)
-        root, failed = lapack.dpotrf(precision)
-        if failed or not np.isfinite(root.diagonal()).all():
+        covariance, log_det = invert(precision)
+        if not math.isfinite(log_det):
             return Point(theta, np.inf, np.full(len(theta), np.nan), np.ones(len(theta)), None)
-        inverse = lapack.dtrtri(root)[0]
-        covariance = inverse @ inverse.T
-        residuals, share = self.z - coefficients @ self.x, self.w / self.n
-        pulled, arguments = precision @ residuals, np.empty((4, len(share)))
-        arguments[0], arguments[1] = (pulled * residuals).sum(axis=0), skew @ residuals
-        arguments[2], arguments[3] = (
-            theta[-1] if self.spec.free_nu else np.log(self.nu or 1),
-            self.q,
+        kernel = self.family.radial_kernel(self.moves_nu)
+        log_nu = theta[-1] if self.spec.free_nu else math.log(self.spec.nu or 1)
+
+        def chunk(rows: slice) -> tuple[Array, ...]:
+            x, z = self._data[0][rows], self._data[1][rows]
+            residuals, arguments = distances(x, z, coefficients, precision, skew, log_nu)
+            out = kernel(arguments)
+            return residuals, out, *moments(x, residuals, self._share[rows], out)
+
+        residuals, outputs, *pieces = zip(*over_rows(chunk, len(self.w)), strict=True)
+        products, tilts, totals = (reduce(np.add, piece) for piece in pieces)
+        gradient, spread = chain_rule(products, tilts, precision, covariance, skew, self.skewed)
+        if self.spec.free_nu:
+            in_nu = (-totals[1], math.sqrt(totals[2]) + 1e-12) if self.moves_nu else (0.0, 1.0)
+            gradient, spread = np.append(gradient, in_nu[0]), np.append(spread, in_nu[1])
+        step = EStep(covariance, skew, products, tilts, totals[3], residuals, outputs)
+        return Point(theta, self._log_spread - log_det / 2 - totals[0], gradient, spread, step)
+
+    def weighted_gram(self, point: Point) -> Array:
+        """Return the mean of E[W|y] x x'."""
+        if self.family.parameters[-1] != "nu":  # W is 1
+            return self._gram
+        share = self._share * point.rows.mixing
+        return reduce(np.add, over_rows(lambda at: gram(self.x[:, at], share[at]), len(share)))
+
+    @cached_property
+    def _gram(self) -> Array:
+        return gram(self.x, self._share)
+
+    def _entries(self, index: Array) -> tuple[Array, ...]:
+        """Name entries of θ: B's responses and columns, Ω's rows and columns, and η's responses."""
+        b, omega, skew = (
+            np.searchsorted(np.flatnonzero(part), index[part[index]])
+            for part in map(self.part, ("location", "precision", "skew"))
         )
-        out = self.family.radial_kernel(self.moves_nu)(arguments)
-        mixing, sd = -2 * out[1], np.sqrt(covariance.diagonal())
-        weight, tilt = share * mixing, share * out[2]
-        in_precision = (residuals * weight) @ residuals.T - covariance
-        in_precision.flat[:: self.q + 1] /= 2
-        in_location = (skew[:, None] * tilt - pulled * weight) @ self.x.T
-        in_nu, nu_spread = (
-            (-share @ out[3], np.sqrt(share @ out[3] ** 2)) if self.moves_nu else (0, 1)
-        )
-        gradient = self.join(in_location, in_precision, -(residuals @ tilt), in_nu)
-        spread = np.sqrt(precision.diagonal() + skew**2).repeat(len(self.x))
-        spread = self.join(spread, sd[:, None] * sd, sd, nu_spread + 1e-12)
-        loss = np.log(self.spread / root.diagonal()).sum() - share @ out[0]
-        rows = Rows(residuals, covariance, mixing, out[2] + arguments[1] * mixing, out)
-        return Point(theta, float(loss), gradient, spread, rows)
+        rows, columns = self.triangle
+        return *np.divmod(b, len(self.x)), rows[omega], columns[omega], self.skewed[skew]
+
+    def _over_jacobians(
+        self, point: Point, index: Array, function: Callable[[Array, Array, Array], Array]
+    ) -> Array:
+        """Sum a function of the rows' shares, kernel outputs, and derivatives of (Q, u, log ν)."""
+        (_, precision, skew), step = self.split(point.theta), point.rows
+        a, c, j, k, free = self._entries(index)
+        ends, residuals, out = np.cumsum([len(a), len(j), len(free)]), step.residuals, step.out
+
+        def chunk(rows: slice) -> Array:
+            r, x = residuals[:, rows], self.x[c, rows]
+            jacobian = np.zeros((2 + self.moves_nu, len(index), r.shape[1]))
+            jacobian[0, : ends[0]] = -2 * (precision @ r)[a] * x
+            jacobian[0, ends[0] : ends[1]] = (2 - (j == k))[:, None] * r[j] * r[k]
+            jacobian[1, : ends[0]] = -skew[a, None] * x
+            jacobian[1, ends[1] : ends[2]] = r[free]
+            jacobian[2:, ends[2] :] = 1.0
+            return function(self._share[rows], out[:, rows], jacobian)
+
+        size = max(ROWS_PER_CHUNK * len(self.x) // len(index), 2 * len(index))
+        return reduce(np.add, over_rows(chunk, len(self.w), size))
 
     def hessian(self, point: Point, index: Array) -> Array:
-        """Return central differences of the gradient."""
-        rows, least = [], 1 / np.linalg.eigvalsh(point.rows.covariance)[-1]
-        for j in index:
-            step = np.zeros(self.size)
-            step[j] = 1e-5 / point.spread[j]
-            if self.owner[j] == 1:
-                step[j] = min(step[j], 1e-3 * least)  # stays positive definite
-            elif self.blocks[self.owner[j]].name == "nu":
-                step[j] = 1e-4
-            above, below = self.evaluate(point.theta + step), self.evaluate(point.theta - step)
-            rows.append((above.gradient - below.gradient)[index] / (2 * step[j]))
-        return (np.array(rows) + np.array(rows).T) / 2
+        """Return the loss's second derivatives, by the chain rule through Q and u."""
+        curvature = self.family.radial_kernel(self.moves_nu).curvature
+
+        def through_kernel(share: Array, out: Array, jacobian: Array) -> Array:
+            pulled = np.einsum("abi,bji->aji", out[curvature] * share, jacobian)
+            return (pulled @ jacobian.mT).sum(axis=0)
+
+        # The rest is from log|Ω| and the second derivatives of Q and u themselves.
+        step, (a, c, j, k, free) = point.rows, self._entries(index)
+        sigma, halves, rest = step.covariance, 1 / (1 + (j == k)), np.zeros((len(index),) * 2)
+        in_b, in_omega = slice(len(a)), slice(len(a), len(a) + len(j))
+        precision, products = self.split(point.theta)[1], step.products[c]
+        rest[in_b, in_b] = precision[a][:, a] * self.weighted_gram(point)[c][:, c] / 2
+        rest[in_b, in_omega] = -halves * (
+            (a[:, None] == j) * products[:, k] + (a[:, None] == k) * products[:, j]
+        )
+        rest[in_b, in_omega.stop :][:, : len(free)] = (a[:, None] == free) * step.tilts[c, None]
+        rest[in_omega, in_omega] = np.outer(halves, halves / 2) * (
+            sigma[j][:, j] * sigma[k][:, k] + sigma[j][:, k] * sigma[k][:, j]
+        )
+        half = rest - self._over_jacobians(point, index, through_kernel) / 2
+        return half + half.T
 
     def score_covariance(self, point: Point, index: Array) -> Array:
         """Return the covariance of one row's score."""
-        _, precision, skew = self.split(point.theta)
-        rows, (j, k) = point.rows, self.triangle
-        r, chosen = rows.residuals, np.isin(np.arange(self.size), index)
-        a, b = np.divmod(np.flatnonzero(chosen[self.slices[0]]), len(self.x))
-        j, k = j[chosen[self.slices[1]]], k[chosen[self.slices[1]]]
-        rest = np.vstack([r[self.skewed] * rows.out[2], rows.out[3 : 3 + self.spec.free_nu]])
-        scores = np.vstack(
-            [
-                (precision @ r * rows.mixing - skew[:, None] * rows.out[2])[a] * self.x[b],
-                -r[j] * r[k] * rows.mixing / (1 + (j == k))[:, None],
-                rest[chosen[self.slices[1].stop :]],
-            ]
-        )
-        return gram(scores - (scores @ self.w / self.n)[:, None], self.w) / self.n
+
+        def products(share: Array, out: Array, jacobian: Array) -> Array:
+            scores = np.einsum("ai,aji->ji", out[1 : 1 + len(jacobian)], jacobian)
+            return gram(np.vstack([scores, np.ones(len(share))]), share)
+
+        found = self._over_jacobians(point, index, products)
+        return found[:-1, :-1] - np.outer(found[-1, :-1], found[-1, :-1])
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
@@ -198,7 +222,7 @@ class Multivariate(Likelihood):
         skew = (
             pt.zeros(self.q)[self.skewed].set(blocks[2]) if len(self.skewed) else pt.zeros(self.q)
         )
-        nu = pt.exp(blocks[-1][0]) if self.spec.free_nu else np.float64(self.nu or 1)
+        nu = pt.exp(blocks[-1][0]) if self.spec.free_nu else np.float64(self.spec.nu or 1)
         return blocks[0].reshape((self.q, len(self.x))), blocks[1][symmetric(self.q)], skew, nu
 
     def graph_params(self, theta: Tensor) -> dict[str, Tensor]:
@@ -208,7 +232,7 @@ class Multivariate(Likelihood):
 
     def graph_data(self) -> dict[str, Array]:
         """Return the standardised responses and design."""
-        return {"y": self.z, "x": self.x, "log_spread": np.log(self.spread).sum()}
+        return {"y": self.z, "x": self.x, "log_spread": np.array(self._log_spread)}
 
     def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:
         """Return the family's radial function at each row's Q and u."""
@@ -240,31 +264,6 @@ class Multivariate(Likelihood):
             "skew": prepared["marginal_skew"][:, None, None],
             "nu": prepared.get("nu", np.ones(1))[:, None, None, None],
         }
-        return _Joint(
+        return Correlated(
             self.family, {name: values[name] for name in self.family.parameters}, prepared
         )
-
-
-class _Joint(Predictive):
-    """Marginal distributions, with the joint density and joint draws."""
-
-    family: Elliptical
-
-    def __init__(self, family: Elliptical, values: Params, params: Params) -> None:
-        super().__init__(family, values)
-        self.root, self.skew = params["root"], params["skew"][..., None]
-        self.nu = params.get("nu", np.ones(1))[:, None]
-
-    def logpdf(self, y: Array) -> Array:
-        r = y - self.values["location"][:, 0]
-        arguments = ((r @ self.root) ** 2).sum(axis=-1), (r @ self.skew)[..., 0], np.log(self.nu)
-        radial = self.family.radial_kernel(False).broadcast(*arguments, y.shape[-1])[0]
-        return radial + np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-
-    def random(self, rng: np.random.Generator) -> Array:
-        location = self.values["location"][:, 0]
-        errors = rng.standard_normal(location.shape) @ np.linalg.inv(self.root)
-        errors *= reflect(rng, np.ones((*location.shape[:2], 1)), errors @ self.skew)
-        if "nu" in self.family.parameters:
-            errors /= np.sqrt(rng.chisquare(self.nu, location.shape[:2]) / self.nu)[..., None]
-        return location + errors

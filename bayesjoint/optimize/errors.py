@@ -1,16 +1,15 @@
 """Standard errors, in the user's units."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bayesjoint.arrays import Array
 from bayesjoint.likelihoods.base import Params
-from bayesjoint.likelihoods.multivariate import Multivariate
+from bayesjoint.linalg import is_definite
 from bayesjoint.optimize.options import Estimate
-from bayesjoint.optimize.quadratic import is_definite
 
-#: Beyond this many estimated parameters, the covariance is not formed. The second limit is
-#: for several responses, whose Hessian costs two evaluations per parameter.
-MOST_PARAMETERS, MOST_DIFFERENCED = 2000, 1000
+#: Beyond this many estimated parameters, the covariance is not formed.
+MOST_PARAMETERS = 2000
 
 
 def standard_errors(estimate: Estimate, penalised: bool) -> Params:
@@ -25,8 +24,7 @@ def standard_errors(estimate: Estimate, penalised: bool) -> Params:
         estimate.active & (theta > likelihood.lower) & (theta < likelihood.upper)
     )
     missing = {name: np.full(value.shape[1:], np.nan) for name, value in estimate.params.items()}
-    most = MOST_DIFFERENCED if isinstance(likelihood, Multivariate) else MOST_PARAMETERS
-    if not 0 < len(index) <= most:
+    if not 0 < len(index) <= MOST_PARAMETERS:
         return missing
     point = likelihood.evaluate(theta)
     bread = likelihood.hessian(point, index)
@@ -45,5 +43,6 @@ def standard_errors(estimate: Estimate, penalised: bool) -> Params:
 def _root(covariance: Array) -> Array:
     """Return R with R'R = covariance."""
     scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return (vectors * np.sqrt(np.maximum(values, 0))).T * scale
+    # Pivoting allows for a singular covariance, as when there are fewer rows than parameters.
+    root, order, rank, _ = lapack.dpstrf(covariance / np.outer(scale, scale))
+    return np.triu(root)[:rank, np.argsort(order)] * scale

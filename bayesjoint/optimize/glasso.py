@@ -4,36 +4,79 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.jit import jit
+from bayesjoint.linalg import factorise, invert, log_determinant
 from bayesjoint.optimize import quadratic
-from bayesjoint.optimize.quadratic import is_definite
 
 
-def graphical_lasso(
-    scatter: Array,
-    penalty: Array,
-    tolerance: float = 1e-8,
-    start: tuple[Array, Array] | None = None,
-    sweeps: int = 1000,
-) -> Array | None:
+def graphical_lasso(scatter: Array, penalty: Array, tolerance: float = 1e-8) -> Array | None:
     """Minimise tr(SΩ) - log|Ω| + Σ_{j≠k} penalty_jk |ω_jk|, or return None if it is unbounded.
 
-    `start` is an earlier Ω with its inverse, and `tolerance` is on the scale of correlations.
+    `tolerance` is on the scale of correlations.
     """
-    penalty = penalty * (1 - np.eye(len(scatter)))
-    if not penalty.any():
-        return np.linalg.inv(scatter) if is_definite(scatter) else None
-    # The dual variable must start positive definite, and within `penalty` of S.
-    slopes, dual = np.zeros_like(scatter), None
-    if start is not None:
-        slopes = -start[0] / start[0].diagonal()[:, None] + np.eye(len(scatter))
-        dual = np.clip(start[1], scatter - penalty, scatter + penalty)
-    if dual is None or not is_definite(dual):
-        off = scatter - np.diag(scatter.diagonal())
-        dual = scatter - off * (penalty[off != 0] / np.abs(off[off != 0])).min(initial=1.0)
-        if not is_definite(dual):
-            return None
-    precision = _sweeps(scatter, penalty, dual, slopes, tolerance, sweeps)
-    return np.where(precision * precision.T != 0, (precision + precision.T) / 2, 0.0)
+    scatter, variances = np.ascontiguousarray(scatter), scatter.diagonal()
+    start = np.diag(1 / variances), np.diag(variances)
+    precision, bounded = _solve(scatter, penalty, *start, tolerance, 1000)
+    return precision if bounded else None
+
+
+@jit
+def improve(
+    scatter: Array, penalty: Array, precision: Array, covariance: Array, tolerance: float
+) -> tuple[Array, bool]:
+    """Return an Ω that is no worse than this one, and whether the problem is bounded.
+
+    An inexact solution will do, so more work is spent only if a few sweeps are no descent.
+    """
+    before = _objective(scatter, penalty, precision)
+    for accuracy, sweeps in ((tolerance, 5), (tolerance / 30, 100), (1e-12, 1000)):
+        found, bounded = _solve(scatter, penalty, precision, covariance, accuracy, sweeps)
+        if not bounded or _objective(scatter, penalty, found) <= before + 1e-14 * (1 + abs(before)):
+            return found, bounded
+    return precision, True
+
+
+@jit
+def _objective(scatter: Array, penalty: Array, precision: Array) -> float:
+    total = -log_determinant(precision.copy())
+    for j in range(len(scatter)):
+        for k in range(len(scatter)):
+            total += scatter[j, k] * precision[j, k] + penalty[j, k] * abs(precision[j, k])
+    return total
+
+
+@jit
+def _solve(
+    scatter: Array, penalty: Array, start: Array, inverse: Array, tolerance: float, sweeps: int
+) -> tuple[Array, bool]:
+    """Begin at an earlier Ω and its inverse.
+
+    The dual variable must start positive definite, and within `penalty` of S.
+    """
+    q, penalised, share = len(scatter), False, 1.0
+    slopes, dual = np.zeros((q, q)), scatter.copy()
+    for j in range(q):
+        for k in range(q):
+            if k != j:
+                s, reach = scatter[j, k], penalty[j, k]
+                slopes[j, k] = -start[j, k] / start[j, j]
+                dual[j, k] = min(max(inverse[j, k], s - reach), s + reach)
+                share = reach / abs(s) if reach < share * abs(s) else share
+                penalised |= reach > 0
+    if not penalised:
+        precision, log_det = invert(scatter)
+        return precision, log_det > -np.inf
+    if not factorise(dual.copy()):
+        for j in range(q):
+            for k in range(q):
+                dual[j, k] = scatter[j, k] * (1 - share * (j != k))
+        if not factorise(dual.copy()):
+            return start, False
+    precision = _sweeps(scatter, penalty.copy(), dual, slopes, tolerance, sweeps)
+    for j in range(q):
+        for k in range(j):
+            a, b = precision[j, k], precision[k, j]
+            precision[j, k] = precision[k, j] = (a + b) / 2 if a * b != 0 else 0.0
+    return precision, True
 
 
 @jit

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import robust_spread
@@ -171,7 +171,9 @@ class Problem:
             return point.loss, np.array([point.gradient[at] @ trial[at], point.gradient[-1]])
 
         bounds = [(-20, 20), (likelihood.lower[-1], likelihood.upper[-1])]
-        return float(minimize(loss, [0, np.log(8)], jac=True, bounds=bounds, tol=1e-12).x[1])
+        return float(
+            scipy.optimize.minimize(loss, [0, np.log(8)], jac=True, bounds=bounds, tol=1e-12).x[1]
+        )
 
     def _skewed(self, direction: Array) -> Array:
         """Skew the symmetric start along a direction, keeping about its mean and covariance."""
@@ -267,7 +269,7 @@ class Problem:
         scatter = (residuals * likelihood.w) @ residuals.T / likelihood.n
         start = np.diag(1 / scatter.diagonal()), np.diag(scatter.diagonal())
         slopes = shrinkage.slopes(self.initial)
-        precision = solver.precision_step(shrinkage, scatter, slopes, start, 0.0)
+        precision = solver.precision_step(shrinkage, scatter, slopes, *start, 1e-9)
         point = likelihood.evaluate(
             likelihood.join(self._separate, start[0] if precision is None else precision, zero, 0)
         )

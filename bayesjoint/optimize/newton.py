@@ -8,7 +8,8 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.likelihoods.base import Likelihood, Point
-from bayesjoint.optimize import quadratic, steps
+from bayesjoint.linalg import make_definite
+from bayesjoint.optimize import steps
 from bayesjoint.optimize.shrinkage import Shrinkage
 
 type Status = Literal["converged", "stalled", "diverged", "saturated"]
@@ -137,7 +138,7 @@ class Newton:
         if not definite:
             if not np.isfinite(bent).all():
                 return theta
-            bent = quadratic.make_definite(bent, point.spread[index])
+            bent = make_definite(bent, point.spread[index])
         accuracies = accuracy * point.spread
         return steps.solve(bent, gradient, theta, kinks[groups], index, edges, *bounds, accuracies)
 

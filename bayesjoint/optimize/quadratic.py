@@ -8,34 +8,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.jit import jit
-
-
-@jit
-def factorise(matrix: Array) -> bool:
-    """Overwrite the lower triangle with the Cholesky factor, if it is safely positive definite."""
-    for i in range(len(matrix)):
-        row = matrix[i]
-        for j in range(i + 1):
-            other, total = matrix[j], row[j]
-            for k in range(j):
-                total -= row[k] * other[k]
-            if j == i and not total > 1e-13 * abs(row[i]):
-                return False
-            row[j] = np.sqrt(total) if j == i else total / other[j]
-    return True
-
-
-def is_definite(matrix: Array) -> bool:
-    """Tell whether a symmetric matrix is safely positive definite."""
-    return factorise(np.array(matrix, order="C"))
-
-
-def make_definite(matrix: Array, spread: Array) -> Array:
-    """Flip the negative eigenvalues of a curvature, measured in units of `spread`."""
-    units = spread[:, None] * spread
-    values, vectors = np.linalg.eigh(matrix / units)
-    floor = 1e-9 * max(-values[0], values[-1], 1.0)
-    return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * units
+from bayesjoint.linalg import factorise, substitute
 
 
 @jit
@@ -172,14 +145,7 @@ def _newton_step(
                 matrix[a, b] += ratio * ((a == b) - x[j] * x[free[b]] / size**2)
     if not factorise(matrix):
         return
-    for a in range(count):
-        for b in range(a):
-            step[a] -= matrix[a, b] * step[b]
-        step[a] /= matrix[a, a]
-    for a in range(count - 1, -1, -1):
-        step[a] /= matrix[a, a]
-        for b in range(a):
-            step[b] -= matrix[a, b] * step[a]
+    substitute(matrix, step)
     # Stopping every entry at its own kink often helps more, so that is tried first.
     first = 1.0
     for a in range(count):

@@ -87,11 +87,17 @@ def maxima(joint: Joint, free: Shrinkage, seed: int) -> list[Solution]:
     found = [climb(free, skewed(joint, start, skew, joint.w, allowed)) for skew in (-1.5, 1.5)]
     slopes = (allowed & is_skew)[joint.slices[2]] & (joint.blocks[2].term_of >= 0)
     # Covariates in λ bring more maxima. Search on, for longer the more of them turn up.
-    while slopes.any() and len(found) < min(_MOST_RANDOM_STARTS, 6 * len(distinct(found)) - 2):
+    while slopes.any() and len(found) < min(_MOST_RANDOM_STARTS, 6 * _kinds(found) - 2):
         alpha = rng.normal(size=len(slopes)) * slopes * 1.5 / np.sqrt(slopes.sum())
         skew = alpha @ joint.design(2) + rng.normal()
         found += [climb(free, skewed(joint, start, s * skew, joint.w, allowed)) for s in (-1, 1)]
     return distinct(found)
+
+
+def _kinds(found: list[Solution]) -> int:
+    """Count the distinct maxima. Runs to infinity all stop somewhere else, but count as one."""
+    finite = [solution for solution in found if solution.converged]
+    return len(distinct(finite)) + (len(finite) < len(found))
 
 
 def _from_sample(joint: Joint, free: Shrinkage, rows: Array, seed: int) -> list[Solution]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.jit import jit
+from bayesjoint.linalg import factorise
 from bayesjoint.optimize import quadratic
 
 
@@ -76,9 +77,9 @@ def curvature(
             for j in range(edges[g], edges[g + 1] if size > 0 else 0):
                 for k in range(edges[g], edges[g + 1]):
                     bent[j, k] += bends[groups[g]] * x[j] * x[k] / size**2
-        if quadratic.factorise(bent.copy()):
+        if factorise(bent.copy()):
             return bent, True
-    return plain, quadratic.factorise(plain.copy())
+    return plain, factorise(plain.copy())
 
 
 @jit

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import softmax
 
 from bayesjoint import likelihoods
 from bayesjoint.arrays import Array, Seed
@@ -214,7 +214,7 @@ class Result(ABC):
             raise ValueError("membership has no meaning for one component.")
 
         def question(predictive: Predictive, y: Array) -> Array:
-            return softmax(predictive.joint_logpdf(y), axis=1).mean(axis=0).T
+            return scipy.special.softmax(predictive.joint_logpdf(y), axis=1).mean(axis=0).T
 
         return self._ask(question, data, True, self._prepared())
 
