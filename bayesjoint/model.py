@@ -1,24 +1,24 @@
 """The front door, which wires data, likelihoods and the two engines together."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from bayesjoint import likelihoods, optimize
-from bayesjoint.arrays import Array, Seed
-from bayesjoint.bayes import diagnostics, priors
+from bayesjoint.arrays import Seed
+from bayesjoint.bayes import priors
+from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.priors import LassoPrior, Prior, PriorLike
 from bayesjoint.errors import DataWarning, SamplingWarning, check_count, closest, printable, warn
 from bayesjoint.families import Family
-from bayesjoint.likelihoods import KernelLikelihood, Likelihood, Mixture, Multivariate
-from bayesjoint.likelihoods.spec import Spec, specify
-from bayesjoint.optimize import kernel
-from bayesjoint.optimize.errors import standard_errors
+from bayesjoint.likelihoods import Likelihood
+from bayesjoint.likelihoods.spec import Spec
+from bayesjoint.likelihoods.specify import specify
+from bayesjoint.optimize.covariance import standard_errors
 from bayesjoint.optimize.options import Options, as_penalty, as_tau
-from bayesjoint.optimize.penalties import SCAD, Lasso, Penalty
+from bayesjoint.optimize.penalties import Penalty
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
 
@@ -170,12 +170,7 @@ class Model:
         likelihood = self._likelihood(options.standardize)
         _warn_dropped(likelihood)
         estimate = optimize.estimate(likelihood, options)
-        if not estimate.converged:
-            estimate.notes.append(
-                "The optimiser stopped before the optimality conditions held, so the estimates "
-                "are unreliable. Try fewer terms in the scale or skewness, or a larger tau."
-            )
-        fit = Fit.of(estimate, standard_errors(estimate, estimate.tau is not None), options)
+        fit = Fit.of(estimate, standard_errors(estimate), options)
         for note in fit.notes:
             warn(note)
         return fit
@@ -201,9 +196,7 @@ class Model:
         if not likelihood.size:
             raise ValueError("The model has no parameter to sample.")
         _warn_dropped(likelihood)
-        if isinstance(likelihood, KernelLikelihood):
-            return kernel.begin(likelihood, Options(SCAD(), keep=keep)).likelihood
-        return likelihood
+        return optimize.with_constants(likelihood, keep)
 
     def to_pymc(
         self,
@@ -227,8 +220,8 @@ class Model:
         """
         from bayesjoint.bayes import graph
 
-        if indicators and self.spec.components == 1:
-            raise ValueError("indicators have no meaning for one component.")
+        if indicators:
+            self.spec.check_mixture("indicators=True")
         keep, chosen = self._keep(keep), self._priors(prior)
         return graph.label(graph.build(self._for_sampling(prior, keep), chosen, keep, indicators))
 
@@ -279,7 +272,6 @@ class Model:
         Posterior
         """
         from bayesjoint.bayes import graph, nuts
-        from bayesjoint.bayes.relabel import relabel
 
         check_count("draws", draws, 4)
         check_count("tune", tune)
@@ -287,28 +279,19 @@ class Model:
         check_count("thin", 1 if thin is None else thin)
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-        if indicators and self.spec.components == 1:
-            raise ValueError("indicators have no meaning for one component.")
+        if indicators:
+            self.spec.check_mixture("indicators=True")
         keep, chosen, rng = self._keep(keep), self._priors(prior), np.random.default_rng(seed)
         likelihood = self._for_sampling(prior, keep)
-        start = prior.theta if isinstance(prior, LassoPrior) else _start(likelihood, keep)
-        accept = target_accept or max(choice.target_accept for choice in chosen.values())
-        built, words = graph.build(likelihood, chosen, keep), self.priors(prior, keep=keep)
-        about = {"keep": list(keep), "prior": prior if isinstance(prior, LassoPrior) else chosen}
-
-        def run(settings: dict[str, Any]) -> Posterior:
-            settings = settings | {"draws": draws, "tune": tune, "chains": chains} | nutpie
-            theta, stats = nuts.draw(built, start, rng, **settings)
-            if isinstance(likelihood, Mixture):
-                theta = relabel(likelihood, theta, start)
-            post = Posterior.of(likelihood, theta, stats, words, settings | about)
-            post.notes = diagnostics.doubts(likelihood, theta, post.mixing, stats)
-            return post
-
-        post = run({"thin": thin or 1, "target_accept": accept})
-        again = diagnostics.retry(post.mixing, post.idata["sample_stats"], accept)
-        if again and thin is None:
-            post = run(again | ({"target_accept": target_accept} if target_accept else {}))
+        lasso = prior if isinstance(prior, LassoPrior) else None
+        start = lasso.theta if lasso else optimize.rough_estimate(likelihood, keep)
+        defaults = {"thin": 1, "target_accept": max(p.target_accept for p in chosen.values())}
+        given = {"thin": thin, "target_accept": target_accept}
+        given = {name: value for name, value in given.items() if value is not None}
+        given |= {"draws": draws, "tune": tune, "chains": chains} | nutpie
+        found = nuts.sample(graph.build(likelihood, chosen, keep), start, rng, defaults, given)
+        arguments = {"keep": list(keep), "prior": lasso or chosen}
+        post = Posterior.of(found, self.priors(prior, keep=keep), arguments)
         if log_likelihood and likelihood.independent:
             post.add_log_likelihood()
         if posterior_predictive:
@@ -342,7 +325,7 @@ class Model:
         keep, chosen, rng = self._keep(keep), self._priors(prior), np.random.default_rng(seed)
         likelihood = self._for_sampling(prior, keep)
         theta = graph.draw_prior(graph.build(likelihood, chosen, keep), draws, rng)
-        found = Posterior.of(likelihood, theta[None], xr.Dataset(), {}, {})
+        found = Posterior.of(Draws(likelihood, theta[None]), {}, {})
         found.add_posterior_predictive(rng)
         names = ("posterior", "posterior_predictive", "observed_data")
         return xr.DataTree.from_dict(
@@ -364,12 +347,3 @@ def _warn_dropped(likelihood: Likelihood) -> None:
             f"{'; '.join(likelihood.dropped)}.",
             DataWarning,
         )
-
-
-def _start(likelihood: Likelihood, keep: tuple[str, ...]) -> Array:
-    """Return the default fit's θ, or with several responses a fit that is quicker to find."""
-    options = Options(SCAD(), keep=keep)
-    if isinstance(likelihood, Multivariate):
-        level = float(np.log(likelihood.n) / likelihood.n)
-        options = replace(options, penalty=Lasso(), tau=level, tau_precision=level)
-    return optimize.estimate(likelihood, options).theta

@@ -104,10 +104,8 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         """Fit the model. `sample_weight` holds case weights."""
         if y is None:
             raise ValueError("JointRegressor requires y to be passed, but the target y is None.")
-        frame, y = (
-            self._frame(X, reset=True),
-            check_array(y, ensure_2d=False, dtype=float, input_name="y"),
-        )
+        frame = self._frame(X, reset=True)
+        y = check_array(y, ensure_2d=False, dtype=float, input_name="y")
         stem = "y"
         while any(name.startswith(stem) for name in frame.columns):
             stem = "_" + stem

@@ -47,10 +47,8 @@ def bambi(data):
 
     terms = " + ".join(data.columns.drop("y"))
     laplace = dict.fromkeys(data.columns.drop("y"), bmb.Prior("Laplace", mu=0, b=0.4))
-    formula, priors = (
-        bmb.Formula(f"y ~ {terms}", f"sigma ~ {terms}"),
-        laplace | {"nu": 4, "sigma": laplace},
-    )
+    formula = bmb.Formula(f"y ~ {terms}", f"sigma ~ {terms}")
+    priors = laplace | {"nu": 4, "sigma": laplace}
     model = bmb.Model(formula, data, family="t", priors=priors)
     ess = az.ess(model.fit(inference_method="nutpie", chains=4, random_seed=1, progressbar=False))
     return min(float(value.min()) for value in ess.data_vars.values())

@@ -11,10 +11,8 @@ def trial(rng, n):
     joint, truth = model(simulate(rng, n, 3), 3), np.concatenate(list(TRUTH.values()))
 
     def score(estimate, lower, upper):
-        errors, covered = (
-            ((estimate.values - truth) ** 2).reshape(3, -1).sum(axis=1),
-            (lower <= truth) & (truth <= upper),
-        )
+        errors = ((estimate.values - truth) ** 2).reshape(3, -1).sum(axis=1)
+        covered = (lower <= truth) & (truth <= upper)
         coverage = {
             "coverage, real": covered[truth != 0].mean(),
             "coverage, zero": covered[truth == 0].mean(),

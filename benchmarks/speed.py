@@ -92,10 +92,8 @@ def likelihood():
     yield beside(
         work, "sn", "skew_t", data, lambda: bj.Model("y ~ .", data, "skew_t").fit(None).loglik, 1
     )
-    data, work = (
-        simulate(100_000, (20, 20)),
-        "Normal location and scale, n = 100,000, 20 + 20 (loglik)",
-    )
+    data = simulate(100_000, (20, 20))
+    work = "Normal location and scale, n = 100,000, 20 + 20 (loglik)"
     yield beside(
         work,
         "mgcv",
@@ -215,10 +213,8 @@ def million():
     (seconds, peak), joint = with_memory(lambda: model().fit(None)), model()._likelihood(True)
     arguments = joint._arguments(np.full(27, 0.1), slice(0, len(data)))
     unit = timed(lambda: (joint.rows(arguments), gram(joint.x, joint.w)), 1)[0]
-    passes, memory = (
-        f"{seconds / unit:.1f} passes",
-        f"memory {peak / joint.x.nbytes:.1f}× the design",
-    )
+    passes = f"{seconds / unit:.1f} passes"
+    memory = f"memory {peak / joint.x.nbytes:.1f}× the design"
     yield (
         "Skew-t-normal, n = 1,000,000, 27 coefficients",
         seconds,

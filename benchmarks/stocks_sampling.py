@@ -9,10 +9,8 @@ import bayesjoint as bj
 if __name__ == "__main__":
     report = Report(__doc__, "multivariate.md")
     if (returns := report.data("stock04", "MRCE")) is not None:
-        model, rows = (
-            bj.Model(FORMULA, frame(returns.values[:-1], returns.values[1:]), "student_t"),
-            [],
-        )
+        model = bj.Model(FORMULA, frame(returns.values[:-1], returns.values[1:]), "student_t")
+        rows = []
         for prior in ("laplace", "horseshoe"):
             post = model.sample(prior, seed=1)
             table, divergent = post.summary(), int(post.idata["sample_stats"]["diverging"].sum())

@@ -6,6 +6,7 @@ Tables 1 and 2 estimate β at n = 100 under seven error laws, and Tables 3 and 4
 50 covariates. DR is the paper's method; MR and QR are mean and median regression.
 """
 
+import sys
 from functools import partial
 
 import numpy as np
@@ -43,6 +44,19 @@ def median_regression(x, y):
     ).eqlin.marginals
 
 
+def median_selection(x, y, initial=None):
+    """Adaptive lasso median regression, tuned by the paper's GIC. The penalty is p more rows."""
+    (n, p), zeros = x.shape, np.zeros(x.shape[1])
+    initial = median_regression(x, y) if initial is None else initial
+    weights = np.diag(n / np.maximum(np.abs(initial), 1e-8))
+    path = [
+        median_regression(np.vstack([x, tau * weights]), np.append(y, zeros)).round(8)
+        for tau in np.abs(initial).max() * np.logspace(-3.5, 0, 15)
+    ]
+    price = np.log(np.log(n)) * np.log(max(n, p)) / n
+    return min(path, key=lambda b: np.log(((y - x @ b) ** 2).mean()) + price * np.count_nonzero(b))
+
+
 def slopes(data, family, **options):
     return bj.Model("y ~ .", data, family).fit(**options).params["location"].values[1:]
 
@@ -66,8 +80,7 @@ def selection(rng, p, errors):
     beta = np.pad([3, 1.5, 2], (0, p - 3))
     data = simulate(rng, beta, errors)
 
-    def measure(family, **options):
-        found = slopes(data, family, **options)
+    def measure(found):
         real, false = np.count_nonzero(found[:3]), np.count_nonzero(found[3:])
         fits = {
             "correct": real == 3 and not false,
@@ -82,9 +95,16 @@ def selection(rng, p, errors):
             "IC": false,
         }
 
-    yield "DR", partial(measure, RECIPE, **SELECTION, **PAPER)
-    yield "default", partial(measure, "kernel")
-    yield "MR", partial(measure, "normal", **SELECTION, standardize=False)
+    yield "DR", lambda: measure(slopes(data, RECIPE, **SELECTION, **PAPER))
+    yield "default", lambda: measure(slopes(data, "kernel"))
+    yield "MR", lambda: measure(slopes(data, "normal", **SELECTION, standardize=False))
+    yield "QR", lambda: measure(median_selection(data.drop(columns="y").values, data["y"].values))
+    yield (
+        "oracle",
+        lambda: measure(
+            np.pad(slopes(data[["y", "x0", "x1", "x2"]], "kernel", penalty=None), (0, p - 3))
+        ),
+    )
 
 
 def prediction(name, data, printed):
@@ -98,13 +118,19 @@ def prediction(name, data, printed):
         row[method] = (
             (test["Y"] - bj.Model("Y ~ .", train, family).fit(**options).predict(test)) ** 2
         ).mean()
-    if not wide:
-        x = data.assign(Y=1.0).values
-        row["QR"] = ((test["Y"] - x[cut:] @ median_regression(x[:cut], train["Y"])) ** 2).mean()
-    return row | {
-        key: f"{value} / {row.get(key, np.nan):.4f}".removesuffix(" / nan")
-        for key, value in zip(("DR", "MR", "QR"), printed, strict=True)
-    }
+    if wide:  # centring stands in for the intercept, and a lasso fit gives the weights
+        x, y = (data - train.median()).drop(columns="Y").values, data["Y"] - train["Y"].median()
+        lasso = median_regression(
+            np.vstack([x[:cut], np.eye(x.shape[1])]), np.pad(y[:cut], (0, x.shape[1]))
+        )
+        beta = median_selection(x[:cut], y[:cut].values, lasso)
+    else:
+        x, y = data.assign(Y=1.0).values, data["Y"]
+        beta = median_regression(x[:cut], y[:cut])
+    row["QR"] = ((y[cut:] - x[cut:] @ beta) ** 2).mean()
+    for method, value in zip(("DR", "MR", "QR"), printed, strict=True):
+        row[method] = f"{value} / {row[method]:.4f}"
+    return row
 
 
 def robustbase(name):
@@ -113,7 +139,7 @@ def robustbase(name):
 
 def coleman():
     data = robustbase("coleman")
-    x, table = data.drop(columns="Y").assign(Intercept=1.0), {}
+    x = data.drop(columns="Y").assign(Intercept=1.0)
     x = x[["Intercept", *x.columns[:-1]]]
     table = {"term": x.columns, "printed DR": [0.023, -2.014, 0.012, 0.505, 1.475, 0.240]}
     for method, family in {"DR": RECIPE, "default": "kernel", "MR": "normal"}.items():
@@ -124,7 +150,12 @@ def coleman():
 if __name__ == "__main__":
     report = Report(__doc__, "papers/distribution-regression.md")
     report.study("estimation", estimation, {"case": [1, 2, 3], "errors": ERRORS}, 200)
-    report.study("selection", selection, {"p": [10, 50], "errors": ERRORS}, 50)
+    report.study(
+        "selection",
+        selection,
+        {"p": [10, 50], "errors": ERRORS},
+        lambda p, errors: 100 if p == 10 else 25,
+    )
     if report.wants("prediction"):
         printed = {"airmay": (3.8747, 4.8488, 5.2551), "aircraft": (0.8087, 1.1792, 0.9416)}
         rows = [
@@ -138,3 +169,4 @@ if __name__ == "__main__":
         report.show("prediction", pd.DataFrame(rows))
     if report.wants("coleman"):
         report.show("coleman", coleman())
+    sys.exit(report.missed)

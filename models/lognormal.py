@@ -6,11 +6,11 @@ Table 1 simulates eight U(-1, 1) covariates per part, three of them active. Tabl
 rent of land planted to alfalfa.
 """
 
+import sys
 from functools import partial
 
 import numpy as np
-import pandas as pd
-from replicate import PAPER, Report, listed, padded, selection, terms, uniform_columns
+from replicate import PAPER, Report, beside_printed, padded, selection, terms, uniform_columns
 
 import bayesjoint as bj
 
@@ -41,7 +41,7 @@ def land_rent(data):
     model = bj.Model("Y ~ .", data, "lognormal", scale=".")
     fits = {penalty: model.fit(penalty, **PAPER) for penalty in ("scad", "hard")}
     fits |= {"default": model.fit(), "no penalty": model.fit(None)}
-    return pd.DataFrame({"method": name} | listed(fit) for name, fit in fits.items())
+    return beside_printed("land_rent", fits)
 
 
 if __name__ == "__main__":
@@ -49,3 +49,4 @@ if __name__ == "__main__":
     report.study("lognormal", trial, {"n": [100, 200, 300]}, 1000)
     if report.wants("land_rent") and (data := report.data("landrent", "alr4")) is not None:
         report.show("land_rent", land_rent(data))
+    sys.exit(report.missed)

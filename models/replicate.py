@@ -23,6 +23,8 @@ import bayesjoint as bj
 
 ROOT = Path(__file__).parents[1]
 PRINTED = json.loads((ROOT / "models/printed.json").read_text(encoding="utf-8"))
+#: [mean, standard error or null] from a second, independent implementation of each estimator.
+CHECKED = json.loads((ROOT / "models/checked.json").read_text(encoding="utf-8"))
 #: The papers penalise coefficients in their own units, by LQA from the maximum likelihood fit.
 PAPER = {"solver": "lqa", "standardize": False}
 
@@ -43,7 +45,7 @@ class Report:
         add("--runs", type=Path, default=ROOT / ".runs", help="finished replications, for resuming")
         add("--docs", action="store_true", help=f"write the tables into docs/{page}")
         self.options, self.page = parser.parse_args(), ROOT / "docs" / page
-        self.quick = self.options.quick
+        self.quick, self.missed = self.options.quick, False
 
     def wants(self, name):
         """Tell whether this table is to be run."""
@@ -58,18 +60,25 @@ class Report:
         return None
 
     def replicate(self, name, trial, cells, replications):
-        """Return one row per cell, replication and method, running only what is missing."""
-        count = 2 if self.quick else self.options.replications or replications
+        """Return one row per cell, replication and method, running only what is missing.
+
+        `replications` is a number, or a function from a cell's settings to one.
+        """
         grid = [
             dict(zip(cells, values, strict=True)) for values in itertools.product(*cells.values())
         ]
         grid = grid[len(grid) // 2 :][:1] if self.quick else grid
+        count = 2 if self.quick else self.options.replications or replications
+        jobs = {
+            f"{_key(cell)} #{i}": (cell, i)
+            for cell in grid
+            for i in range(count(**cell) if callable(count) else count)
+        }
         path = self.options.runs / bj.__version__ / f"{name}.jsonl"
         path.parent.mkdir(parents=True, exist_ok=True)
         saved = path.read_text() if path.exists() and not self.quick else ""
         done = dict(json.loads(line) for line in saved.splitlines() if line.endswith("]]"))
-        jobs = {f"{_key(cell)} #{i}": (cell, i) for i in range(count) for cell in grid}
-        missing = [key for key in jobs if key not in done]
+        missing = sorted(jobs.keys() - done.keys(), key=lambda key: (jobs[key][1], key))
         pool = Parallel(1 if self.quick else self.options.jobs, return_as="generator_unordered")
         results = pool(delayed(_run)(trial, name, key, jobs[key][0]) for key in missing)
         quiet = not sys.stderr.isatty()
@@ -89,19 +98,28 @@ class Report:
         )
 
     def study(self, name, trial, cells, replications):
-        """Show each metric as ``printed / ours (Monte Carlo standard error)``."""
+        """Show each metric as ``printed / ours (Monte Carlo standard error)``, then the checks."""
         if not self.wants(name):
             return
-        runs, rows = self.replicate(name, trial, cells, replications), []
+        runs, rows, checks = self.replicate(name, trial, cells, replications), [], []
         metrics = runs.columns.drop([*cells, "replication", "method", "failed"])
         for (*values, method), group in runs.groupby([*cells, "method"], sort=False):
             cell = dict(zip(cells, values, strict=True))
-            printed = PRINTED.get(name, {}).get(_key(cell), {}).get(method, {})
-            entries = {
-                metric: _entry(group[metric].dropna(), printed.get(metric)) for metric in metrics
-            }
-            rows.append(cell | {"method": method} | entries | {"failed": group["failed"].sum()})
-        self.show(name, pd.DataFrame(rows), f"Replications: {runs['replication'].nunique()}.")
+            printed, checked = (
+                source.get(name, {}).get(_key(cell), {}).get(method, {})
+                for source in (PRINTED, CHECKED)
+            )
+            row = cell | {"method": method, "runs": len(group)}
+            entries = {m: _entry(group[m].dropna(), printed.get(m)) for m in metrics}
+            rows.append(row | entries | {"failed": group["failed"].sum()})
+            checks += [
+                row | {"metric": m, "printed": printed.get(m, "")} | _against(group[m], *check)
+                for m, check in checked.items()
+            ]
+        self.show(name, pd.DataFrame(rows))
+        if checks and not self.quick:
+            self.show(f"{name}_check", pd.DataFrame(checks))
+            self.missed |= any(check["verdict"] == "WORSE" for check in checks)
 
     def show(self, name, table, caption=""):
         """Print a table as Markdown, and write it between its markers in the docs if asked."""
@@ -140,6 +158,19 @@ def _entry(values, printed):
         else f"{values.item():.5g}"
     )
     return ours if printed is None else f"{printed:g} / {ours}"
+
+
+def _against(values, mean, error):
+    """Compare with a check, whose standard error is taken to be ours if it is not known."""
+    z = (values.mean() - mean) / np.hypot(values.sem(), error or values.sem())
+    lower_is_better = values.name.endswith(("MSE", "ME", "PE"))
+    better = z < 0 if lower_is_better else z > 0 and values.name == "correct"
+    return {
+        "check": f"{mean:g} ({error:g})" if error else f"{mean:g}",
+        "ours": _entry(values.dropna(), None),
+        "z": round(z, 1) + 0.0,
+        "verdict": "agrees" if abs(z) <= 3 else "better" if better else "WORSE",
+    }
 
 
 def _run(trial, name, key, cell):
@@ -195,3 +226,10 @@ def listed(fit):
     return {"loglik": round(fit.loglik, 2), "BIC": round(fit.bic, 2)} | words.agg(
         ", ".join
     ).to_dict()
+
+
+def beside_printed(table, fits):
+    """List fits by name, after the paper's own."""
+    rows = [{"method": f"printed {name}"} | row for name, row in PRINTED[table].items()]
+    found = pd.DataFrame([*rows, *({"method": name} | listed(fit) for name, fit in fits.items())])
+    return found[["method", *listed(fits["default"])]]

@@ -62,6 +62,7 @@ def test_paper(name, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "models")
     options = ["--quick", "--runs", str(tmp_path), "--data", str(ROOT.parent / "shared/data")]
     monkeypatch.setattr(sys, "argv", [name, *options])
-    runpy.run_path(str(ROOT / "models" / f"{name}.py"), run_name="__main__")
+    with pytest.raises(SystemExit, match="False"):
+        runpy.run_path(str(ROOT / "models" / f"{name}.py"), run_name="__main__")
     failures = re.findall(r"\) \|(?: +\|)* (\d+) \|$", capsys.readouterr().out, re.MULTILINE)
     assert set(failures) == {"0"}

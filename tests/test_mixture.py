@@ -53,11 +53,9 @@ def test_errors_membership_and_quantiles(data):
     hessian = numeric_gradient(lambda t: numeric_gradient(loglik, t, 1e-4), theta, 1e-4)
     assert_allclose(flat(fit.se), np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-4)
     assert_allclose(fit.membership(), special.softmax(components(data, theta), 0).T, atol=1e-12)
-    location, sd, weights = (
-        fit.predict(kind="location"),
-        np.exp(fit.predict(kind="scale") / 2),
-        fit.predict(kind="gate"),
-    )
+    location = fit.predict(kind="location")
+    sd = np.exp(fit.predict(kind="scale") / 2)
+    weights = fit.predict(kind="gate")
     q = fit.predict(kind="quantile", q=0.4)
     assert_allclose((weights * stats.norm.cdf(q[:, None], location, sd)).sum(axis=1), 0.4)
     assert_allclose(

@@ -98,10 +98,8 @@ def test_graphical_lasso_agrees_with_r(reference):
 @given(seed=st.integers(0, 999), n=st.integers(4, 30), rho=st.floats(0.01, 0.5))
 def test_graphical_lasso_is_optimal(seed, n, rho):
     scatter = np.corrcoef(np.random.default_rng(seed).normal(size=(8, n)))
-    precision, penalty = (
-        graphical_lasso(scatter, np.full((8, 8), rho), 1e-10),
-        rho * (1 - np.eye(8)),
-    )
+    precision = graphical_lasso(scatter, np.full((8, 8), rho), 1e-10)
+    penalty = rho * (1 - np.eye(8))
     assert_optimal(np.linalg.inv(precision) - scatter, precision, penalty)
 
 

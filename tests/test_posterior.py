@@ -14,6 +14,7 @@ from test_mixture import crossing
 
 import bayesjoint as bj
 from bayesjoint.bayes import diagnostics, graph, nuts
+from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.relabel import relabel
 
 
@@ -163,10 +164,9 @@ def test_doubts_are_worded(post, data):
     likelihood = model._likelihood(True)
     theta = np.random.default_rng(0).normal(size=(4, 500, 7))
     theta[:, :, -1] += [[3], [3], [-3], [-3]]
-    split = bj.Posterior.of(likelihood, theta, post.idata["sample_stats"].to_dataset(), {}, {})
-    notes = diagnostics.doubts(likelihood, theta, split.mixing, split.idata["sample_stats"])
-    assert any("different modes of skewness" in note for note in notes)
-    assert diagnostics.retry(split.mixing, split.idata["sample_stats"], 0.9)["thin"] > 1
+    split = Draws(likelihood, theta, post.idata["sample_stats"].to_dataset(), post.settings)
+    assert any("different modes of skewness" in note for note in diagnostics.doubts(split))
+    assert diagnostics.retry(split)["thin"] > 1
 
 
 def test_priors_by_part_keep_and_prior_draws(data):

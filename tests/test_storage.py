@@ -42,10 +42,8 @@ def test_a_fit_comes_back_whole(data, kind, tmp_path):
     "name", [f"{kind}-{result}" for kind in KINDS for result in ("fit", "posterior")]
 )
 def test_files_of_format_1_open(name):
-    expected, result = (
-        json.loads((SAVED / "expected.json").read_text())[name],
-        bj.load(SAVED / f"{name}.nc"),
-    )
+    expected = json.loads((SAVED / "expected.json").read_text())[name]
+    result = bj.load(SAVED / f"{name}.nc")
     assert_allclose(result.predict()[:3], expected["mean"], rtol=1e-9)
     assert_allclose(result.logpdf()[:3], expected["logpdf"], rtol=1e-9)
 

@@ -1,4 +1,4 @@
-"""R-hat and effective sample sizes, and what to say when they are poor."""
+"""What to do, and what to say, when draws mix poorly."""
 
 from typing import Any
 
@@ -6,30 +6,9 @@ import numpy as np
 import xarray as xr
 
 from bayesjoint.arrays import Array
-from bayesjoint.likelihoods.base import Likelihood
+from bayesjoint.bayes.draws import Draws
 
 MOST_RHAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.0025
-
-
-def mixing(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
-    """Return R-hat and the bulk ESS of each parameter; NaN where it is constant."""
-    from arviz_stats.base import array_stats
-
-    def apply(function: object, **settings: object) -> xr.Dataset:
-        def one(values: xr.DataArray) -> xr.DataArray:
-            draws, template = values.to_numpy(), values.isel(chain=0, draw=0, drop=True)
-            flat = draws.reshape(*draws.shape[:2], -1)
-            varies, out = np.ptp(flat, axis=(0, 1)) > 0, np.full(template.size, np.nan)
-            if varies.any():
-                out[varies] = function(flat[..., varies], chain_axis=0, draw_axis=1, **settings)  # type: ignore[operator]
-            return template.copy(data=out.reshape(template.shape))
-
-        return posterior.map(one)
-
-    return {
-        "r_hat": apply(array_stats.rhat),
-        "ess_bulk": apply(array_stats.ess, method="bulk"),
-    }
 
 
 def _extreme(values: xr.Dataset, sign: int) -> tuple[float, str]:
@@ -44,9 +23,10 @@ def _extreme(values: xr.Dataset, sign: int) -> tuple[float, str]:
     return sign * best, where
 
 
-def retry(found: dict[str, xr.Dataset], stats: Any, accept: float) -> dict[str, Any] | None:
+def retry(draws: Draws) -> dict[str, Any] | None:
     """Return settings for a second run, if the first was long enough to judge and fell short."""
-    diverging, ess = stats["diverging"], _extreme(found["ess_bulk"], -1)[0]
+    found, accept = draws.mixing, draws.settings["target_accept"]
+    diverging, ess = draws.stats["diverging"], _extreme(found["ess_bulk"], -1)[0]
     slow = _extreme(found["r_hat"], 1)[0] > MOST_RHAT or ess < LEAST_ESS
     divergent = diverging.mean() > MOST_DIVERGENT
     if diverging.size < 2000 or not (slow or divergent):
@@ -56,10 +36,9 @@ def retry(found: dict[str, xr.Dataset], stats: Any, accept: float) -> dict[str, 
     return {"thin": thin, "target_accept": 1 - (1 - accept) / (5 if divergent else 1)}
 
 
-def doubts(
-    likelihood: Likelihood, theta: Array, found: dict[str, xr.Dataset], stats: xr.Dataset
-) -> list[str]:
-    """Word the warnings about (chains, draws, size) values of θ."""
+def doubts(draws: Draws) -> list[str]:
+    """Word the warnings about these draws."""
+    likelihood, theta, found, stats = draws.likelihood, draws.theta, draws.mixing, draws.stats
     notes, divergent = [], int(stats["diverging"].sum())
     if (theta.mean(axis=(0, 1)) < likelihood.lower + 1)[likelihood.part("scale")].any():
         notes.append(

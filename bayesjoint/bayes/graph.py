@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor
-from bayesjoint.bayes import indicators, precision
+from bayesjoint.bayes import precision
 from bayesjoint.bayes.priors import NU_PRIOR, WEAK_SD, LassoPrior, Prior, Shrunk
 from bayesjoint.likelihoods.base import NU_BOUNDS, Block, Likelihood
 from bayesjoint.likelihoods.joint import Joint
@@ -95,13 +95,22 @@ def _observe(
     likelihood: Likelihood, data: dict[str, Tensor], blocks: list[Tensor], explicit: bool
 ) -> None:
     if explicit and isinstance(likelihood, Mixture):
-        indicators.observe(likelihood, data, blocks)
+        _observe_indicators(likelihood, data, blocks)
     elif isinstance(likelihood, Joint) and (likelihood.w == 1).all():
         values = likelihood.values(likelihood.graph_predictors(data, blocks))
         likelihood.family.pymc("y", *values, observed=data["y"])
     else:
         rows = likelihood.graph(data, blocks)
         pm.Potential("y", data["w"] * rows)
+
+
+def _observe_indicators(mixture: Mixture, data: dict[str, Tensor], blocks: list[Tensor]) -> None:
+    """Add ``indicator``, and the likelihood of each row under its own component."""
+    if (mixture.w != 1).any():
+        raise ValueError("indicators=True has no meaning with case weights.")
+    log_weights, densities = mixture.graph_components(data, blocks)
+    chosen = pm.Categorical("indicator", p=pt.exp(log_weights).T, shape=len(mixture.w))
+    pm.Potential("y", densities[chosen, pt.arange(len(mixture.w))])
 
 
 def _nu_block(name: str) -> tuple[Tensor, Start]:

@@ -11,8 +11,12 @@ from pytensor.graph.traversal import toposort
 
 from bayesjoint import parallel
 from bayesjoint.arrays import Array
+from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.callback import Compiled, compile_model
+from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.graph import Graph
+from bayesjoint.bayes.relabel import relabel
+from bayesjoint.likelihoods.mixture import Mixture
 
 _MOST_COMPILED = 32
 _MOST_LOW_RANK = 100  # variables; beyond it, adapting the metric costs more than it saves
@@ -42,6 +46,29 @@ def _structure(graph: Graph) -> Any:
         key.append((str(node.op), *map(identify, node.inputs)))
         seen |= {output: (len(key), str(i)) for i, output in enumerate(node.outputs)}
     return tuple(key)
+
+
+def sample(
+    graph: Graph,
+    start: Array,
+    rng: np.random.Generator,
+    defaults: dict[str, Any],
+    given: dict[str, Any],
+) -> Draws:
+    """Run the chains, and once more if they mix poorly and no thinning was `given`.
+
+    The second run changes only the `defaults`.
+    """
+
+    def run(settings: dict[str, Any]) -> Draws:
+        theta, stats = draw(graph, start, rng, **settings)
+        if isinstance(graph.likelihood, Mixture):
+            theta = relabel(graph.likelihood, theta, start)
+        return Draws(graph.likelihood, theta, stats, settings)
+
+    draws = run(defaults | given)
+    again = None if "thin" in given else diagnostics.retry(draws)
+    return run(defaults | again | given) if again else draws
 
 
 def draw(

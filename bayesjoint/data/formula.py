@@ -42,6 +42,15 @@ class Formula:
         return list(dict.fromkeys(name for factor in self.factors for name in factor.columns()))
 
 
+#: An intercept alone.
+CONSTANT = Formula(((),))
+
+
+def columns_of(formulas: list[Formula]) -> list[str]:
+    """Return the distinct columns that these formulas read."""
+    return list(dict.fromkeys(name for part in formulas for name in part.columns))
+
+
 def split(text: str, argument: str) -> tuple[str | None, str]:
     """Return the text to the left of ``~``, or None if there is none, and to its right."""
     if not isinstance(text, str):

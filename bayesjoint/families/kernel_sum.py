@@ -45,11 +45,11 @@ def _cells(points: Array) -> tuple[Array, int]:
         closed[i] = math.floor(points[i] / STEP)
     closed -= closed.min()
     if closed.max() < 4 * n + 1000:
-        return closed, closed.max() + _WIDTH
+        return closed, int(closed.max()) + _WIDTH
     at = before = 0
-    for i in np.argsort(closed):
-        at, before = at + min(closed[i] - before, _WIDTH), closed[i]
-        closed[i] = at
+    for j in np.argsort(closed):
+        at, before = at + min(closed[j] - before, _WIDTH), closed[j]
+        closed[j] = at
     return closed, at + _WIDTH
 
 

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.data import scaling
@@ -22,6 +23,7 @@ type Params = dict[str, Array]
 
 #: At the upper bound a t likelihood is within about n/10⁶ of the normal's.
 NU_BOUNDS = (0.5, 1e6)
+_INTEGRATED_DRAWS = 400  # the most draws used where each costs a quadrature
 
 
 @dataclass(frozen=True)
@@ -191,6 +193,14 @@ class Likelihood(ABC):
         """The labels along each dimension."""
         return {f"{name}_term": design.labels for name, design in self.spec.designs.items()}
 
+    def labelled(self, params: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
+        """Label parameters that have these leading dimensions."""
+        dims = {name: self.dims[name] for name in params}
+        used = {dim for names in dims.values() for dim in names}
+        coords = {dim: labels for dim, labels in self.coords.items() if dim in used}
+        variables = {name: ((*leading, *dims[name]), value) for name, value in params.items()}
+        return xr.Dataset(variables, coords, attrs=dict(self.constants))
+
     @abstractmethod
     def evaluate(self, theta: Array) -> Point:
         """Return the loss and its gradient."""
@@ -232,6 +242,10 @@ class Likelihood(ABC):
         if self.spec.nu is None:
             return params
         return params | {"nu": np.full(len(params["location"]), self.spec.nu)}
+
+    def most_draws(self, tails: bool) -> float:
+        """Return how many draws a prediction may use, if it needs the `tails` or not."""
+        return _INTEGRATED_DRAWS if tails and self.family.integrates else np.inf
 
     def breadth(self, prepared: Params) -> int:
         """Count the values that `predictive` holds for one row."""

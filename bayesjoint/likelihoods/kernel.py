@@ -188,6 +188,10 @@ class KernelLikelihood(Regression):
         with np.errstate(divide="ignore"):
             return params | {"errors": errors, "log_mass": np.log(mass), "scale": 2 * np.log(h)}
 
+    def most_draws(self, tails: bool) -> float:
+        """Use few, since each has a whole kernel density."""
+        return 100
+
     def breadth(self, params: Params) -> int:
         """Count the normal components that predictions hold for one row."""
         return int(params["errors"].size)

@@ -2,22 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.data import formula, limits
 from bayesjoint.data.design import Design
-from bayesjoint.data.formula import Formula
+from bayesjoint.data.formula import CONSTANT, columns_of
 from bayesjoint.data.table import Table, as_factor, as_frame, read_columns
-from bayesjoint.errors import DataWarning, check_choice, check_count, closest, listing, warn
-from bayesjoint.families import FAMILIES, Family, Kernel
-from bayesjoint.families.elliptical import Elliptical
-
-_CONSTANT = Formula(((),))
+from bayesjoint.families import Family
 
 
 @dataclass(frozen=True)
@@ -57,7 +51,7 @@ class Spec:
     @cached_property
     def covariates(self) -> list[str]:
         """The columns that predictions need."""
-        return _columns([design.formula for design in self.designs.values()])
+        return columns_of([design.formula for design in self.designs.values()])
 
     def describe(self) -> list[str]:
         """Return the lines that introduce the model in print."""
@@ -72,9 +66,14 @@ class Spec:
         ]
         return [line if len(line) < 300 else line[:296] + " ..." for line in lines]
 
+    def check_mixture(self, what: str) -> None:
+        """Refuse something that only a mixture has."""
+        if self.components == 1:
+            raise ValueError(f"{what} has no meaning for one component.")
+
     def constant(self) -> Design:
         """Return the design of an intercept alone."""
-        return Design(_CONSTANT, self.table)
+        return Design(CONSTANT, self.table)
 
     def training(self) -> tuple[Table, Array]:
         """Return the rows that are fitted, and their weights."""
@@ -94,208 +93,3 @@ class Spec:
             for design in [*self.designs.values(), *[self.response] * with_response]:
                 usable[np.flatnonzero(usable)] = design.knows(table.take(usable))
         return table if usable.all() else table.take(usable), usable
-
-
-def specify(
-    formulas: dict[str, str],
-    data: Any,
-    family: str | Family,
-    nu: float | None,
-    components: int,
-    weights: Any,
-    missing: str,
-) -> Spec:
-    """Check the arguments of `Model` against each other and against the data."""
-    check_choice("missing", missing, ("drop", "raise"))
-    check_count("components", components)
-    limits.check("components", components, limits.COMPONENTS)
-    if not isinstance(family, Family):
-        check_choice("family", family, [*FAMILIES, "kernel"])
-        family = Kernel() if family == "kernel" else FAMILIES[family]
-    frame = as_frame(data)
-    available, reserved = frame.columns.tolist(), [weights] if isinstance(weights, str) else []
-    response, parts, skewed = _parse(formulas, available, reserved, family, nu, components)
-    everything = [response, *parts.values()]
-    declared = {n for f in everything for x in f.factors if x.function == "C" for n in x.columns()}
-    table = read_columns(frame, _columns(everything), declared)
-    w = _weights(weights, frame, table)
-    _report_missing(table, w, missing)
-    nu = None if nu is None else float(nu)
-    settings = {
-        "formulas": formulas,
-        "available": available,
-        "reserved": reserved,
-        "family": family,
-        "nu": nu,
-        "components": int(components),
-    }
-    return _learn(settings, response, parts, skewed, table, w)
-
-
-def restore(settings: dict[str, Any], table: Table, w: Array) -> Spec:
-    """Rebuild a model from its settings and its own columns."""
-    limits.check("components", settings["components"], limits.COMPONENTS)
-    return _learn(settings, *_parse(**settings), table, w)
-
-
-def _learn(
-    settings: dict[str, Any],
-    response: Formula,
-    parts: dict[str, Formula],
-    skewed: Array | None,
-    table: Table,
-    w: Array,
-) -> Spec:
-    """Fix the designs on the usable rows."""
-    used = table.complete(table.columns) & (w > 0)
-    if used.sum() < 2:
-        raise ValueError(f"The data have {used.sum()} usable row(s); a model needs at least 2.")
-    rows = table if used.all() else table.take(used)
-    for name in response.columns:
-        if isinstance(column := rows.columns[name], pd.Categorical):
-            raise ValueError(f"The response {name!r} must hold numbers, not {listing(column, 2)}.")
-    outcome = Design(response, rows)
-    if len(outcome.labels) != len(response.terms) or outcome.levels:
-        raise ValueError("Each response must be one column of numbers.")
-    designs = {name: Design(part, rows) for name, part in parts.items()}
-    width = sum(len(design.labels) for design in designs.values())
-    limits.check_memory("the design matrix", (width + 12 * settings["components"] ** 2) * len(rows))
-    return Spec(
-        **settings,
-        response=outcome,
-        designs=designs,
-        skewed=skewed,
-        table=table,
-        weights=w,
-        used=used,
-    )
-
-
-def _columns(formulas: list[Formula]) -> list[str]:
-    return list(dict.fromkeys(name for part in formulas for name in part.columns))
-
-
-def _parse(
-    formulas: dict[str, str],
-    available: list[str],
-    reserved: list[str],
-    family: Family,
-    nu: Any,
-    components: int,
-) -> tuple[Formula, dict[str, Formula], Array | None]:
-    """Return the response, the parts that the model has, and which responses may be skewed."""
-    left, right = formula.split(formulas["formula"], "formula")
-    if left is None:
-        raise ValueError(f"The formula needs a response, as in 'y ~ x', not {right!r}.")
-    response = formula.parse(left, available, reserved, intercept=False)
-    if response.offsets or not response.terms or any(len(term) != 1 for term in response.terms):
-        raise ValueError(f"The left of '~' must be responses joined by '+', not {left!r}.")
-    limits.check("responses", len(response.terms), limits.RESPONSES)
-    taken = {*reserved, *response.columns}
-    parts = {"location": formula.parse(right, available, taken)}
-    for name in ("scale", "skew", "gate"):
-        left, right = formula.split(formulas[name], name)
-        if left is not None:
-            raise ValueError(f"{name} takes the right-hand side alone, not {formulas[name]!r}.")
-        names_responses = name == "skew" and len(response.terms) > 1
-        parts[name] = formula.parse(right, available, () if names_responses else taken)
-    skewed = _skewed(parts, response, family)
-    _check_meaning(parts, len(response.terms), family, nu, components)
-    covariates = set(_columns(list(parts.values())))
-    for (factor,) in response.terms:
-        if covariates.issuperset(factor.columns()):
-            raise ValueError(f"The response {factor.label!r} cannot be its own covariate.")
-    return response, parts, skewed
-
-
-def _skewed(parts: dict[str, Formula], response: Formula, family: Family) -> Array | None:
-    """With several responses, `skew` names those that may be skewed."""
-    if len(response.terms) == 1 or "skew" not in family.parameters:
-        return None
-    if parts["skew"] == _CONSTANT:
-        return np.ones(len(response.terms), bool)
-    named = set(parts["skew"].terms) - {()}
-    if not named or not named <= set(response.terms) or parts["skew"].offsets:
-        raise ValueError(
-            "With several responses, skew takes no covariates. It names the responses whose "
-            f"skewness is estimated, from {listing(term[0].label for term in response.terms)}."
-        )
-    parts["skew"] = _CONSTANT
-    return np.array([term in named for term in response.terms])
-
-
-def _check_meaning(
-    parts: dict[str, Formula], responses: int, family: Family, nu: Any, components: int
-) -> None:
-    """Refuse what the model has no place for, and remove the parts that it lacks."""
-    named = f"family {family.name!r}"
-    if nu is not None and "nu" not in family.parameters:
-        raise ValueError(f"nu has no meaning for {named}, which has no degrees of freedom.")
-    if nu is not None and (
-        isinstance(nu, bool) or not isinstance(nu, Real) or not 0 < float(nu) < np.inf
-    ):
-        raise ValueError(
-            f"nu must be a positive finite number, or None to estimate it, not {nu!r}."
-        )
-    if responses > 1 and (isinstance(family, Kernel) or not isinstance(family, Elliptical)):
-        raise ValueError(
-            f"Several responses have no meaning for {named}. "
-            "Choose normal, student_t, skew_normal or skew_t."
-        )
-    if components > 1 and (responses > 1 or isinstance(family, Kernel)):
-        raise ValueError(
-            f"components has no meaning for {'several responses' if responses > 1 else named}."
-        )
-    lacking = {"gate": "one component"} if components == 1 else {}
-    if responses > 1:
-        lacking |= dict.fromkeys(("scale", "skew"), "several responses")
-    if isinstance(family, Kernel):
-        lacking["scale"] = named
-    if "skew" not in family.parameters:
-        lacking["skew"] = named
-    for name, reason in lacking.items():
-        if parts.pop(name) != _CONSTANT:
-            raise ValueError(f"A {name} formula has no meaning for {reason}.")
-    if "gate" in parts and (parts["gate"].offsets or () not in parts["gate"].terms):
-        raise ValueError("gate needs its intercept, and an offset has no meaning in it.")
-
-
-def _weights(weights: Any, frame: pd.DataFrame, table: Table) -> Array:
-    if weights is None:
-        return np.ones(len(frame))
-    if isinstance(weights, str):
-        if weights not in frame.columns:
-            raise ValueError(
-                f"weights names no column: {weights!r}. {closest(weights, frame.columns)}"
-            )
-        weights = frame[weights]
-    reordered = isinstance(weights, pd.Series) and not weights.index.equals(frame.index)
-    if reordered and weights.index.is_unique and frame.index.isin(weights.index).all():
-        weights = weights.loc[frame.index]
-    try:
-        w = np.array(weights, float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"weights must be numbers: {error}") from None
-    if w.shape != (len(frame),):
-        raise ValueError(f"weights must have one value for each of the {len(frame)} rows.")
-    if (wrong := (w < 0) | np.isinf(w)).any():
-        raise ValueError(f"weights are negative or infinite in {table.where(wrong)}.")
-    if 0 < np.nansum(w) < np.count_nonzero(w) / 10:
-        warn(
-            f"The weights add up to {np.nansum(w):.3g}, so the {len(w)} rows count as that few in "
-            "the penalty, the BIC and the standard errors. Rescale them to a mean of 1 if they "
-            "are not counts.",
-            DataWarning,
-        )
-    return w
-
-
-def _report_missing(table: Table, w: Array, missing: str) -> None:
-    complete = table.complete(table.columns) & ~np.isnan(w)
-    if not complete.all():
-        names = [name for name in table.columns if not table.complete([name]).all()]
-        names += ["weights"] * bool(np.isnan(w).any())
-        detail = f"missing values in {listing(names)} ({table.where(~complete)})"
-        if missing == "raise":
-            raise ValueError(f"The data have {detail}.")
-        warn(f"Dropped {(~complete).sum()} of {len(table)} rows for {detail}.", DataWarning)

@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from bayesjoint.arrays import Array
 from bayesjoint.families import FAMILIES
 from bayesjoint.likelihoods import Joint, KernelLikelihood, Likelihood, Mixture, Multivariate
 from bayesjoint.optimize import em, kernel, mrce, single
-from bayesjoint.optimize.options import Estimate, Options
+from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.penalties import SCAD, Lasso
+from bayesjoint.optimize.report import Estimate
 from bayesjoint.parallel import one_blas_thread
 
 
@@ -14,11 +17,35 @@ def estimate(likelihood: Likelihood, options: Options) -> Estimate:
     _check_meaning(likelihood, options)
     with one_blas_thread(), np.errstate(all="ignore"):
         if isinstance(likelihood, Multivariate):
-            return mrce.fit(likelihood, options)
-        if isinstance(likelihood, Mixture):
-            return em.fit(likelihood, options)
-        start = kernel.begin if isinstance(likelihood, KernelLikelihood) else single.begin_joint
-        return single.fit(likelihood, options, start)
+            found = mrce.fit(likelihood, options)
+        elif isinstance(likelihood, Mixture):
+            found = em.fit(likelihood, options)
+        elif isinstance(likelihood, KernelLikelihood):
+            found = single.fit(likelihood, options, kernel.begin)
+        else:
+            found = single.fit(likelihood, options, single.begin_joint)
+    if not found.converged:
+        found.notes.append(
+            "The optimiser stopped before the optimality conditions held, so the estimates "
+            "are unreliable. Try fewer terms in the scale or skewness, or a larger tau."
+        )
+    return found
+
+
+def rough_estimate(likelihood: Likelihood, keep: tuple[str, ...]) -> Array:
+    """Return the default fit's θ, or with several responses one that is quicker to find."""
+    options = Options(SCAD(), keep=keep)
+    if isinstance(likelihood, Multivariate):
+        level = float(np.log(likelihood.n) / likelihood.n)
+        options = Options(Lasso(), tau=level, tau_precision=level, keep=keep)
+    return estimate(likelihood, options).theta
+
+
+def with_constants(likelihood: Likelihood, keep: tuple[str, ...]) -> Likelihood:
+    """Return the likelihood with any bandwidth fixed as the default fit fixes it."""
+    if isinstance(likelihood, KernelLikelihood):
+        return kernel.begin(likelihood, Options(SCAD(), keep=keep)).likelihood
+    return likelihood
 
 
 def _check_meaning(likelihood: Likelihood, options: Options) -> None:

@@ -16,9 +16,9 @@ from bayesjoint.errors import ExactFitError
 from bayesjoint.likelihoods.mixture import SCALE_FLOOR, Mixture
 from bayesjoint.optimize import single, starts
 from bayesjoint.optimize.newton import LOOSE, TIGHT, Newton, Solution
-from bayesjoint.optimize.options import Estimate, Options
+from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.path import SOLVERS
-from bayesjoint.optimize.report import describe
+from bayesjoint.optimize.report import Estimate, describe
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.tuning import Beginning, Choice
 

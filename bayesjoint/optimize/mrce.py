@@ -13,8 +13,8 @@ from bayesjoint.likelihoods.multivariate import Multivariate
 from bayesjoint.optimize import criteria
 from bayesjoint.optimize.mrce_problem import Problem
 from bayesjoint.optimize.newton import Solution
-from bayesjoint.optimize.options import Estimate, Options
-from bayesjoint.optimize.report import describe
+from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.report import Estimate, describe
 from bayesjoint.optimize.tuning import edge_note
 
 _ON_GRID, _FINAL = 0.1, 1e-8  # the first in standard errors of the gradient

@@ -61,10 +61,8 @@ class Problem:
             )
         # Clipping keeps outliers, and shrinking keeps a short sample, from ruining the inverse.
         clipped = np.clip(residuals / self.sd[:, None], -5, 5)
-        scatter, mix = (
-            (clipped * likelihood.w) @ clipped.T / likelihood.n,
-            min(q / likelihood.n, 1) / 4,
-        )
+        scatter = (clipped * likelihood.w) @ clipped.T / likelihood.n
+        mix = min(q / likelihood.n, 1) / 4
         scatter = ((1 - mix) * scatter + mix * np.diag(scatter.diagonal())) * np.outer(
             self.sd, self.sd
         )

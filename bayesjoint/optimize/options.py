@@ -1,15 +1,13 @@
-"""What the user asks of a fit, and what the optimiser hands back."""
+"""What the user asks of a fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, check_count
-from bayesjoint.likelihoods.base import Likelihood, Params
+from bayesjoint.likelihoods.base import Likelihood
 from bayesjoint.optimize.penalties import PENALTIES, Penalty
 
 CRITERIA = ("bic", "aic", "ebic", "gic", "cv", "cp")
@@ -69,41 +67,3 @@ def as_tau(argument: str, tau: Any) -> float | list[float] | None:
     if not np.all((values >= 0) & np.isfinite(values)):
         raise ValueError(f"{argument} must be finite and not negative, not {tau!r}.")
     return values.astype(float).tolist()
-
-
-@dataclass
-class Estimate:
-    """A maximum of the penalised likelihood.
-
-    Attributes
-    ----------
-    likelihood : Likelihood
-        The likelihood maximised, with any bandwidth that was chosen.
-    rates : ndarray or None
-        For each entry of θ, n times the penalty's slope at zero in its group's norm.
-    ridge, tilt : ndarray
-        For each entry of θ, the quadratic and linear coefficients of the weak penalty.
-    slopes : ndarray
-        For each entry of θ, p'(t)/t at the estimate: the papers' Σ_τ.
-    notes : list of str
-        Doubts to warn about.
-    """
-
-    likelihood: Any
-    theta: Array
-    params: Params
-    loglik: float
-    df: int
-    converged: bool
-    active: Array
-    rates: Array
-    ridge: Array
-    tilt: Array
-    slopes: Array
-    weak_penalty: str | None = None
-    tau: Any = None
-    tau_precision: float | None = None
-    initial: Params | None = None
-    path: pd.DataFrame | None = None
-    path_params: Params | None = None
-    notes: list[str] = field(default_factory=list)

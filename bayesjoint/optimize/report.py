@@ -1,12 +1,53 @@
-"""Gather what is reported about a solution."""
+"""What the optimiser hands back."""
+
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.likelihoods.base import NU_BOUNDS, Likelihood
+from bayesjoint.likelihoods.base import NU_BOUNDS, Likelihood, Params
 from bayesjoint.optimize.newton import Solution
-from bayesjoint.optimize.options import Estimate
 from bayesjoint.optimize.shrinkage import RIDGE_TEXT, Shrinkage
+
+
+@dataclass
+class Estimate:
+    """A maximum of the penalised likelihood.
+
+    Attributes
+    ----------
+    likelihood : Likelihood
+        The likelihood maximised, with any bandwidth that was chosen.
+    rates : ndarray or None
+        For each entry of θ, n times the penalty's slope at zero in its group's norm.
+    ridge, tilt : ndarray
+        For each entry of θ, the quadratic and linear coefficients of the weak penalty.
+    slopes : ndarray
+        For each entry of θ, p'(t)/t at the estimate: the papers' Σ_τ.
+    notes : list of str
+        Doubts to warn about.
+    """
+
+    likelihood: Any
+    theta: Array
+    params: Params
+    loglik: float
+    df: int
+    converged: bool
+    active: Array
+    rates: Array
+    ridge: Array
+    tilt: Array
+    slopes: Array
+    weak_penalty: str | None = None
+    tau: Any = None
+    tau_precision: float | None = None
+    initial: Params | None = None
+    path: pd.DataFrame | None = None
+    path_params: Params | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 def describe(

@@ -10,9 +10,9 @@ from bayesjoint.likelihoods.joint import Joint
 from bayesjoint.likelihoods.regression import Regression
 from bayesjoint.optimize import starts, tuning
 from bayesjoint.optimize.newton import TIGHT, Newton
-from bayesjoint.optimize.options import Estimate, Options
+from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.path import is_large
-from bayesjoint.optimize.report import describe
+from bayesjoint.optimize.report import Estimate, describe
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.tuning import Beginning, Choice
 

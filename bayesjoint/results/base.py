@@ -5,7 +5,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,9 @@ from bayesjoint.families.numerics import log_sum
 from bayesjoint.likelihoods.base import Likelihood, Params
 from bayesjoint.likelihoods.predictive import Predictive
 from bayesjoint.likelihoods.spec import Spec
+from bayesjoint.results.saving import save
 
 _CELLS = 1_000_000  # values held at once, which bounds memory
-#: The most draws used where each costs a quadrature, or a whole kernel density.
-INTEGRATED_DRAWS, KERNEL_DRAWS = 400, 100
 
 type Question = Callable[[Predictive, Any], Array]
 
@@ -54,6 +53,8 @@ class Result(ABC):
     spec: Spec
     params: xr.Dataset
     notes: list[str]
+    #: The name of this kind of result in a saved file.
+    kind: ClassVar[str]
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -85,15 +86,13 @@ class Result(ABC):
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:
         """Return the lines above the printed table, the table, and a line below it."""
 
-    def _prepared(self, costly: bool = False, chosen: Array | None = None) -> Params:
+    def _prepared(self, tails: bool = False, chosen: Array | None = None) -> Params:
         """Return the draws ready for prediction, evenly thinned where each is expensive."""
         draws = self._draws()
         total = len(draws["location"])
-        most = INTEGRATED_DRAWS if costly and self.spec.family.integrates else total
-        if self.bandwidth is not None:
-            most = KERNEL_DRAWS
         if chosen is None:
-            chosen = np.linspace(0, total - 1, min(most, total)).round().astype(int)
+            count = int(min(self.likelihood.most_draws(tails), total))
+            chosen = np.linspace(0, total - 1, count).round().astype(int)
         constants = {name: np.array([value]) for name, value in self.params.attrs.items()}
         return self.likelihood.prepare({k: v[chosen] for k, v in draws.items()} | constants)
 
@@ -169,7 +168,7 @@ class Result(ABC):
             return reduce(values)
 
         with np.errstate(invalid="ignore"):
-            found = self._ask(question, data, False, self._prepared(costly=kind == "quantile"))
+            found = self._ask(question, data, False, self._prepared(tails=kind == "quantile"))
         if any(undefined):
             warn(
                 f"The {kind} does not exist where nu is {1 if kind == 'mean' else 2} or less. "
@@ -191,7 +190,7 @@ class Result(ABC):
 
         With several responses there is one column each, from its marginal distribution.
         """
-        prepared = self._prepared(costly=True)
+        prepared = self._prepared(tails=True)
         return self._ask(lambda found, y: found.pooled().normal_score(y)[0], data, True, prepared)
 
     def simulate(self, data: Any = None, draws: int = 1, seed: Seed = None) -> Array:
@@ -210,8 +209,7 @@ class Result(ABC):
 
     def membership(self, data: Any = None) -> Array:
         """Return the (rows, components) probabilities of a mixture's components, given each y."""
-        if self.spec.components == 1:
-            raise ValueError("membership has no meaning for one component.")
+        self.spec.check_mixture("membership")
 
         def question(predictive: Predictive, y: Array) -> Array:
             return scipy.special.softmax(predictive.joint_logpdf(y), axis=1).mean(axis=0).T
@@ -220,8 +218,6 @@ class Result(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, which `bayesjoint.load` reads. It includes the model's columns."""
-        from bayesjoint.results.storage import save
-
         save(self, path)
 
     def _lines(self, notes: bool) -> tuple[list[str], pd.DataFrame, list[str]]:
@@ -257,15 +253,6 @@ class Result(ABC):
 
 def _number(value: float) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
-
-
-def dataset(likelihood: Likelihood, params: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
-    """Label parameters that have these leading dimensions."""
-    dims = {name: likelihood.dims[name] for name in params}
-    used = {dim for names in dims.values() for dim in names}
-    coords = {dim: labels for dim, labels in likelihood.coords.items() if dim in used}
-    variables = {name: ((*leading, *dims[name]), value) for name, value in params.items()}
-    return xr.Dataset(variables, coords, attrs=dict(likelihood.constants))
 
 
 def coefficient_table(columns: dict[str, xr.Dataset]) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +12,12 @@ import xarray as xr
 from bayesjoint import likelihoods
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.priors import LassoPrior
-from bayesjoint.likelihoods.base import Params
+from bayesjoint.likelihoods.base import Likelihood, Params
 from bayesjoint.likelihoods.spec import Spec
-from bayesjoint.optimize.options import Estimate, Options
+from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Lasso
-from bayesjoint.results.base import Result, coefficient_table, dataset
+from bayesjoint.optimize.report import Estimate
+from bayesjoint.results.base import Result, coefficient_table
 
 
 @dataclass(repr=False, eq=False)
@@ -63,19 +65,15 @@ class Fit(Result):
     weak_penalty: str | None
     objective_terms: dict[str, Array]
     notes: list[str]
+    kind = "fit"
 
     @classmethod
     def of(cls, estimate: Estimate, errors: Params, options: Options) -> Self:
         """Label an estimate."""
-        likelihood = estimate.likelihood
-
-        params = dataset(likelihood, {name: value[0] for name, value in estimate.params.items()})
-
-        tuned = (
-            estimate.path is not None
-            and estimate.path["tau"].nunique() + ("tau_precision" in estimate.path) > 1
-        )
-        steps = estimate.path_params
+        likelihood, path, steps = estimate.likelihood, estimate.path, estimate.path_params
+        params = likelihood.labelled({name: value[0] for name, value in estimate.params.items()})
+        initial = {name: value[0] for name, value in (estimate.initial or {}).items()}
+        tuned = path is not None and path["tau"].nunique() + ("tau_precision" in path) > 1
         fit = cls(
             spec=likelihood.spec,
             options=options,
@@ -87,17 +85,20 @@ class Fit(Result):
             tau=np.asarray(estimate.tau).tolist(),
             tau_precision=np.asarray(estimate.tau_precision).tolist(),
             select=options.criterion(likelihood) if tuned else None,
-            path=estimate.path,
-            path_params=None if steps is None else dataset(likelihood, steps, ("step",)),
-            initial=None
-            if estimate.initial is None
-            else params.copy(deep=False, data={k: v[0] for k, v in estimate.initial.items()}),
+            path=path,
+            path_params=None if steps is None else likelihood.labelled(steps, ("step",)),
+            initial=params.copy(deep=False, data=initial) if initial else None,
             weak_penalty=estimate.weak_penalty,
             objective_terms={k: getattr(estimate, k) for k in ("rates", "ridge", "tilt", "theta")},
             notes=estimate.notes,
         )
-        fit.__dict__["likelihood"] = likelihood
+        fit.likelihood = likelihood
         return fit
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The model on its training rows, in the units of the penalty."""
+        return likelihoods.build(self.spec, self.options.standardize)
 
     @property
     def bic(self) -> float:
@@ -109,8 +110,7 @@ class Fit(Result):
         """The Laplace prior under which this lasso fit is a posterior mode."""
         if not isinstance(self.options.penalty, Lasso) or self.options.solver == "approximate":
             raise ValueError("Only a full fit with penalty='lasso' is a Laplace prior's mode.")
-        standardize = self.options.standardize
-        model = likelihoods.build(self.spec, standardize).identity
+        standardize, model = self.options.standardize, self.likelihood.identity
         return LassoPrior(None, standardize=standardize, model=model, **self.objective_terms)
 
     def _draws(self) -> Params:

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 
 from bayesjoint.arrays import Array, Seed
 from bayesjoint.bayes import diagnostics
-from bayesjoint.likelihoods.base import Likelihood, Params
+from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
+from bayesjoint.likelihoods.base import Params
 from bayesjoint.likelihoods.predictive import Predictive, draw_components
 from bayesjoint.likelihoods.spec import Spec
-from bayesjoint.results.base import Interval, Result, coefficient_table, dataset
-
-_SAMPLE = ("chain", "draw")
+from bayesjoint.results.base import Interval, Result, coefficient_table
 
 
 @dataclass(repr=False, eq=False)
@@ -39,33 +38,24 @@ class Posterior(Result):
     priors: dict[str, str]
     settings: dict[str, Any]
     notes: list[str]
+    kind = "posterior"
 
     @classmethod
-    def of(
-        cls,
-        likelihood: Likelihood,
-        theta: Array,
-        stats: xr.Dataset,
-        priors: dict[str, str],
-        settings: dict[str, Any],
-    ) -> Self:
-        """Label (chains, draws, size) values of θ."""
-        params = likelihood.unpack(theta.reshape(-1, theta.shape[-1]))
-        params = {k: v.reshape(*theta.shape[:2], *v.shape[1:]) for k, v in params.items()}
-        numbers = {dim: np.arange(size) for dim, size in zip(_SAMPLE, theta.shape, strict=False)}
-        groups = {
-            "posterior": dataset(likelihood, params, _SAMPLE).assign_coords(numbers),
-            "sample_stats": stats,
-        }
-        result = cls(likelihood.spec, xr.DataTree.from_dict(groups), priors, settings, [])
-        result.__dict__["likelihood"] = likelihood
+    def of(cls, draws: Draws, priors: dict[str, str], arguments: dict[str, Any]) -> Self:
+        """Wrap the sampler's draws. `arguments` are those of `Model.sample` that it did not see."""
+        likelihood = draws.likelihood
+        idata = xr.DataTree.from_dict({"posterior": draws.params, "sample_stats": draws.stats})
+        result = cls(likelihood.spec, idata, priors, draws.settings | arguments, [])
+        result.likelihood = likelihood
         result.idata["observed_data"] = result._by_row("y", likelihood.y, ())
+        if draws.stats:  # draws from the prior have none
+            result.mixing, result.notes = draws.mixing, diagnostics.doubts(draws)
         return result
 
     @cached_property
     def params(self) -> xr.Dataset:  # type: ignore[override]
         """The posterior means."""
-        return self._posterior.mean(_SAMPLE, keep_attrs=True)
+        return self._posterior.mean(SAMPLE, keep_attrs=True)
 
     @property
     def _posterior(self) -> xr.Dataset:
@@ -74,12 +64,12 @@ class Posterior(Result):
     @cached_property
     def mixing(self) -> dict[str, xr.Dataset]:
         """``r_hat`` and ``ess_bulk``, each shaped as `params`."""
-        return diagnostics.mixing(self._posterior)
+        return mixing(self._posterior)
 
     def _draws(self) -> Params:
         return {str(k): np.concatenate(v.to_numpy()) for k, v in self._posterior.items()}
 
-    def _by_row(self, name: str, values: Array, leading: tuple[str, ...] = _SAMPLE) -> xr.Dataset:
+    def _by_row(self, name: str, values: Array, leading: tuple[str, ...] = SAMPLE) -> xr.Dataset:
         """Label values that have one entry per fitted row, after any axis of draws."""
         coords: dict[str, Any] = {dim: self.idata["posterior"][dim].to_numpy() for dim in leading}
         values = values.reshape(*map(len, coords.values()), *values.shape[bool(leading) :])
@@ -117,8 +107,7 @@ class Posterior(Result):
 
     def add_indicators(self, seed: Seed = None) -> Self:
         """Draw each row's component exactly, given each draw, as ``idata.posterior.indicator``."""
-        if self.spec.components == 1:
-            raise ValueError("indicators have no meaning for one component.")
+        self.spec.check_mixture("indicators=True")
         rng = np.random.default_rng(seed)
 
         def question(predictive: Predictive, y: Array) -> Array:
@@ -163,8 +152,8 @@ class Posterior(Result):
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
         """Return each coefficient's mean, sd, equal-tailed interval, R-hat and bulk ESS."""
         draws = self._posterior
-        lower, upper = (draws.quantile(end, _SAMPLE, skipna=False) for end in _ends(interval))
-        columns = {"mean": self.params, "sd": draws.std(_SAMPLE), "lower": lower, "upper": upper}
+        lower, upper = (draws.quantile(end, SAMPLE, skipna=False) for end in _ends(interval))
+        columns = {"mean": self.params, "sd": draws.std(SAMPLE), "lower": lower, "upper": upper}
         return coefficient_table(columns | self.mixing)
 
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:

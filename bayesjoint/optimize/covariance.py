@@ -6,13 +6,13 @@ from scipy.linalg import lapack
 from bayesjoint.arrays import Array
 from bayesjoint.likelihoods.base import Params
 from bayesjoint.linalg import is_definite
-from bayesjoint.optimize.options import Estimate
+from bayesjoint.optimize.report import Estimate
 
 #: Beyond this many estimated parameters, the covariance is not formed.
 MOST_PARAMETERS = 2000
 
 
-def standard_errors(estimate: Estimate, penalised: bool) -> Params:
+def standard_errors(estimate: Estimate) -> Params:
     """Return the errors of the estimated parameters, and NaN for the others.
 
     For maximum likelihood the covariance is H⁻¹/n, the inverse observed information. With a
@@ -35,7 +35,7 @@ def standard_errors(estimate: Estimate, penalised: bool) -> Params:
         )
         return missing
     covariance = inverse = np.linalg.inv(bread)
-    if penalised or not likelihood.independent:
+    if estimate.tau is not None or not likelihood.independent:
         covariance = inverse @ likelihood.score_covariance(point, index) @ inverse
     return likelihood.errors(theta, index, _root(covariance / likelihood.n))
 

@@ -1,0 +1,120 @@
+"""Chen's (2011, chapter IV) test that skewness lies along a principal axis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayesjoint.alignment.search import Search
+from bayesjoint.alignment.shapes import cholesky, eigen, givens
+from bayesjoint.arrays import Array
+from bayesjoint.data.table import as_frame
+from bayesjoint.errors import check_choice, warn
+from bayesjoint.likelihoods import Multivariate
+from bayesjoint.likelihoods.specify import specify
+from bayesjoint.parallel import one_blas_thread
+
+
+@dataclass(frozen=True)
+class AlignmentTest:
+    """The result of `skew_alignment_test`.
+
+    Attributes
+    ----------
+    statistic, pvalue, df
+        The least of `statistics`, and its tail probability under χ² with p - 1 degrees of freedom.
+    statistics : ndarray
+        The likelihood-ratio statistic for each eigenvector, largest eigenvalue first.
+    eigenvalues, eigenvectors, eigenvalue_se, eigenvector_se : ndarray
+        Those of the unrestricted scale matrix, with the vectors as columns, and their asymptotic
+        standard errors.
+    location, skew : ndarray
+        The unrestricted ξ and η.
+    """
+
+    statistic: float
+    pvalue: float
+    df: int
+    statistics: Array
+    eigenvalues: Array
+    eigenvectors: Array
+    eigenvalue_se: Array
+    eigenvector_se: Array
+    location: Array
+    skew: Array
+
+    def __repr__(self) -> str:
+        columns = {
+            "eigenvalue": self.eigenvalues,
+            "se": self.eigenvalue_se,
+            "statistic": self.statistics,
+        }
+        return (
+            "Is the skewness vector proportional to an eigenvector?\n"
+            f"statistic {self.statistic:.4g} on {self.df} df, p-value {self.pvalue:.3g}\n\n"
+            + pd.DataFrame(columns).to_string(float_format="{:.4g}".format)
+        )
+
+
+def skew_alignment_test(
+    data: Any, location: Any = None, *, parametrization: str = "givens"
+) -> AlignmentTest:
+    """Test whether a skew-normal's η is proportional to an eigenvector of its scale matrix Σ.
+
+    The density is 2 φ_p(y - ξ; Σ) Φ(η'(y - ξ)). Under the null, one principal component is
+    skew-normal and the others are normal. The statistic is the least of the p likelihood ratios.
+
+    Parameters
+    ----------
+    data : frame, dict or (rows, p) array
+        The variables. The hypothesis depends on their units.
+    location : array, optional
+        A *known* ξ, which gives the thesis's test. By default ξ is estimated under each
+        hypothesis. Passing an estimate as if it were known rejects far too often.
+    parametrization : {"givens", "cholesky"}, default "givens"
+        How Σ is searched: by rotation angles and eigenvalues, or by the modified Cholesky
+        decomposition of its inverse.
+
+    Returns
+    -------
+    AlignmentTest
+    """
+    check_choice("parametrization", parametrization, ("givens", "cholesky"))
+    frame = as_frame(pd.DataFrame(data) if isinstance(data, np.ndarray | list) else data)
+    p = frame.shape[1]
+    if not 2 <= p < len(frame) - 1:
+        raise ValueError("The test needs at least two variables, and more rows than variables.")
+    if location is not None:
+        location = np.asarray(location, float).ravel()
+        if location.shape != (p,) or not np.isfinite(location).all():
+            raise ValueError(f"location must be {p} finite numbers, one for each variable.")
+    formulas = {"formula": ". ~ 1", "scale": "1", "skew": "1", "gate": "1"}
+    spec = specify(formulas, frame, "skew_normal", None, 1, None, "drop")
+    search = Search(Multivariate(spec, *spec.training()), location)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        nulls = [
+            search.null(j, givens if parametrization == "givens" else cholesky) for j in range(p)
+        ]
+        best = search.unrestricted(nulls)
+        errors = search.errors(best)
+    if best.skew @ best.scatter @ best.skew > 200**2:
+        warn(
+            "The unrestricted skewness runs to infinity, so the statistic uses the likelihood's "
+            "supremum, and the chi-squared approximation is rough."
+        )
+    statistics = np.maximum(
+        [2 * search.likelihood.n * (null.loss - best.loss) for null in nulls], 0
+    )
+    pvalue = float(stats.chi2.sf(statistics.min(), p - 1))
+    return AlignmentTest(
+        float(statistics.min()),
+        pvalue,
+        p - 1,
+        statistics,
+        *eigen(best.scatter),
+        *errors,
+        best.location,
+        best.skew,
+    )

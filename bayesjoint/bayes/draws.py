@@ -1,0 +1,58 @@
+"""What the sampler hands back."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesjoint.arrays import Array
+from bayesjoint.likelihoods.base import Likelihood
+
+SAMPLE = ("chain", "draw")
+
+
+@dataclass
+class Draws:
+    """(chains, draws, size) values of θ, with NUTS's statistics and settings."""
+
+    likelihood: Likelihood
+    theta: Array
+    stats: xr.Dataset = field(default_factory=xr.Dataset)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def params(self) -> xr.Dataset:
+        """The draws in the user's units."""
+        chains, draws, size = self.theta.shape
+        found = self.likelihood.unpack(self.theta.reshape(-1, size))
+        found = {name: x.reshape(chains, draws, *x.shape[1:]) for name, x in found.items()}
+        labelled = self.likelihood.labelled(found, SAMPLE)
+        return labelled.assign_coords(chain=np.arange(chains), draw=np.arange(draws))
+
+    @cached_property
+    def mixing(self) -> dict[str, xr.Dataset]:
+        """`mixing` of the parameters."""
+        return mixing(self.params)
+
+
+def mixing(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Return R-hat and the bulk ESS of each parameter; NaN where it is constant."""
+    from arviz_stats.base import array_stats
+
+    def apply(function: Any, **settings: Any) -> xr.Dataset:
+        def one(values: xr.DataArray) -> xr.DataArray:
+            draws, template = values.to_numpy(), values.isel(chain=0, draw=0, drop=True)
+            flat = draws.reshape(*draws.shape[:2], -1)
+            varies, out = np.ptp(flat, axis=(0, 1)) > 0, np.full(template.size, np.nan)
+            if varies.any():
+                out[varies] = function(flat[..., varies], chain_axis=0, draw_axis=1, **settings)
+            return template.copy(data=out.reshape(template.shape))
+
+        return posterior.map(one)
+
+    return {
+        "r_hat": apply(array_stats.rhat),
+        "ess_bulk": apply(array_stats.ess, method="bulk"),
+    }
