@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +12,34 @@ import numba
 import wrapt
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
 
 # The flags that assume no NaN or inf are left out: line searches rely on seeing both.
 _FASTMATH = {"arcp", "contract", "nsz", "reassoc"}
+_PACKAGE = str(Path(__file__).parent)
+
+
+def _inlined(function: Any) -> set[str]:
+    """Return the package's files that hold the functions that this one calls, at any depth."""
+    code = function.__code__
+    used = [function.__globals__.get(name) for name in code.co_names]
+    used += [vars(m).get(name) for m in used if inspect.ismodule(m) for name in code.co_names]
+    callees = [thing.py_func for thing in used if isinstance(thing, Dispatcher)]
+    ours = [f for f in callees if f.__code__.co_filename.startswith(_PACKAGE)]
+    return {f.__code__.co_filename for f in ours}.union(*map(_inlined, ours))
+
+
+@cache
+def _stamp(file: str) -> int:
+    return zlib.crc32(Path(file).read_bytes())
 
 
 class _ForgivingCache(FunctionCache):
     """Treats a damaged entry as a miss, and a failed write as no cache."""
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        """Add the other files whose compiled functions this one calls, which Numba overlooks."""
-        function = self._py_func
-        used = [function.__globals__.get(name) for name in function.__code__.co_names]
-        modules = [inspect.getmodule(getattr(thing, "py_func", thing)) for thing in used]
-        files = {m.__file__ for m in modules if m and m.__name__.startswith("bayesjoint.")}
-        stamps = sorted(zlib.crc32(Path(str(file)).read_bytes()) for file in files)
-        return super()._index_key(sig, codegen), *stamps
+        """Add the files whose functions this one may inline, which Numba overlooks."""
+        return super()._index_key(sig, codegen), *sorted(map(_stamp, _inlined(self._py_func)))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

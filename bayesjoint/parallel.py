@@ -1,5 +1,6 @@
 """Threads for long row passes, and joblib for many fits."""
 
+import operator
 import os
 import sys
 import threading
@@ -7,7 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -45,14 +46,23 @@ def one_blas_thread() -> Any:
     return _blas().limit(limits=1, user_api="blas")
 
 
-def over_rows[T](function: Callable[[slice], T], n: int, size: int = ROWS_PER_CHUNK) -> list[T]:
-    """Apply a function to consecutive slices of `n` rows, in threads when there are several."""
+def _each_chunk[T](function: Callable[[slice], T], n: int, size: int) -> Iterable[T]:
     if n <= size:
         return [function(slice(0, n))]
     chunks = [slice(start, min(start + size, n)) for start in range(0, n, size)]
     if getattr(_local, "busy", False) or cores() == 1:
-        return [function(chunk) for chunk in chunks]
-    return list(_pool(os.getpid()).map(lambda chunk: _task(function, chunk), chunks))
+        return map(function, chunks)
+    return _pool(os.getpid()).map(lambda chunk: _task(function, chunk), chunks)
+
+
+def over_rows[T](function: Callable[[slice], T], n: int, size: int = ROWS_PER_CHUNK) -> list[T]:
+    """Apply a function to consecutive slices of `n` rows, in threads when there are several."""
+    return list(_each_chunk(function, n, size))
+
+
+def sum_over_rows(function: Callable[[slice], Any], n: int, size: int = ROWS_PER_CHUNK) -> Any:
+    """Add up `over_rows`, without holding every term."""
+    return reduce(operator.add, _each_chunk(function, n, size))
 
 
 def _task[T](function: Callable[[Any], T], item: Any) -> T:

@@ -1,14 +1,17 @@
 """Time one Python peer, in the environment of ``make peers``: peers.py CASE FILE REPEATS.
 
-Prints the median seconds after a warm-up, and its answer on the scale that speed.py compares.
+Prints the medians, after a warm-up, of its seconds and of its answer on speed.py's scale.
 """
 
+import itertools
 import sys
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
+
+SEEDS = itertools.count()
 
 
 def ondil(data):
@@ -45,23 +48,28 @@ def bambi(data):
     import arviz as az
     import bambi as bmb
 
-    terms = " + ".join(data.columns.drop("y"))
-    laplace = dict.fromkeys(data.columns.drop("y"), bmb.Prior("Laplace", mu=0, b=0.4))
+    columns = data.columns.drop("y")
+    terms = " + ".join(columns)
     formula = bmb.Formula(f"y ~ {terms}", f"sigma ~ {terms}")
-    priors = laplace | {"nu": 4, "sigma": laplace}
+    # Bambi models log σ, whose coefficients are half those of log σ².
+    location, sigma = (dict.fromkeys(columns, bmb.Prior("Laplace", mu=0, b=b)) for b in (0.4, 0.2))
+    priors = location | {"nu": 4, "sigma": sigma}
     model = bmb.Model(formula, data, family="t", priors=priors)
-    ess = az.ess(model.fit(inference_method="nutpie", chains=4, random_seed=1, progressbar=False))
+    draws = model.fit(
+        inference_method="nutpie", chains=4, random_seed=next(SEEDS), progressbar=False
+    )
+    ess = az.ess(draws)
     return min(float(value.min()) for value in ess.data_vars.values())
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    work, data, seconds = globals()[sys.argv[1]], pd.read_csv(sys.argv[2]), []
+    work, data, runs = globals()[sys.argv[1]], pd.read_csv(sys.argv[2]), []
     try:
         for _ in range(1 + int(sys.argv[3])):
             start = time.perf_counter()
             answer = work(data)
-            seconds.append(time.perf_counter() - start)
+            runs.append((time.perf_counter() - start, answer))
     except ModuleNotFoundError:
         sys.exit(3)
-    print(np.median(seconds[1:]), answer)
+    print(*np.median(runs[1:], axis=0))

@@ -95,6 +95,14 @@ def test_each_criterion_finds_the_real_terms(data, select):
     assert_allclose([chosen["loglik"], chosen["df"]], [fit.loglik, fit.df], atol=0.01)
 
 
+def test_cp_is_mallowss(data):
+    fit = bj.Model("y ~ a + b + c + d", data).fit("lasso", select="cp")
+    x = np.column_stack([np.ones(200), data[list("abcd")]])
+    squares = ((data.y.values - fit.path_params["location"].values @ x.T) ** 2).sum(axis=1)
+    variance = np.linalg.lstsq(x, data.y)[1].item() / (200 - 6)  # the scale counts too
+    assert_allclose(fit.path["criterion"], squares / variance - 200 + 2 * fit.path["df"], atol=1e-4)
+
+
 def test_the_chosen_tau_gives_the_same_fit(data):
     fit = full(data).fit()
     assert_allclose(flat(full(data).fit(tau=fit.tau).params), flat(fit.params), atol=1e-7)

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import bayesjoint as bj
 from bayesjoint.families.kernel import plug_in_bandwidth
-from bayesjoint.families.kernel_sum import gaussian_sums
+from bayesjoint.families.kernel_sum import gaussian_sums, on_grid
 
 
 def kde(at, residuals, h):
@@ -34,6 +34,13 @@ def test_fast_sums_agree_with_the_exact_ones(seed, spread, order):
         np.abs(gaussian_sums(points, w, order) - exact)
         < (1e-9 if order == 0 else 1e-7) * (bell @ w)
     ).all()
+
+
+def test_long_sums_are_split_over_threads():
+    rng = np.random.default_rng(0)
+    points, w = rng.standard_t(3, 10_000), rng.uniform(0.5, 2, (2, 10_000))
+    exact = w @ np.exp(-((points[:, None] - points[::500]) ** 2) / 2)
+    assert_allclose(gaussian_sums(points, w, 0)[:, ::500], exact, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -101,3 +108,8 @@ def test_a_shift_in_y_does_not_matter_without_an_intercept(data):
         for shift in (0, 500)
     ]
     assert_allclose(fits[0].params["location"], fits[1].params["location"], rtol=1e-6)
+
+
+def test_a_residual_too_large_for_the_grid_is_refused():
+    with pytest.raises(ValueError, match="outlier"):
+        on_grid(np.array([0.0, 1e16]), np.ones(2))

@@ -60,6 +60,10 @@ def vector(params):
 
 
 def loglik(frame, theta, family, nu=None):
+    return row_logliks(frame, theta, family, nu).sum()
+
+
+def row_logliks(frame, theta, family, nu=None):
     precision = np.zeros((3, 3))
     precision[np.triu_indices(3)] = theta[12:18]
     r = frame.filter(like="y").values - np.column_stack(
@@ -71,7 +75,7 @@ def loglik(frame, theta, family, nu=None):
         precision + np.triu(precision, 1).T,
         skew,
         (nu or theta[-1]) if family.endswith("_t") else None,
-    ).sum()
+    )
 
 
 def test_densities_agree_with_r(densities):
@@ -131,6 +135,26 @@ def test_maximum_likelihood_and_its_errors(family):
     assert_allclose(vector(fit.se), np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=2e-3)
 
 
+def test_sandwich_errors_of_long_weighted_data():
+    frame = simulate(4500)  # more rows than one thread takes
+    w = 1 + np.arange(4500) % 3
+    model = bj.Model(FORMULA, frame, "skew_normal", weights=w)
+    fit = model.fit("lasso", tau=0.02, tau_precision=0.02, **PLAIN)
+    theta, n = vector(fit.params), w.sum()
+    on = theta != 0
+    assert not on.all()
+
+    def rows(t):
+        return row_logliks(frame, t, "skew_normal")
+
+    assert_allclose(fit.loglik, w @ rows(theta))
+    tau = 0.02 * np.concatenate([[0] * 3, [1] * 9, [0, 1, 1, 0, 1, 0], [0] * 3])
+    hessian = numeric_hessian(lambda t: w @ rows(t), theta)[np.ix_(on, on)]
+    bread = np.linalg.inv(np.diag(n * tau[on] / np.abs(theta[on])) - hessian)
+    meat = n * np.cov(numeric_gradient(rows, theta)[on], ddof=0, fweights=w)
+    assert_allclose(vector(fit.se)[on], np.sqrt(np.diag(bread @ meat @ bread)), rtol=2e-3)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("penalty", ["lasso", "scad", "mcp"])
 def test_penalised_fits_are_optimal(family, penalty):
@@ -157,6 +181,26 @@ def test_the_objective_never_gets_worse(family):
     ).converged
     assert len(solver.history) > 3
     assert np.diff(solver.history).max() < 1e-12
+
+
+def test_the_one_pass_approximation_solves_its_graphical_lasso():
+    frame = simulate(100, 3, 12)
+    fit = bj.Model(FORMULA, frame).fit(
+        "lasso", tau=0.05, tau_precision=0.1, solver="approximate", **PLAIN
+    )
+    covariance = np.linalg.inv(fit.params["precision"].values)
+    problem = Problem(fit.likelihood, fit.options)
+    r = (fit.likelihood.z - problem._separate @ fit.likelihood.x) * fit.likelihood.spread[:, None]
+    assert_optimal(
+        covariance - r @ r.T / 100, fit.params["precision"].values, 0.1 * (1 - np.eye(12))
+    )
+
+
+def test_a_choice_spoilt_by_near_copies_warns():
+    frame = simulate(200, 3, 2)
+    with quiet(bj.FitWarning):
+        fit = bj.Model(FORMULA, frame.assign(y1=frame.y0 + 1e-5 * frame.y1)).fit("lasso")
+    assert any("nearly copies" in note for note in fit.notes)
 
 
 def test_the_e_step_is_the_conditional_expectation():
@@ -261,6 +305,19 @@ def test_alignment_refits_an_unknown_location(shared_data, parametrization):
     assert_allclose(test.location, [180.510846898, 19.9780098544], atol=1e-3)
     assert round(test.statistic, 3) == 0.004
     assert np.isfinite(test.eigenvector_se).all()
+
+
+@pytest.mark.parametrize("parametrization", ["givens", "cholesky"])
+def test_alignment_finds_suprema_at_infinite_skewness(ais, parametrization):
+    """There one combination u is half-normal, so a search over its angle is exact."""
+    y, angles = ais[["ht", "pcBfat"]].values, np.linspace(1.4, 1.7, 30_001)
+    u, v = y @ [np.cos(angles), np.sin(angles)], y @ [-np.sin(angles), np.cos(angles)]
+    half = ((u - u.min(axis=0)) ** 2).mean(axis=0)
+    explained = ((u - u.mean(axis=0)) * v).mean(axis=0) ** 2 / u.var(axis=0)
+    null, free = (half * v.var(axis=0)).min(), (half * (v.var(axis=0) - explained)).min()
+    with pytest.warns(bj.FitWarning, match="infinity"):
+        test = bj.skew_alignment_test(y, parametrization=parametrization)
+    assert_allclose(test.statistic, len(y) * np.log(null / free), atol=0.01)
 
 
 def test_alignment_errors_match_repeated_samples():

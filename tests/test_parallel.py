@@ -1,12 +1,15 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import joblib
 import pandas as pd
 from helpers import model_of
 
 import bayesjoint as bj
+from bayesjoint import parallel
 
 
 def test_a_dask_cluster_gives_the_same_results(data):
@@ -45,3 +48,31 @@ def test_the_disk_cache_survives_rivals_and_damage(tmp_path):
         for entry in entries:
             entry.write_bytes(entry.read_bytes()[:40])
         run(1)
+
+
+def test_the_disk_cache_follows_an_upgrade_of_what_it_inlined(tmp_path):
+    package = tmp_path / "bayesjoint"
+    shutil.copytree(Path(bj.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "inner.py").write_text("from bayesjoint.jit import jit\nf = jit(lambda: 1)\n")
+    (package / "outer.py").write_text(
+        "from bayesjoint.inner import f, jit\nh = jit(lambda: f())\ng = jit(lambda: h())\n"
+        "print(g(), g.stats.cache_hits.total())\n"
+    )
+
+    def run():
+        command = [sys.executable, "-B", "-m", "bayesjoint.outer"]
+        return subprocess.check_output(command, cwd=tmp_path, text=True).split()
+
+    assert [run(), run()] == [["1", "0"], ["1", "1"]]
+    (package / "inner.py").write_text("from bayesjoint.jit import jit\nf = jit(lambda: 2)\n")
+    assert run() == ["2", "0"]
+
+
+def test_long_work_shows_one_bar_and_clears_it(monkeypatch, capsys):
+    monkeypatch.setattr(parallel, "interactive", lambda: True)
+    monkeypatch.setattr(parallel, "_PATIENCE", -1)
+    found = parallel.run(lambda k: sum(parallel.run(abs, [k, -k], 1, "Inner")), [1, 2], 1, "Outer")
+    shown = capsys.readouterr().err.split("\r")
+    assert found == [2, 4]
+    assert [line[:5] + line[-4:] for line in shown if line.strip()] == ["Outer 1/2", "Outer 2/2"]
+    assert shown[-2].isspace()

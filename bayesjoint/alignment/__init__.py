@@ -99,7 +99,7 @@ def skew_alignment_test(
         ]
         best = search.unrestricted(nulls)
         errors = search.errors(best)
-    if best.skew @ best.scatter @ best.skew > 200**2:
+    if best.slant > 200:
         warn(
             "The unrestricted skewness runs to infinity, so the statistic uses the likelihood's "
             "supremum, and the chi-squared approximation is rough."

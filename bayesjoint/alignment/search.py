@@ -22,6 +22,11 @@ class Found:
     scatter: Array
     skew: Array
 
+    @property
+    def slant(self) -> float:
+        """The skewness λ of the most skewed combination of the variables."""
+        return float(np.sqrt(self.skew @ self.scatter @ self.skew))
+
 
 class Search:
     """Maximises the skew-normal likelihood over a parametrisation, and the location if unknown."""
@@ -80,13 +85,13 @@ class Search:
         for k in [j] if self.known else range(j, len(axes)):
             for slant in (-2.0, 2.0):
                 location, scatter = self._tilted(axes[:, k], slant)
-                along = eigen(scatter)[1][:, j] @ axes[:, k]
-                if k == j or abs(along) > 0.7:
-                    found.append(
-                        self._climb(
-                            location, *parametrise(scatter, j, np.copysign(1, along) * slant)
-                        )
-                    )
+                # Skewness inflates an axis, which can so overtake others and become the jth.
+                values, vectors = eigen(scatter)
+                i = j if k == j else int(np.abs(axes[:, k] @ vectors).argmax())
+                vectors[:, [i, j]] = vectors[:, [j, i]]
+                scatter = vectors * values @ vectors.T
+                side = np.copysign(1, eigen(scatter)[1][:, j] @ axes[:, k])
+                found.append(self._climb(location, *parametrise(scatter, j, side * slant)))
         return min(found, key=lambda fit: fit.loss)
 
     def unrestricted(self, nulls: list[Found]) -> Found:
@@ -111,8 +116,8 @@ class Search:
         # At infinite skewness the density has a cliff that stalls the search. Softening it and
         # climbing again lets the location slide along the edge of the data.
         for slant in (1e2, 1e3, 1e4, 1e3, 1e4, 1e5):
-            if (size := np.sqrt(best.skew @ best.scatter @ best.skew)) > slant:
-                again = free(best.location, best.scatter, best.skew * slant / size)
+            if best.slant > slant:
+                again = free(best.location, best.scatter, best.skew * slant / best.slant)
                 best = min(best, again, key=lambda fit: fit.loss)
         return best
 

@@ -10,7 +10,6 @@ one, relative to its size, however far apart the points lie.
 """
 
 import math
-from functools import reduce
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,7 @@ from pytensor.graph.replace import _vectorize_node
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.jit import jit, numba_form
-from bayesjoint.parallel import ROWS_PER_CHUNK, over_rows
+from bayesjoint.parallel import ROWS_PER_CHUNK, over_rows, sum_over_rows
 
 STEP, REACH = 0.42, 13
 _WIDTH = 2 * REACH + 2
@@ -109,10 +108,9 @@ def gaussian_sums(points: Array, weights: Array, order: int) -> Array:
     if size:
         # Each chunk has a grid of its own, so none is shorter than the grid.
         chunk = max(ROWS_PER_CHUNK, size)
-        grids = over_rows(
+        grid = sum_over_rows(
             lambda at: _spread(points, rows, cells, at.start, at.stop, size), n, chunk
         )
-        grid = reduce(np.add, grids)
         over_rows(lambda at: _gather(points, grid, cells, at.start, at.stop, order, out), n)
     return out.reshape(weights.shape)
 
@@ -120,6 +118,8 @@ def gaussian_sums(points: Array, weights: Array, order: int) -> Array:
 def on_grid(points: Array, w: Array) -> tuple[Array, Array]:
     """Return the nodes and weights that give this mixture of unit normals, at half the variance."""
     cells, size = _cells(points)
+    if not size:
+        raise ValueError("A residual is over 10¹⁵ bandwidths from zero. Look for an outlier.")
     (grid,) = _spread(points, w[None], cells, 0, len(points), size)
     nodes, steps = np.zeros(size), np.arange(_WIDTH)
     first, which = np.unique(cells, return_index=True)

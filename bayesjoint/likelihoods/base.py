@@ -91,7 +91,7 @@ class Point:
     loss, gradient : float, ndarray
         Minus the log-likelihood per unit of weight, and its gradient.
     spread : ndarray
-        The root mean square of the rows' scores: the natural unit of each entry of `gradient`.
+        About the root mean square of the rows' scores: the natural unit of `gradient`.
     rows : object
         Whatever the likelihood needs to form curvatures here.
     """

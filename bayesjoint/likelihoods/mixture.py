@@ -1,5 +1,6 @@
 """A finite mixture of joint models, with covariates in the mixing weights."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any, Self
@@ -30,12 +31,9 @@ class Mixture(Regression):
     ----------
     component : Joint
         The model that every component follows.
-    complete : bool
-        Whether curvatures are those of EM's expected complete-data likelihood. The gradient is
-        the same either way, so a Newton step then is one E-step and one M-step.
     """
 
-    complete = False
+    _complete = False
 
     def __init__(self, spec: Spec, table: Table, w: Array, standardize: bool = True) -> None:
         super().__init__(spec, table, w, standardize)
@@ -62,6 +60,15 @@ class Mixture(Regression):
         other.component = self.component.thinned(rows)
         return other
 
+    def with_em_curvature(self) -> Self:
+        """Return the likelihood with the curvature of EM's expected complete-data likelihood.
+
+        The gradient is the same, so a Newton step then is one E-step and one M-step.
+        """
+        other = copy.copy(self)
+        other._complete = True
+        return other
+
     def of_component(self, j: int) -> slice:
         """Return where component j lies in θ."""
         return slice(j * self.component.size, (j + 1) * self.component.size)
@@ -80,7 +87,7 @@ class Mixture(Regression):
         """Combine the components' rows by the chain rule through log Σ exp."""
         logits = arguments[-self.m : -1]
         return _combine(
-            self._components(arguments), logits, self.component.curvature, self.complete
+            self._components(arguments), logits, self.component.curvature, self._complete
         )
 
     def responsibilities(self, theta: Array) -> Array:

@@ -19,7 +19,9 @@ from bayesjoint.likelihoods.e_step import EStep, chain_rule, distances, moments
 from bayesjoint.likelihoods.predictive import Correlated, Predictive
 from bayesjoint.likelihoods.spec import Spec
 from bayesjoint.linalg import invert
-from bayesjoint.parallel import ROWS_PER_CHUNK, over_rows
+from bayesjoint.parallel import over_rows, sum_over_rows
+
+_JACOBIAN_CELLS = 200_000  # rows times parameters, in one thread's chunk
 
 
 class Multivariate(Likelihood):
@@ -116,10 +118,10 @@ class Multivariate(Likelihood):
 
     def weighted_gram(self, point: Point) -> Array:
         """Return the mean of E[W|y] x x'."""
-        if self.family.parameters[-1] != "nu":  # W is 1
+        if "nu" not in self.family.parameters:  # W is 1
             return self._gram
         share = self._share * point.rows.mixing
-        return reduce(np.add, over_rows(lambda at: gram(self.x[:, at], share[at]), len(share)))
+        return sum_over_rows(lambda at: gram(self.x[:, at], share[at]), len(share))
 
     @cached_property
     def _gram(self) -> Array:
@@ -152,8 +154,7 @@ class Multivariate(Likelihood):
             jacobian[2:, ends[2] :] = 1.0
             return function(self._share[rows], out[:, rows], jacobian)
 
-        size = max(ROWS_PER_CHUNK * len(self.x) // len(index), 2 * len(index))
-        return reduce(np.add, over_rows(chunk, len(self.w), size))
+        return sum_over_rows(chunk, len(self.w), max(_JACOBIAN_CELLS // len(index), len(index)))
 
     def hessian(self, point: Point, index: Array) -> Array:
         """Return the loss's second derivatives, by the chain rule through Q and u."""

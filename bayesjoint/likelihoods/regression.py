@@ -11,7 +11,7 @@ from bayesjoint.arrays import Array, Tensor
 from bayesjoint.data.scaling import gram
 from bayesjoint.jit import jit
 from bayesjoint.likelihoods.base import Likelihood, Point
-from bayesjoint.parallel import over_rows
+from bayesjoint.parallel import over_rows, sum_over_rows
 
 
 class Regression(Likelihood):
@@ -81,8 +81,8 @@ class Regression(Likelihood):
 
     def _over_outputs(self, point: Point, function: Any) -> Array:
         step = point.rows[0].shape[1]
-        pieces = over_rows(lambda rows: function(rows, point.rows[rows.start // step]), len(self.w))
-        return reduce(np.add, pieces) / self.n
+        total = sum_over_rows(lambda at: function(at, point.rows[at.start // step]), len(self.w))
+        return total / self.n
 
     def hessian(self, point: Point, index: Array) -> Array:
         """Return the loss's second derivatives in these entries of θ, which must be in order."""

@@ -7,6 +7,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.likelihoods.base import Params
 from bayesjoint.linalg import is_definite
 from bayesjoint.optimize.report import Estimate
+from bayesjoint.parallel import one_blas_thread
 
 #: Beyond this many estimated parameters, the covariance is not formed.
 MOST_PARAMETERS = 2000
@@ -26,9 +27,10 @@ def standard_errors(estimate: Estimate) -> Params:
     missing = {name: np.full(value.shape[1:], np.nan) for name, value in estimate.params.items()}
     if not 0 < len(index) <= MOST_PARAMETERS:
         return missing
-    point = likelihood.evaluate(theta)
-    bread = likelihood.hessian(point, index)
-    bread += np.diag((estimate.slopes + estimate.ridge / likelihood.n)[index])
+    with one_blas_thread():
+        point = likelihood.evaluate(theta)
+        bread = likelihood.hessian(point, index)
+    bread += np.diag((estimate.ratios + estimate.ridge / likelihood.n)[index])
     if not is_definite(bread):
         estimate.notes.append(
             "The information matrix is singular, so there are no standard errors."
@@ -36,7 +38,9 @@ def standard_errors(estimate: Estimate) -> Params:
         return missing
     covariance = inverse = np.linalg.inv(bread)
     if estimate.tau is not None or not likelihood.independent:
-        covariance = inverse @ likelihood.score_covariance(point, index) @ inverse
+        with one_blas_thread():
+            meat = likelihood.score_covariance(point, index)
+        covariance = inverse @ meat @ inverse
     return likelihood.errors(theta, index, _root(covariance / likelihood.n))
 
 

@@ -1,5 +1,7 @@
 """The ECM loop of Chen (2011) for several responses, at one pair of penalties."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bayesjoint.arrays import Array, symmetric
@@ -12,6 +14,24 @@ from bayesjoint.optimize.shrinkage import Shrinkage
 _MEMORY = 6  # steps that Anderson's extrapolation looks back on
 #: Limits on a standardised ω_jj and on a skewness η_j σ_j, beyond which they are diverging.
 _COLLAPSED, _RUNAWAY = 1e12, 500.0
+
+
+class _Anderson:
+    """Extrapolates from the last few cycles, since the last time that failed."""
+
+    def __init__(self, likelihood: Multivariate) -> None:
+        self.bounds, self.count = (likelihood.lower, likelihood.upper), 0
+        self.inputs, self.outputs = np.empty((2, _MEMORY + 1, likelihood.size))
+
+    def candidates(self, point: Point, theta: Array) -> Iterator[Array]:
+        """Yield an extrapolation of the cycle from `point` to θ and, if that is refused, θ."""
+        newest, self.count = self.count % len(self.inputs), self.count + 1
+        self.inputs[newest], self.outputs[newest] = point.theta, theta
+        if self.count > 1:
+            past = self.inputs[: self.count], self.outputs[: self.count]
+            yield ecm_steps.extrapolate(*past, theta, point.spread, *self.bounds)
+            self.inputs[0], self.outputs[0], self.count = point.theta, theta, 1
+        yield theta
 
 
 class ECM:
@@ -38,8 +58,7 @@ class ECM:
         likelihood = self.likelihood
         objective = point.loss + shrinkage.value(point.theta)
         self.history = [objective]
-        inputs, outputs = np.empty((2, _MEMORY + 1, likelihood.size))
-        count = 0  # cycles since the last failed extrapolation
+        anderson = _Anderson(likelihood)
         status: Status = "stalled"
         for _ in range(cycles):
             if not np.isfinite(objective) or self._diverged(point):
@@ -54,22 +73,12 @@ class ECM:
             theta = self._cycle(shrinkage, point, slopes, worst)
             if theta is None:
                 return Solution(point, objective, "diverged")
-            newest, count = count % len(inputs), count + 1
-            inputs[newest], outputs[newest] = point.theta, theta
-            for extrapolated in (True, False)[count < 2 :]:
-                bounds = likelihood.lower, likelihood.upper
-                trial = likelihood.evaluate(
-                    ecm_steps.extrapolate(
-                        inputs[:count], outputs[:count], theta, point.spread, *bounds
-                    )
-                    if extrapolated
-                    else theta
-                )
+            for candidate in anderson.candidates(point, theta):
+                trial = likelihood.evaluate(candidate)
                 value = trial.loss + shrinkage.value(trial.theta)
                 if value <= objective + 1e-14 * (1 + abs(objective)):
                     point, objective = trial, value
                     break
-                inputs[0], outputs[0], count = point.theta, theta, 1
             else:
                 status = "converged" if worst < 1e-6 else "stalled"
                 break
@@ -96,10 +105,9 @@ class ECM:
             scatter, pull, shrinkage.ridge[self._skew_at], free, skew
         ):
             return None
-        found = self.precision_step(
-            shrinkage, scatter, slopes, precision, step.covariance, worst / 10
-        )
-        if found is None:
+        problem = self.precision_problem(shrinkage, scatter, slopes)
+        found, bounded = glasso.improve(*problem, precision, step.covariance, worst / 10)
+        if not bounded:
             return None
         theta = likelihood.join(coefficients, found, skew, point.theta[-1])
         return self._nu_step(theta) if likelihood.moves_nu else theta
@@ -129,21 +137,13 @@ class ECM:
         )
         return coefficients
 
-    def precision_step(
-        self,
-        shrinkage: Shrinkage,
-        scatter: Array,
-        slopes: Array,
-        precision: Array,
-        covariance: Array,
-        tolerance: float,
-    ) -> Array | None:
-        """Return an Ω that is no worse than this one, or None if the problem is unbounded."""
+    def precision_problem(
+        self, shrinkage: Shrinkage, scatter: Array, slopes: Array
+    ) -> tuple[Array, Array]:
+        """Return the scatter and penalty of the graphical lasso that is the step in Ω."""
         at, index = self.likelihood.slices[1], symmetric(self.likelihood.q)
-        penalty = slopes[shrinkage.edges.searchsorted(at.start) :].take(index)
-        scatter = scatter + 2 * shrinkage.tilt[at].take(index)
-        found, bounded = glasso.improve(scatter, penalty, precision, covariance, tolerance)
-        return found if bounded else None
+        penalty = slopes[shrinkage.groups(at)].take(index)
+        return scatter + 2 * shrinkage.tilt[at].take(index), penalty
 
     def _nu_step(self, theta: Array) -> Array:
         """Take a Newton step in log ν on the observed likelihood, which beats EM's own."""

@@ -11,7 +11,7 @@ from bayesjoint.optimize.quadratic import group_bound
 @jit
 def descend(
     gram: Array,
-    precision: Array,
+    metric: Array,
     gradient: Array,
     coefficients: Array,
     edges: Array,
@@ -19,18 +19,18 @@ def descend(
     tolerance: float,
     sweeps: int,
 ) -> None:
-    """Minimise tr(GΔ') + ½ tr(ΩΔSΔ') + Σ slopes‖group‖ over the change Δ in the coefficients."""
+    """Minimise tr(GΔ') + ½ tr(MΔSΔ') + Σ slopes‖group‖ over the change Δ, with M = Ω + ηη'."""
     q, p = coefficients.shape
     moved, pull, target = np.zeros((q, p)), np.empty(p), np.empty(p)  # moved = ΔS
     bounds = np.array([group_bound(gram, edges[g], edges[g + 1]) for g in range(len(edges) - 1)])
     for _ in range(sweeps):
         largest = 0.0
         for k in range(q):
-            own, row, change = precision[k, k], coefficients[k], moved[k]
+            own, row, change = metric[k, k], coefficients[k], moved[k]
             pull[:] = gradient[k]
             for other in range(q):
-                if other != k and precision[k, other] != 0:
-                    factor, source = precision[k, other], moved[other]
+                if other != k and metric[k, other] != 0:
+                    factor, source = metric[k, other], moved[other]
                     for j in range(p):
                         pull[j] += factor * source[j]
             for g in range(len(bounds)):

@@ -1,10 +1,8 @@
 """Fit a mixture by the penalised EM of Wu, Yang and Tao (2021), finished by Newton's method."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -30,8 +28,7 @@ _HAND_OVER = 0.02
 def _em(
     mixture: Mixture, shrinkage: Shrinkage, theta: Array, steps: int, solver: str = "newton"
 ) -> Solution:
-    complete = copy.copy(mixture)
-    complete.complete = True
+    complete = mixture.with_em_curvature()
     return SOLVERS[solver](complete).minimize(
         shrinkage, complete.evaluate(theta), _HAND_OVER, steps
     )
@@ -200,8 +197,8 @@ def fit(mixture: Mixture, options: Options) -> Estimate:
 def _penalised(mixture: Mixture, base: Shrinkage, pilot: Array, options: Options) -> Estimate:
     theta, initial, m = pilot.copy(), pilot.copy(), mixture.m
     tau, unit, ridge = base.tau.copy(), base.unit.copy(), base.ridge.copy()
-    bounds = np.searchsorted(base.edges, np.arange(m + 1) * mixture.component.size)
-    groups = [slice(a, b) for a, b in pairwise([*bounds, len(tau)])]
+    in_gate = slice(m * mixture.component.size, mixture.size)
+    groups = [base.groups(at) for at in (*map(mixture.of_component, range(m)), in_gate)]
     taus = _taus(mixture, options, bool(tau[groups[m]].any()))
     choices: dict[int | str, tuple[Choice, slice]] = {}
     for j in range(m if tau[groups[0]].any() else 0):
@@ -215,8 +212,8 @@ def _penalised(mixture: Mixture, base: Shrinkage, pilot: Array, options: Options
         choice = _tune_gate(
             mixture, replace(base, ridge=ridge), theta, replace(options, tau=taus[m])
         )
-        choices["gate"], at = (choice, slice(None)), slice(m * mixture.component.size, None)
-        theta[at], initial[at] = choice.step.theta[at], choice.path.initial[at]
+        choices["gate"] = choice, slice(None)
+        theta[in_gate], initial[in_gate] = choice.step.theta[in_gate], choice.path.initial[in_gate]
         tau[groups[m]] = np.minimum(choice.shrinkage.tau[groups[m]], NEVER)
     shrinkage = replace(base, tau=tau, unit=unit, ridge=ridge)
     solution, shrinkage = _settle(mixture, shrinkage, theta, groups[:m], options.solver)

@@ -18,6 +18,7 @@ from bayesjoint.optimize.report import Estimate, describe
 from bayesjoint.optimize.tuning import edge_note
 
 _ON_GRID, _FINAL = 0.1, 1e-8  # the first in standard errors of the gradient
+_DRIFT = 5  # a gain in the penalised log-likelihood that could overturn a choice
 _PATIENCE = 3  # steps along the grid after an information criterion has turned
 
 
@@ -28,6 +29,7 @@ class Cell:
     theta: Array
     loss: float
     df: int
+    objective: float
 
 
 type Cells = dict[tuple[int, int], Cell]  # by position in (tau_precision, tau)
@@ -62,7 +64,8 @@ def _walk(problem: Problem, taus: Array, rhos: Array, price: float | None = None
                 solution = problem.solve(taus[j], rhos[i], point, _ON_GRID / np.sqrt(likelihood.n))
                 if solution.status in ("converged", "stalled"):
                     point, theta = solution.point, solution.point.theta
-                    cells[i, j] = Cell(theta, point.loss, int(problem.base.active(theta).sum()))
+                    df = int(problem.base.active(theta).sum())
+                    cells[i, j] = Cell(theta, point.loss, df, solution.objective)
                     scores.append(score(cells[i, j]))
                     start = point if j == first[0] else start
                 elif direction.step < 0:
@@ -193,7 +196,13 @@ def _tune(problem: Problem) -> tuple[Solution | None, dict[str, Any]]:
     steps = likelihood.unpack(np.array([cells[key].theta for key in keys]))
     found = {"tau": taus[j], "tau_precision": rhos[i], "path": path, "notes": notes}
     found["path_params"] = {"location": steps["location"]}
-    return problem.polish(taus[j], rhos[i], likelihood.evaluate(theta), _FINAL), found
+    solution = problem.polish(taus[j], rhos[i], likelihood.evaluate(theta), _FINAL)
+    if n * (cells[i, j].objective - solution.objective) > _DRIFT + _ON_GRID * cells[i, j].df:
+        notes.append(
+            "The final fit is far from the rough one that chose tau, so the choice is doubtful. "
+            "Look for responses that are nearly copies of each other."
+        )
+    return solution, found
 
 
 def fit(likelihood: Multivariate, options: Options) -> Estimate:

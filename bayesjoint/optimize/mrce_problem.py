@@ -14,6 +14,7 @@ from bayesjoint.likelihoods.base import Point
 from bayesjoint.likelihoods.multivariate import Multivariate
 from bayesjoint.optimize.criteria import held_out_loss
 from bayesjoint.optimize.ecm import ECM
+from bayesjoint.optimize.glasso import graphical_lasso
 from bayesjoint.optimize.newton import Newton, Solution
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Lasso
@@ -99,7 +100,6 @@ class Problem:
             self.log_nu = self._light_nu() if self.log_nu is None else self.log_nu
             self.likelihood = likelihood.holding_nu(self.log_nu)
             self.symmetric[-1] = self.initial[-1] = self.log_nu
-            self.__dict__.pop("start", None)
 
     def hold_skew(self) -> None:
         """Add the weak penalty that keeps η finite."""
@@ -188,7 +188,7 @@ class Problem:
         slopes[:, : likelihood.spec.designs["location"].intercept] -= shift[:, None]
         return likelihood.join(slopes, precision, 1.4 * skew / size, self.symmetric[-1])
 
-    @cached_property
+    @property
     def start(self) -> Array:
         """The initial fit, skewed as its residuals are."""
         return self._skewed(self._slant) if len(self.likelihood.skewed) else self.symmetric
@@ -265,14 +265,11 @@ class Problem:
         likelihood, solver = self.likelihood, ECM(self.likelihood)
         residuals, zero = likelihood.z - self._separate @ likelihood.x, np.zeros(likelihood.q)
         scatter = (residuals * likelihood.w) @ residuals.T / likelihood.n
-        start = np.diag(1 / scatter.diagonal()), np.diag(scatter.diagonal())
         slopes = shrinkage.slopes(self.initial)
-        precision = solver.precision_step(shrinkage, scatter, slopes, *start, 1e-9)
-        point = likelihood.evaluate(
-            likelihood.join(self._separate, start[0] if precision is None else precision, zero, 0)
-        )
+        precision = graphical_lasso(*solver.precision_problem(shrinkage, scatter, slopes), 1e-10)
         if precision is None:
-            return Solution(point, np.inf, "diverged")
+            return Solution(likelihood.evaluate(self.start), np.inf, "diverged")
+        point = likelihood.evaluate(likelihood.join(self._separate, precision, zero, 0))
         coefficients = solver.location_step(shrinkage, point, slopes, 1e-7, 5000)
         point = likelihood.evaluate(likelihood.join(coefficients, precision, zero, 0))
         return Solution(point, point.loss + shrinkage.value(point.theta), "converged")

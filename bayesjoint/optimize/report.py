@@ -20,11 +20,11 @@ class Estimate:
     ----------
     likelihood : Likelihood
         The likelihood maximised, with any bandwidth that was chosen.
-    rates : ndarray or None
+    rates : ndarray
         For each entry of θ, n times the penalty's slope at zero in its group's norm.
     ridge, tilt : ndarray
         For each entry of θ, the quadratic and linear coefficients of the weak penalty.
-    slopes : ndarray
+    ratios : ndarray
         For each entry of θ, p'(t)/t at the estimate: the papers' Σ_τ.
     notes : list of str
         Doubts to warn about.
@@ -40,7 +40,7 @@ class Estimate:
     rates: Array
     ridge: Array
     tilt: Array
-    slopes: Array
+    ratios: Array
     weak_penalty: str | None = None
     tau: Any = None
     tau_precision: float | None = None
@@ -68,7 +68,7 @@ def describe(
         rates=n * shrinkage.each(shrinkage.slopes(0 * theta)),
         ridge=n * shrinkage.ridge,
         tilt=n * shrinkage.tilt,
-        slopes=shrinkage.each(shrinkage.slopes(theta) / np.where(norms > 0, norms, np.inf)),
+        ratios=shrinkage.each(shrinkage.slopes(theta) / np.where(norms > 0, norms, np.inf)),
         notes=nu_notes(params.get("nu", np.ones(0))),
     )
     estimate.weak_penalty = weak

@@ -80,6 +80,10 @@ class Shrinkage:
     def _lasso_slopes(self) -> Array:
         return self.tau * self._count * self._per_norm
 
+    def groups(self, entries: slice) -> slice:
+        """Return the groups that make up these entries of θ."""
+        return slice(*self.edges.searchsorted((entries.start, entries.stop)))
+
     def each(self, by_group: Array) -> Array:
         """Repeat a value per group for each of its entries."""
         return by_group.repeat(self.sizes)
