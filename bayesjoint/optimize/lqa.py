@@ -20,7 +20,7 @@ class LQA(Newton):
     """
 
     warm = False
-    most_steps = 3000
+    most_steps = patience = 3000
     _last: tuple[Array, bytes, Array] | None = None
 
     def _hessian(self, point: Point, index: Array) -> Array:

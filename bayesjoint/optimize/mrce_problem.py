@@ -21,7 +21,7 @@ from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.shrinkage import Shrinkage
 
 _SKEW_RIDGE = 0.1
-_NEWTON_SIZE = 400  # up to here, Newton's method finishes what ECM is slow at
+_NEWTON_SIZE = 1000  # up to here, Newton's method finishes what ECM is slow at
 
 
 class Problem:

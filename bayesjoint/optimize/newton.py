@@ -62,7 +62,8 @@ class Newton:
 
     #: Whether a path starts each τ from the last solution, and not from the initial estimate.
     warm = True
-    most_steps = 200
+    #: The most steps, and after how many of them a descent is crawling and takes `_stride`s.
+    most_steps, patience = 200, 100
 
     def __init__(self, likelihood: Likelihood, most_active: float = np.inf) -> None:
         self.likelihood, self.most_active = likelihood, most_active
@@ -83,7 +84,8 @@ class Newton:
         """Descend from `point`."""
         likelihood, before = self.likelihood, np.inf
         objective = point.loss + shrinkage.value(point.theta)
-        for remaining in range(most or self.most_steps, -1, -1):
+        most = most or self.most_steps
+        for taken in range(most + 1):
             theta = point.theta
             slopes = shrinkage.slopes(theta)
             excess = shrinkage.violations(likelihood, point, slopes)
@@ -92,7 +94,7 @@ class Newton:
                 return Solution(point, objective, "diverged")
             if active > self.most_active:
                 return Solution(point, objective, "saturated")
-            if worst < tolerance or not remaining:
+            if worst < tolerance or taken == most:
                 break
             if self._reuse and worst > before / 4 and point.distance(self._kept_at) > 0.01:
                 self._kept = None
@@ -105,12 +107,32 @@ class Newton:
             if found is None:
                 self._kept = None
             # Rounding in y, as when it is 10⁸ + noise, can put the tolerance out of reach.
-            late = worst < 100 * TIGHT and remaining < self.most_steps - 8
+            late = worst < 100 * TIGHT and taken > 8
             if late and found and found[1] >= objective:
                 break
+            if found and taken > self.patience:
+                found = self._stride(shrinkage, theta, *found)
             point, objective = found or (point, objective)
         done = worst < max(tolerance, 1e-6)
         return Solution(point, objective, "converged" if done else "stalled")
+
+    def _stride(
+        self, shrinkage: Shrinkage, before: Array, point: Point, objective: float
+    ) -> tuple[Point, float]:
+        """Double the last step for as long as that helps, and changes no sign.
+
+        Where a concave penalty about cancels the loss's curvature, tangent steps are tiny.
+        """
+        likelihood = self.likelihood
+        for _ in range(20):
+            theta = np.clip(2 * point.theta - before, likelihood.lower, likelihood.upper)
+            if not np.array_equal(np.sign(theta), np.sign(point.theta)):
+                break
+            trial = likelihood.evaluate(theta)
+            if not -math.inf < (value := trial.loss + shrinkage.value(theta)) < objective:
+                break
+            point, objective = trial, value
+        return point, objective
 
     def _hessian(self, point: Point, index: Array) -> Array:
         if not self._reuse:
