@@ -102,14 +102,14 @@ def skew(rng, s1, nu, rho):
     yield "default", partial(measure, "skew_t")
 
 
-def skewed_sample(rng, p, n, a0):
+def skewed_sample(rng, p, n, a0, strength=1):
     """Section 4.4: η moves from the least eigenvector (a0 = 0) to the mean of all (a0 = 1)."""
     axes, (cos, sin) = np.eye(p), (np.cos(np.pi / 3), np.sin(np.pi / 3))
     for plane in map(list, combinations(range(p), 2)):
         axes[:, plane] = axes[:, plane] @ [[cos, sin], [-sin, cos]]
     z = rng.normal(size=(n, p)) * np.sqrt(np.linspace(1, 2, p)) @ axes.T
     skew = (1 - a0) * axes[:, 0] + a0 * axes.sum(axis=1) / np.sqrt(p)
-    return z * np.sign(z @ skew + rng.normal(size=n))[:, None]
+    return z * np.sign(strength * z @ skew + rng.normal(size=n))[:, None]
 
 
 def alignment(rng, p, n):
@@ -125,9 +125,9 @@ def alignment(rng, p, n):
         yield how, partial(measure, how)
 
 
-def size(rng, n):
+def size(rng, n, eta):
     """Rejections of a true null, when the location is known, refitted, or plugged in."""
-    z = skewed_sample(rng, 2, n, a0=0)
+    z = skewed_sample(rng, 2, n, 0, eta)
 
     def measure():
         refitted = bj.skew_alignment_test(z)
@@ -248,7 +248,7 @@ if __name__ == "__main__":
     report.study(
         "alignment", alignment, cells, lambda p, n: 40 if p == 3 else 250 if n == 100 else 80
     )
-    report.study("size", size, {"n": [200]}, 150)
+    report.study("size", size, {"n": [200], "eta": [1, 3]}, 200)
     if report.wants("stocks") and (returns := report.data("stock04", "MRCE")) is not None:
         nu, errors, coefficients = stocks(returns, 2 if report.quick else 10)
         report.show("stocks", errors, f"ν is estimated at {nu:.3f} (printed: 10.15).")
