@@ -21,12 +21,17 @@ _PACKAGE = str(Path(__file__).parent)
 
 def _inlined(function: Any) -> set[str]:
     """Return the package's files that hold the functions that this one calls, at any depth."""
-    code = function.__code__
-    used = [function.__globals__.get(name) for name in code.co_names]
-    used += [vars(m).get(name) for m in used if inspect.ismodule(m) for name in code.co_names]
-    callees = [thing.py_func for thing in used if isinstance(thing, Dispatcher)]
-    ours = [f for f in callees if f.__code__.co_filename.startswith(_PACKAGE)]
-    return {f.__code__.co_filename for f in ours}.union(*map(_inlined, ours))
+    found, waiting = set[Any](), [function]
+    while waiting:
+        caller = waiting.pop()
+        names = caller.__code__.co_names
+        used = [caller.__globals__.get(name) for name in names]
+        used += [vars(m).get(name) for m in used if inspect.ismodule(m) for name in names]
+        callees = {thing.py_func for thing in used if isinstance(thing, Dispatcher)} - found
+        ours = [f for f in callees if f.__code__.co_filename.startswith(_PACKAGE)]
+        found.update(ours)
+        waiting += ours
+    return {f.__code__.co_filename for f in found}
 
 
 @cache

@@ -44,17 +44,18 @@ def median_regression(x, y):
     ).eqlin.marginals
 
 
-def median_selection(x, y, initial=None):
-    """Adaptive lasso median regression, tuned by the paper's GIC. The penalty is p more rows."""
-    (n, p), zeros = x.shape, np.zeros(x.shape[1])
-    initial = median_regression(x, y) if initial is None else initial
-    weights = np.diag(n / np.maximum(np.abs(initial), 1e-8))
-    path = [
-        median_regression(np.vstack([x, tau * weights]), np.append(y, zeros)).round(8)
-        for tau in np.abs(initial).max() * np.logspace(-3.5, 0, 15)
-    ]
+def median_selection(x, y):
+    """Return the intercept and slopes of the adaptive lasso, tuned by a GIC on absolute errors."""
+    (n, p), x = x.shape, np.column_stack([np.ones(len(x)), x])
+
+    def lasso(weights):  # the penalty is p more rows
+        rows = np.diag(np.append(0, weights))[1:]
+        return median_regression(np.vstack([x, rows]), np.append(y, np.zeros(p))).round(8)
+
+    sizes = np.abs(lasso(np.full(p, float(p >= n)))[1:]) + 1e-8
+    path = [lasso(n * tau / sizes) for tau in sizes.max() * np.logspace(-3.5, 0, 15)]
     price = np.log(np.log(n)) * np.log(max(n, p)) / n
-    return min(path, key=lambda b: np.log(((y - x @ b) ** 2).mean()) + price * np.count_nonzero(b))
+    return min(path, key=lambda b: 2 * np.log(np.abs(y - x @ b).mean()) + price * (b != 0).sum())
 
 
 def slopes(data, family, **options):
@@ -98,7 +99,7 @@ def selection(rng, p, errors):
     yield "DR", lambda: measure(slopes(data, RECIPE, **SELECTION, **PAPER))
     yield "default", lambda: measure(slopes(data, "kernel"))
     yield "MR", lambda: measure(slopes(data, "normal", **SELECTION, standardize=False))
-    yield "QR", lambda: measure(median_selection(data.drop(columns="y").values, data["y"].values))
+    yield "QR", lambda: measure(median_selection(data.drop(columns="y").values, data["y"])[1:])
     yield (
         "oracle",
         lambda: measure(
@@ -118,16 +119,10 @@ def prediction(name, data, printed):
         row[method] = (
             (test["Y"] - bj.Model("Y ~ .", train, family).fit(**options).predict(test)) ** 2
         ).mean()
-    if wide:  # centring stands in for the intercept, and a lasso fit gives the weights
-        x, y = (data - train.median()).drop(columns="Y").values, data["Y"] - train["Y"].median()
-        lasso = median_regression(
-            np.vstack([x[:cut], np.eye(x.shape[1])]), np.pad(y[:cut], (0, x.shape[1]))
-        )
-        beta = median_selection(x[:cut], y[:cut].values, lasso)
-    else:
-        x, y = data.assign(Y=1.0).values, data["Y"]
-        beta = median_regression(x[:cut], y[:cut])
-    row["QR"] = ((y[cut:] - x[cut:] @ beta) ** 2).mean()
+    x, y = data.drop(columns="Y").values, data["Y"].values
+    ones = np.column_stack([np.ones(len(x)), x])
+    beta = median_selection(x[:cut], y[:cut]) if wide else median_regression(ones[:cut], y[:cut])
+    row["QR"] = ((y - ones @ beta)[cut:] ** 2).mean()
     for method, value in zip(("DR", "MR", "QR"), printed, strict=True):
         row[method] = f"{value} / {row[method]:.4f}"
     return row

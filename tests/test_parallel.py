@@ -76,3 +76,15 @@ def test_long_work_shows_one_bar_and_clears_it(monkeypatch, capsys):
     assert found == [2, 4]
     assert [line[:5] + line[-4:] for line in shown if line.strip()] == ["Outer 1/2", "Outer 2/2"]
     assert shown[-2].isspace()
+
+
+def test_a_second_process_compiles_nothing(data, tmp_path):
+    data.to_csv(tmp_path / "data.csv")
+    code = """
+import bayesjoint as bj, numba.core.event, pandas
+with numba.core.event.install_recorder("numba:compile") as recorder:
+    bj.Model("y ~ a + b", pandas.read_csv("data.csv"), "student_t", nu=5).fit()
+print(len(recorder.buffer))
+"""
+    runs = [subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path) for _ in range(2)]
+    assert int(runs[1]) == 0
