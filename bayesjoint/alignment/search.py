@@ -10,6 +10,7 @@ from scipy import optimize
 from bayesjoint.alignment.shapes import Shape, eigen, modified_cholesky
 from bayesjoint.arrays import Array
 from bayesjoint.likelihoods import Multivariate
+from bayesjoint.likelihoods.base import Point
 from bayesjoint.linalg import is_definite
 
 
@@ -45,6 +46,10 @@ class Search:
         spread, triangle = self.likelihood.spread, self.likelihood.triangle
         packed = (precision * np.outer(spread, spread))[:, *triangle]
         return np.hstack([(location - self.likelihood.centre) / spread, packed, skew * spread])
+
+    def _evaluate(self, location: Array, scatter: Array, skew: Array) -> Point:
+        theta = self._theta(location[None], np.linalg.inv(scatter)[None], skew[None])[0]
+        return self.likelihood.evaluate(theta)
 
     def _climb(self, location: Array, shape: Shape, start: Array, bounds: list[Any]) -> Found:
         root = np.linalg.cholesky(self.scatter).T[: 0 if self.known else None]
@@ -126,13 +131,13 @@ class Search:
 
         Newton's method follows η even when ξ is at the edge of the data and it runs to infinity.
         """
-        likelihood, precision = self.likelihood, np.linalg.inv(self.scatter)
+        likelihood = self.likelihood
         r, kernel = likelihood.y - self.centre, likelihood.family.radial_kernel(False)
 
         def rows(skew: Array) -> Array:
             return kernel.broadcast(0.0, r @ skew, 0.0, 1.0)
 
-        skew = np.zeros(len(precision))
+        skew = np.zeros(len(self.scatter))
         for _ in range(300):
             out = rows(skew)
             root = np.sqrt(-out[kernel.curvature[1, 1]]) + 1e-150
@@ -142,9 +147,7 @@ class Search:
             while rows(skew + step)[0].sum() < out[0].sum():
                 step /= 2
             skew += step
-        loss = likelihood.evaluate(
-            self._theta(self.centre[None], precision[None], skew[None])[0]
-        ).loss
+        loss = self._evaluate(self.centre, self.scatter, skew).loss
         return Found(loss, self.centre, self.scatter, skew)
 
     def errors(self, best: Found) -> tuple[Array, Array]:
@@ -154,16 +157,12 @@ class Search:
             gaps = np.outer(values, values) / (values[:, None] - values) ** 2
             np.fill_diagonal(gaps, 0)
             return values * np.sqrt(2 / likelihood.n), np.sqrt(vectors**2 @ gaps / likelihood.n)
-        theta = self._theta(
-            best.location[None], np.linalg.inv(best.scatter)[None], best.skew[None]
-        )[0]
-        information = likelihood.n * likelihood.hessian(
-            likelihood.evaluate(theta), np.arange(len(theta))
-        )
+        point = self._evaluate(best.location, best.scatter, best.skew)
+        information = likelihood.n * likelihood.hessian(point, np.arange(likelihood.size))
         if not is_definite(information):
             return np.full_like(values, np.nan), np.full_like(vectors, np.nan)
         steps = 1e-5 * np.linalg.inv(np.linalg.cholesky(information))
-        moved = eigen(np.linalg.inv(likelihood.unpack(theta + steps)["precision"]), vectors)
+        moved = eigen(np.linalg.inv(likelihood.unpack(point.theta + steps)["precision"]), vectors)
         return np.linalg.norm(moved[0] - values, axis=0) / 1e-5, np.linalg.norm(
             moved[1] - vectors, axis=0
         ) / 1e-5

@@ -124,7 +124,8 @@ class ECM:
         """Return B' by coordinate descent, from the two factors of the Kronecker curvature."""
         likelihood, q = self.likelihood, self.likelihood.q
         coefficients, precision, skew = likelihood.split(point.theta)
-        groups, coefficients = shrinkage.edges.searchsorted(len(likelihood.x)), coefficients.copy()
+        groups = shrinkage.groups(slice(0, len(likelihood.x))).stop  # for each response
+        coefficients = coefficients.copy()
         ecm_steps.descend(
             likelihood.weighted_gram(point) if gram is None else gram,
             precision + skew[:, None] * skew,
