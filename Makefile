@@ -4,6 +4,8 @@ PAPERS := skew_t_normal lognormal skew_normal_mixture multivariate distribution_
 STUDIES := stocks_sampling ais_sampling calibration shrinkage kernel_coverage mixture_study
 # For the paper and study scripts, such as ARGS="--data folder --docs".
 ARGS ?=
+# Another value draws other data, chains and examples in the tests.
+SEED ?= 0
 
 .PHONY: setup demo test test-manual lint wheel bench peers papers studies notebooks
 
@@ -21,10 +23,10 @@ demo: setup
 	$(BIN)/bayesjoint predict $(VENV)/ais.nc $(VENV)/ais.csv --quantile 0.05 0.95 | head -n 4
 
 test: setup
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --seed $(SEED)
 
 test-manual: setup
-	$(BIN)/pytest -q -n 2 -m manual
+	$(BIN)/pytest -q -n 2 -m manual --seed $(SEED)
 
 lint: setup
 	$(BIN)/ruff check .

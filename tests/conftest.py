@@ -11,31 +11,42 @@ from hypothesis import settings
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 matplotlib.use("Agg")
-settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.register_profile("quick", max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 
 SHARED = Path(__file__).parents[2] / "shared"
+REFERENCE = Path(__file__).parent / "reference"
 
 
-def _shared(path):
-    if not (SHARED / path).exists():
-        pytest.skip(f"needs ../shared/{path}, which is not part of the repository")
-    return SHARED / path
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="draw other data, chains and examples")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    import helpers
+
+    helpers.SEED = config.option.hypothesis_seed = config.option.seed
 
 
 @pytest.fixture(scope="session")
 def densities():
-    return json.loads(_shared("reference/densities.json").read_text())
+    return json.loads((REFERENCE / "densities.json").read_text())
 
 
 @pytest.fixture(scope="session")
 def reference():
-    return json.loads(_shared("reference/fits.json").read_text())
+    return json.loads((REFERENCE / "fits.json").read_text())
 
 
 @pytest.fixture(scope="session")
 def shared_data():
-    return lambda name: pd.read_csv(_shared(f"data/{name}.csv"))
+    def read(name):
+        if not (path := SHARED / "data" / f"{name}.csv").exists():
+            pytest.skip(f"needs ../shared/data/{name}.csv, which is not part of the repository")
+        return pd.read_csv(path)
+
+    return read
 
 
 @pytest.fixture(scope="session")
@@ -53,7 +64,9 @@ def data(shared_rows):
 @pytest.fixture(scope="session")
 def shared_rows():
     """Skewed, heteroscedastic rows in which a and b move the location and c the scale."""
-    rng = np.random.default_rng(0)
+    from helpers import generator
+
+    rng = generator()
     frame = pd.DataFrame(rng.normal(size=(200, 4)), columns=list("abcd"))
     frame["g"] = rng.choice(["u", "v", "w"], 200)
     noise = 0.8 * np.abs(rng.normal(size=200)) + 0.6 * rng.standard_t(6, 200)

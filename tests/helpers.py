@@ -8,6 +8,8 @@ from scipy import stats
 
 import bayesjoint as bj
 
+#: Set from pytest's --seed. Everything random in the tests goes through `seed` or `generator`.
+SEED = 0
 FAMILIES = list(bj.FAMILIES)
 #: One model of each kind, as arguments for the `data` fixture.
 KINDS = {
@@ -17,6 +19,14 @@ KINDS = {
     "multivariate": {"formula": "y + other ~ {}", "family": "student_t", "nu": 6},
     "kernel": {"formula": "y ~ {}", "family": "kernel"},
 }
+
+
+def seed(stream=0):
+    return 1000 * SEED + stream
+
+
+def generator(stream=0):
+    return np.random.default_rng(seed(stream))
 
 
 def model_of(kind, data, terms="a + b + d", **changes):
@@ -34,7 +44,8 @@ def quiet(category=bj.BayesjointWarning):
 def short_sample(model, prior="normal", **settings):
     """Sample too briefly for the diagnostics to pass."""
     with quiet(bj.SamplingWarning):
-        return model.sample(prior, **{"draws": 100, "tune": 200, "chains": 2, "seed": 1} | settings)
+        brief = {"draws": 100, "tune": 200, "chains": 2, "seed": seed(1)}
+        return model.sample(prior, **brief | settings)
 
 
 def numeric_gradient(function, x, step=1e-6):
