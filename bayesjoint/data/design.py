@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.data import limits
+from bayesjoint.data import dates, limits
 from bayesjoint.data.expressions import Factor
 from bayesjoint.data.formula import Formula, Term
-from bayesjoint.data.table import Table, as_factor
+from bayesjoint.data.levels import as_factor
+from bayesjoint.data.table import Table
 from bayesjoint.errors import listing
 
 
@@ -74,11 +75,15 @@ class Design:
             return [f"[{key}]" for key in value]
         levels = self.levels[factor] = value.remove_unused_categories().categories.tolist()
         most = min(limits.UNDECLARED_LEVELS, max(10, len(table) // 2))
-        if len(levels) > most and factor.function != "C":
+        if len(levels) > most and factor.function not in ("C", "relevel"):
+            advice = "it looks like an identifier. Leave it out, as in '. - name'"
+            if dates.are_dates(levels):
+                name = factor.label if factor.isidentifier() else f"`{factor.label}`"
+                advice = f"it is no factor. Write date({name}) to count its dates in days"
             raise ValueError(
                 f"Column {factor.label!r} has {len(levels)} different labels in {len(table)} rows "
-                f"({listing(levels, 3)}), so it looks like an identifier. Leave it out, as in "
-                "'. - name', or wrap its name in C() to use it as a factor."
+                f"({listing(levels, 3)}), so {advice}, or wrap its name in C() to use it as a "
+                "factor."
             )
         return [f"[{level}]" for level in levels]
 

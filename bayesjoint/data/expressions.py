@@ -2,38 +2,29 @@
 
 import ast
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
-from bayesjoint.data import limits
-from bayesjoint.data.table import Table, as_factor, label
-from bayesjoint.errors import listing
+from bayesjoint.arrays import Array
+from bayesjoint.data import dates, functions
+from bayesjoint.data.columns import LARGEST_EXACT
+from bayesjoint.data.functions import Spelt, numbers
+from bayesjoint.data.levels import as_factor, respelt
+from bayesjoint.data.table import Table
 
-_ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
-    name: getattr(np, name)
-    for name in "log log2 log10 log1p exp expm1 sqrt square abs sign floor sin cos tan tanh".split()
-} | {"I": np.asarray, "offset": np.asarray}
-_PAIRWISE = {name: getattr(np, name) for name in ("minimum", "maximum", "power")}
-#: formulaic's transforms, which learn from the training rows, with our defaults.
-_LEARNED: dict[str, dict[str, Any]] = {
-    "poly": {},
-    "center": {},
-    "scale": {},
-    "bs": {"extrapolation": "extend"},
-    "cr": {"constraints": "center"},
-    "cc": {"constraints": "center"},
-}
-FUNCTIONS = (*_ELEMENTWISE, *_PAIRWISE, *_LEARNED, "C")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
-    ast.Div: operator.truediv, ast.Pow: operator.pow, ast.Mod: operator.mod,
-    ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Eq: operator.eq, ast.NotEq: operator.ne,
+    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Pow: operator.pow,
+    ast.Mod: operator.mod, ast.USub: operator.neg, ast.UAdd: operator.pos,
     ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
+    ast.And: np.logical_and, ast.Or: np.logical_or, ast.Not: np.logical_not,
 }  # fmt: skip
+#: The operators that ask which value a row has, and whether they negate. MatMult is ``%in%``.
+_MATCHING = {ast.Eq: False, ast.NotEq: True, ast.In: False, ast.NotIn: True, ast.MatMult: False}
 
 
 class Factor(str):
@@ -43,13 +34,12 @@ class Factor(str):
     """
 
     code: ast.expr | None = None
-    quoted: Mapping[str, str]
 
     @classmethod
-    def expression(cls, label: str, code: ast.expr, quoted: Mapping[str, str]) -> Self:
-        """Make a factor from parsed code, in which `quoted` maps placeholders to columns."""
+    def expression(cls, label: str, code: ast.expr) -> Self:
+        """Make a factor from a tree whose names are those of columns and functions."""
         factor = cls(label)
-        factor.code, factor.quoted = code, quoted
+        factor.code = code
         return factor
 
     @property
@@ -60,11 +50,32 @@ class Factor(str):
     @property
     def function(self) -> str | None:
         """The outermost function, if the factor is a call."""
-        return _callee(self.code) if isinstance(self.code, ast.Call) else None
+        return _callee(self.code)
+
+    def check(self, strict: bool) -> None:
+        """Refuse anything outside the formula language."""
+        for node in self._nodes():
+            if strict and node is not self.code and _callee(node) == "offset":
+                raise ValueError(f"An offset must be a whole term, not part of {self.label}.")
 
     def columns(self) -> list[str]:
-        """List the columns read, and refuse anything outside the formula language."""
-        return [self.label] if self.code is None else list(self._columns(self.code))
+        """List the columns read."""
+        if self.code is None:
+            return [self.label]
+        return [node.id for node in self._nodes() if isinstance(node, ast.Name)]
+
+    def calls(self, function: str) -> list["Factor"]:
+        """List the calls of one function, at any depth."""
+        nodes = [node for node in self._nodes() if _callee(node) == function]
+        return [Factor.expression(ast.unparse(node), node) for node in nodes]
+
+    def uses(self) -> Iterator[tuple[str, str]]:
+        """Yield the columns that are needed as they came, each after its field of `Uses`."""
+        for node in self._nodes():
+            how = {"C": "factors", "relevel": "factors", "date": "dates"}.get(_callee(node) or "")
+            operands = self._operands(node)[: 1 if how else None]
+            if how or _operator(node) in _MATCHING:
+                yield from ((how or "compared", x.id) for x in operands if isinstance(x, ast.Name))
 
     def evaluate(self, table: Table, state: dict[Any, Any]) -> Any:
         """Return a vector, a factor, or a dict of basis columns. `state` is filled on first use."""
@@ -72,132 +83,150 @@ class Factor(str):
             return table.columns[self.label]
         try:
             with np.errstate(all="ignore"):
-                value = self._evaluate(self.code, table, state)
+                value = _Evaluation(table, state).value(self.code)
         except (TypeError, ValueError, IndexError, KeyError, RuntimeError) as error:
             raise ValueError(f"Cannot compute {self.label}: {error}") from None
-        if not isinstance(value, dict) and np.shape(value) != (len(table),):
+        is_column = isinstance(value, np.ndarray | pd.Categorical) and value.shape == (len(table),)
+        if not is_column and not isinstance(value, dict):
             raise ValueError(f"{self.label} must give one value for each row.")
         return value
 
-    def _name(self, node: ast.expr) -> str:
-        name = ast.unparse(node)
-        return self.quoted.get(name, name)
+    def _nodes(self) -> Iterator[ast.expr]:
+        waiting = [self.code] if self.code else []
+        while waiting:
+            yield (node := waiting.pop())
+            waiting += reversed(self._operands(node))
 
-    def _columns(self, node: ast.expr) -> Iterator[str]:
-        children: list[ast.expr] = []
+    def _operands(self, node: ast.expr) -> list[ast.expr]:
         match node:
-            case ast.Constant(int() | float() | str() | None):
-                pass
-            case ast.Name() | ast.Attribute() if _dotted(node):
-                if self._name(node) != "np.pi":
-                    yield self._name(node)
-            case ast.Call() if _callee(node) in FUNCTIONS and all(
-                key.arg and key.arg[0] != "_" for key in node.keywords
-            ):
-                children = [*node.args, *(key.value for key in node.keywords)]
-            case ast.Call():
-                raise ValueError(
-                    f"A formula cannot call {_callee(node)!r} as in {self.label}. "
-                    f"It may call {', '.join(FUNCTIONS)}."
-                )
-            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
-                type(op) in _OPERATORS
-            ):
-                children = [left, right]
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                children = [operand]
-            case ast.List(items) | ast.Tuple(items):
-                children = items
-            case _:
-                hint = " Write powers with **." if "^" in self.label else ""
-                raise ValueError(f"A formula cannot contain {self._name(node)!r}.{hint}")
-        for child in children:
-            yield from self._columns(child)
-
-    def _evaluate(self, node: ast.expr, table: Table, state: dict[Any, Any]) -> Any:
-        def value(child: ast.expr) -> Any:
-            return self._evaluate(child, table, state)
-
-        match node:
-            case ast.Constant(bool() | str() | None as constant):
-                return constant
-            case ast.Constant(int() | float() as number):
-                return np.float64(str(number))  # so that 9**9**9 overflows at once
-            case ast.BinOp(left, op, right):
-                return _OPERATORS[type(op)](_numbers(value(left)), _numbers(value(right)))
-            case ast.Compare(left, [op], [right]):
-                return np.asarray(
-                    _OPERATORS[type(op)](*_comparable(op, value(left), value(right))), float
-                )
-            case ast.UnaryOp(op, operand):
-                return _OPERATORS[type(op)](_numbers(value(operand)))
-            case ast.List(items) | ast.Tuple(items):
-                return [value(item) for item in items]
+            case ast.Constant(int() | float() | str() | None) | ast.Name():
+                return []
+            case ast.Call(args=[_, ast.Name(), *_]) if _callee(node) == "C":
+                raise ValueError(f"A formula cannot contain {self}. {functions.REFERENCE_ADVICE}")
             case ast.Call(args=args, keywords=keywords):
-                named = {str(key.arg): value(key.value) for key in keywords}
-                memory = state.setdefault(ast.unparse(node), {})
-                return _call(_callee(node), [value(arg) for arg in args], named, memory)
-        name = self._name(node)
-        return np.float64(np.pi) if name == "np.pi" else table.columns[name]
+                hidden = any(not key.arg or key.arg[0] == "_" for key in keywords)
+                if (name := str(_callee(node))) in functions.FUNCTIONS and not hidden:
+                    return [*args, *(key.value for key in keywords)]
+                raise ValueError(
+                    f"A formula cannot call {name!r} as in {self.label}. {functions.advice(name)}"
+                )
+            case ast.List(items) | ast.Tuple(items):
+                return items
+        if _operator(node) not in _OPERATORS | _MATCHING:
+            hint = " Join comparisons with &." if isinstance(node, ast.Compare) else ""
+            raise ValueError(f"A formula cannot contain {self.label}.{hint}")
+        return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
 
 
-def _dotted(node: ast.expr) -> bool:
-    return isinstance(node, ast.Name) or (isinstance(node, ast.Attribute) and _dotted(node.value))
+def _callee(node: ast.expr | None) -> str | None:
+    if not isinstance(node, ast.Call):
+        return None
+    name = getattr(node.func, "id", "an expression").removeprefix("np.").removeprefix("numpy.")
+    return functions.ALIASES.get(name, name)
 
 
-def _callee(node: ast.Call) -> str:
-    return ast.unparse(node.func).removeprefix("np.").removeprefix("numpy.")
+def _operator(node: ast.expr) -> type | None:
+    match node:
+        case ast.BinOp(op=op) | ast.UnaryOp(op) | ast.BoolOp(op) | ast.Compare(ops=[op]):
+            return type(op)
+    return None
 
 
-def _numbers(value: Any) -> Any:
-    if not isinstance(value, np.ndarray | np.float64):
-        raise TypeError("arithmetic needs numbers, not text, a list or a basis")
-    return value
+class _Evaluation:
+    def __init__(self, table: Table, state: dict[Any, Any]) -> None:
+        self.table, self.state = table, state
 
+    def value(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Name(name):
+                return self.table.columns[name]
+            case ast.Constant(int() | float() as number) if not isinstance(number, bool):
+                exact = isinstance(number, int) and number > LARGEST_EXACT
+                return number if exact else np.float64(number)  # so that 9**9**9 overflows at once
+            case ast.Constant(constant):
+                return constant
+            case ast.List(items) | ast.Tuple(items):
+                return [self.value(item) for item in items]
+            case ast.Call():
+                return self._call(node)
+        op = _operator(node)
+        operands = [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+        if op in _MATCHING:
+            return 1.0 * (self._matches(op, *operands) != _MATCHING[op])
+        values = (
+            self._dated(operands) if isinstance(node, ast.Compare) else map(self.value, operands)
+        )
+        if isinstance(node, ast.Compare) and any(
+            isinstance(v, str | pd.Categorical) for v in values
+        ):
+            raise TypeError("text can be compared only with == and !=. For dates, write date(x)")
+        function, arguments = _OPERATORS[op or type(None)], [numbers(value) for value in values]
+        return 1.0 * (reduce(function, arguments) if len(arguments) > 1 else function(*arguments))
 
-def _comparable(op: ast.cmpop, *sides: Any) -> list[Any]:
-    """Compare levels by their names, so that 2 and "2" are the same."""
-    if not any(isinstance(side, str | pd.Categorical) for side in sides):
-        return [_numbers(side) for side in sides]
-    if not isinstance(op, ast.Eq | ast.NotEq):
-        raise TypeError("text and factors can be compared only with == and !=")
-    return [np.asarray(as_factor(side)) if np.ndim(side) else label(side) for side in sides]
+    def _call(self, node: ast.Call) -> Any:
+        name, first = str(_callee(node)), node.args[0] if node.args else None
+        if name == "date" and isinstance(first, ast.Name) and self._is_date(first):
+            return self.value(first)
+        args = [
+            self._spelt(arg) if arg is first and name in ("C", "relevel") else self.value(arg)
+            for arg in node.args
+        ]
+        named = {str(key.arg): self.value(key.value) for key in node.keywords}
+        return functions.call(name, args, named, self.state.setdefault(ast.dump(node), {}))
 
+    def _time(self, node: ast.expr) -> str | None:
+        """Return the kind of time that a column or a call of ``date`` holds, if any."""
+        if isinstance(node, ast.Name):
+            return self.table.times.get(node.id)
+        return "date" if _callee(node) == "date" else None
 
-def _declare_factor(column: Any, levels: list[Any] | None = None) -> pd.Categorical:
-    factor = as_factor(column)
-    if levels is None:
-        return factor
-    names = [label(level) for level in levels]
-    if others := set(factor.remove_unused_categories().categories) - set(names):
-        raise ValueError(f"the column also has the level {listing(sorted(others))}")
-    return factor.set_categories(names)
+    def _is_date(self, node: ast.expr) -> bool:
+        return self._time(node) not in (None, "duration")
 
+    def _dated(self, sides: list[ast.expr]) -> list[Any]:
+        """Evaluate two sides, reading text beside a date or a duration as one."""
+        kinds = {self._time(side) for side in sides} - {None}
 
-def _call(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any]) -> Any:
-    if name == "C":
-        return _declare_factor(*args, **named)
-    if name not in _LEARNED:
-        if named or len(args) != 1 + (name in _PAIRWISE):
-            raise TypeError(f"{name} takes {1 + (name in _PAIRWISE)} unnamed argument(s)")
-        return (_ELEMENTWISE | _PAIRWISE)[name](*map(_numbers, args))
-    x, *rest = args
-    if len(rest) > 1 or (rest and name in ("center", "scale")):
-        raise TypeError(f"name the arguments of {name}")
-    named = named | {"degree" if name == "poly" else "df": size for size in rest}
-    for key, most in (("df", limits.BASIS_COLUMNS), ("degree", limits.DEGREE)):
-        if key in named:
-            limits.check(f"as {key}", named[key], most)
-            if named[key] != int(named[key]) or named[key] < (key == "df" or name == "poly"):
-                raise ValueError(f"{key} must be a positive whole number")
-            named[key] = int(named[key])
-    width = named.get("df", 0) + np.size(named.get("knots", []))
-    limits.check("basis columns", width, limits.BASIS_COLUMNS)
-    limits.check_memory("the basis", 3 * width * np.size(x))
-    if not np.isfinite(_numbers(x)).all():
-        raise ValueError("its argument is not finite in every row")
-    result = TRANSFORMS[name](x, **(_LEARNED[name] | named), _state=state)  # type: ignore[operator]
-    if isinstance(result, dict):
-        return {str(key): np.asarray(column, float) for key, column in result.items()}
-    result = np.asarray(result, float)
-    return {str(i): x for i, x in enumerate(result.T, 1)} if result.ndim == 2 else result
+        def days(value: Any) -> Any:
+            if isinstance(value, list):
+                return [days(item) for item in value]
+            if kinds and isinstance(value, str):
+                found, kind = dates.read_times([value], kinds == {"duration"})
+                if kind == "date" and "zoned date" in kinds:
+                    raise ValueError(f"the column has a time zone, so {value!r} needs one: 00:00Z")
+                return found[0]
+            return value
+
+        return [days(self.value(side)) for side in sides]
+
+    def _spelt(self, node: ast.expr) -> Spelt:
+        """Evaluate to a factor whose levels are named as the data's own values."""
+        value = self.value(node)
+        if isinstance(node, ast.Name):
+            return Spelt(self.table.factor(node.id), isinstance(value, np.ndarray))
+        if self._is_date(node):
+            return Spelt(as_factor(dates.from_days(value)), False)
+        return Spelt.of(value)
+
+    def _matches(self, op: type, *sides: ast.expr) -> Array:
+        """Mark the rows in which one side equals the other, or is in its list."""
+        left, right = self._dated(list(sides))
+        if op in (ast.Eq, ast.NotEq):
+            if isinstance(left, list) or isinstance(right, list):
+                raise TypeError("== compares with one value. For several, write %in%")
+            if not np.ndim(left):
+                left, right, sides = right, left, sides[::-1]
+        elif not isinstance(right, list) and np.ndim(right):
+            raise TypeError("%in% takes a list of values, as in g %in% c('a', 'b')")
+        options = right if isinstance(right, list) else [right]
+        exact = isinstance(sides[0], ast.Name) and sides[0].id in self.table.exact
+        if self._time(sides[0]) or not (
+            exact or any(isinstance(v, str | pd.Categorical) for v in (left, *options))
+        ):
+            return np.any([numbers(left) == numbers(option) for option in options], axis=0)
+        spelt = self._spelt(sides[0])
+        if not isinstance(right, list) and np.ndim(right):
+            other = self._spelt(sides[1])
+            alike = respelt(other.factor, spelt.factor.categories, spelt.numeric or other.numeric)
+            return np.asarray(spelt.factor) == np.asarray(alike)
+        return spelt.factor.isin([level for one in options for level in spelt.levels_like(one)])

@@ -1,35 +1,39 @@
-"""Expand one side of a formula into terms.
-
-formulaic parses the text. The expansion is ours, so that it can stop at the size limits and so
-that no term is ever handed to ``eval``.
-"""
+"""Expand the sides of a formula into terms, and refuse what would not mean what was meant."""
 
 import ast
+import contextlib
 import re
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-
-from bayesjoint.data import limits
+from bayesjoint.data import limits, syntax
+from bayesjoint.data.columns import Uses
 from bayesjoint.data.expressions import Factor
+from bayesjoint.data.syntax import CLOSE, DOT, OPEN, Names, Node, Operation, Sum, Token
 from bayesjoint.errors import closest
 
 type Term = tuple[Factor, ...]  # the intercept is the empty product
+type _Terms = dict[frozenset[Factor], Term]  # an ordered set, in which a:b is b:a
 
-_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`((?:\\`|[^`])*)`""")
-_PLAIN_SUM = re.compile(r"\s*[^\W\d]\w*\s*")
+_PLAIN_NAME = re.compile(r"\s*[^\W\d]\w*\s*")
+_INTERCEPT = frozenset[Factor]()
+_SELECTORS = ("starts_with", "between")
 
 
 @dataclass(frozen=True)
 class Formula:
-    """The terms of one linear predictor, the intercept first, and its offsets."""
+    """The terms of one linear predictor, the intercept first, and its offsets.
+
+    Attributes
+    ----------
+    implicit : frozenset of str
+        The columns that only a dot brought in.
+    """
 
     terms: tuple[Term, ...]
     offsets: tuple[Factor, ...] = ()
+    implicit: frozenset[str] = field(default=frozenset(), compare=False)
 
     @cached_property
     def factors(self) -> list[Factor]:
@@ -51,12 +55,18 @@ def columns_of(formulas: list[Formula]) -> list[str]:
     return list(dict.fromkeys(name for part in formulas for name in part.columns))
 
 
+def uses_of(formulas: list[Formula]) -> Uses:
+    """Return the columns whose values these formulas need as they are, and not as doubles."""
+    found = [use for part in formulas for f in part.factors if f.code for use in f.uses()]
+    return Uses(*({name for how, name in found if how == kind} for kind in Uses._fields))
+
+
 def split(text: str, argument: str) -> tuple[str | None, str]:
     """Return the text to the left of ``~``, or None if there is none, and to its right."""
     if not isinstance(text, str):
         raise TypeError(f"{argument} must be a string, not {type(text).__name__}.")
     limits.check(f"characters in {argument}", len(text), limits.FORMULA_CHARACTERS)
-    masked = _QUOTED.sub(lambda match: " " * len(match[0]), text)
+    masked = syntax.QUOTED.sub(lambda match: " " * len(match[0]), text)
     if masked.count("~") > 1:
         raise ValueError(f"{argument} has more than one '~': {text!r}.")
     at = masked.find("~")
@@ -64,28 +74,51 @@ def split(text: str, argument: str) -> tuple[str | None, str]:
 
 
 def parse(
-    text: str, columns: Sequence[str], taken: Collection[str] = (), intercept: bool = True
+    text: str, columns: Sequence[str], taken: Collection[str] = (), strict: bool = True
 ) -> Formula:
-    """Expand `text`. The dot and the selectors stand for `columns` other than those `taken`."""
-    expansion = _Expansion(columns, taken)
-    try:
-        terms = expansion.read(text, {frozenset(): ()} if intercept else {})
-    except (FormulaicError, SyntaxError, RecursionError, MemoryError) as error:
-        reason = expansion.restore(str(error).splitlines()[0] if str(error) else "too deep")
-        raise ValueError(f"Cannot read the formula {text[:200]!r}: {reason}") from None
+    """Expand a right-hand side. The dot and the selectors pass over the columns `taken`.
+
+    Unless `strict`, the text is read as in a file that has no ``strict_formulas``: a minus may
+    remove nothing, 1 may be an operand, and ``a %in% b`` is ``b / a``.
+    """
+    expansion = _Expansion(columns, taken, strict)
+    with _reading(text):
+        terms = expansion.read(text, {_INTERCEPT: ()})
     offsets = [term for term in terms if any(f.code and f.function == "offset" for f in term)]
     if any(len(term) > 1 for term in offsets):
         raise ValueError(f"An offset cannot be part of an interaction: {text!r}.")
     terms = sorted((term for term in terms if term not in offsets), key=len)
-    return Formula(tuple(terms), tuple(term[0] for term in offsets))
+    named = {name for factor in expansion.named for name in factor.columns()}
+    implicit = {f.label for term in terms for f in term if not f.code} & expansion.dotted - named
+    return Formula(tuple(terms), tuple(term[0] for term in offsets), frozenset(implicit))
 
 
-@cache
-def _parser() -> DefaultFormulaParser:
-    return DefaultFormulaParser(include_intercept=False)
+def parse_responses(
+    text: str, columns: Sequence[str], taken: Collection[str] = (), strict: bool = True
+) -> Formula:
+    """Expand a left-hand side: responses joined by + or ``cbind``, or one that is computed."""
+    expansion = _Expansion(columns, taken, strict)
+    with _reading(text):
+        tokens = syntax.tokenize(text)
+        pieces = [tokens]
+        if tokens[:2] == [("name", "cbind"), OPEN] and tokens[-1] == CLOSE:
+            pieces = syntax.split_at(tokens[2:-1], ",")
+        terms = [term for piece in pieces for term in expansion.responses(piece, len(pieces) > 1)]
+    if not terms or any(len(term) != 1 or term[0].function == "offset" for term in terms):
+        raise ValueError(
+            f"The left of '~' must be responses joined by '+', not {text!r}. "
+            "Put a response that is computed inside I()."
+        )
+    return Formula(tuple(_terms(terms).values()))
 
 
-type _Terms = dict[frozenset[Factor], Term]  # an ordered set, in which a:b is b:a
+@contextlib.contextmanager
+def _reading(text: str) -> Iterator[None]:
+    try:
+        yield
+    except (SyntaxError, RecursionError, MemoryError) as error:
+        reason = error if isinstance(error, SyntaxError) else "it is nested too deeply."
+        raise ValueError(f"Cannot read the formula {text[:200]!r}: {reason}") from None
 
 
 def _terms(terms: Iterable[Term]) -> _Terms:
@@ -100,104 +133,161 @@ def _product(left: _Terms, right: _Terms) -> _Terms:
     return _terms(tuple(dict.fromkeys(a + b)) for a in left.values() for b in right.values())
 
 
+def _leaves(node: Node) -> Iterator[Factor | Token | str]:
+    """Yield the factors, numbers, dots and operators other than signs."""
+    if isinstance(node, Sum):
+        for _, part in node.parts:
+            yield from _leaves(part)
+    elif isinstance(node, Operation):
+        yield from (*_leaves(node.left), Token("symbol", node.symbol), *_leaves(node.right))
+    else:
+        yield node
+
+
 class _Expansion:
-    def __init__(self, columns: Sequence[str], taken: Collection[str]) -> None:
+    def __init__(self, columns: Sequence[str], taken: Collection[str], strict: bool) -> None:
         self.available, self.taken = [name for name in columns if name not in taken], taken
-        self.quoted: dict[str, str] = {}
+        self.names, self.strict = Names(columns), strict
+        self.named: set[Factor] = set()
+        self.dotted: set[str] = set()
 
     def read(self, text: str, start: _Terms) -> list[Term]:
         pieces = text.split("+")
-        if all(_PLAIN_SUM.fullmatch(piece) for piece in pieces):  # the parser takes 80 µs a term
-            return [*(start | _terms((Factor(piece.strip()),) for piece in pieces)).values()]
-        code = _QUOTED.sub(self._hide, text)
-        tree = _parser().get_ast(code, context={"__formulaic_variables_available__": []})
-        if tree is None:
-            raise SyntaxError("it is empty. Write 1 for an intercept alone.")
-        return [*self._sum(tree, start).values()]
+        if all(_PLAIN_NAME.fullmatch(piece) for piece in pieces):  # quick, for thousands of terms
+            plain = _terms((Factor(self.names.resolve(piece.strip())),) for piece in pieces)
+            return [*(start | plain).values()]
+        return [
+            *self._sum(
+                syntax.parse(syntax.tokenize(text), self.names, self.strict), start, True
+            ).values()
+        ]
 
-    def _hide(self, match: re.Match[str]) -> str:
-        """Swap a name in backticks for a placeholder, so that no parser ever sees it."""
-        if match[1]:
-            return match[1]
-        key = f"_bayesjoint_{len(self.quoted)}_"
-        self.quoted[key] = match[2].replace("\\`", "`")
-        return f" {key} "
+    def responses(self, tokens: list[Token], single: bool) -> list[Term]:
+        """Read a list of responses if that is what it is, and else arithmetic, as R does."""
+        tree = syntax.parse(tokens, self.names, self.strict)
+        leaves = list(_leaves(tree))
+        if not self.strict or (
+            not single and all(isinstance(x, Factor) or x == DOT for x in leaves)
+        ):
+            with contextlib.suppress(_NothingToRemove):
+                return [*self._sum(tree, {}, True).values()]
+        if len(leaves) == 1 and tree.parts[0][0] == "+":
+            return [*self._sum(tree, {}, True).values()]
+        listed = not single and len(syntax.split_at(tokens, "+")) > 1
+        selects = any(x == DOT or getattr(x, "function", None) in _SELECTORS for x in leaves)
+        if listed or selects or Token("symbol", ":") in leaves:
+            return [()]
+        return [(syntax.expression([Token("name", "I"), OPEN, *tokens, CLOSE], self.names),)]
 
-    def restore(self, code: str) -> str:
-        return re.sub(r"_bayesjoint_\d+_", lambda m: f"`{self.quoted.get(m[0], m[0])}`", code)
-
-    def _sum(self, node: Any, terms: _Terms) -> _Terms:
-        steps = []
-        while node is not None and hasattr(node, "args") and node.operator.symbol in "+-":
-            steps.append((node.operator.symbol, node.args[-1]))
-            node = node.args[0] if len(node.args) == 2 else None
-        if node is not None:
-            terms = terms | self._expand(node)
-        for sign, operand in reversed(steps):
-            more = self._sum(operand, {})
+    def _sum(self, node: Sum, terms: _Terms, outermost: bool = False) -> _Terms:
+        terms, seen = dict(terms), set[frozenset[Factor]]()
+        for sign, operand in node.parts:
+            if outermost and isinstance(operand, Sum) and sign == "+" and not seen:
+                terms = self._sum(operand, terms, True)  # leading brackets change nothing
+                seen |= terms.keys()
+                continue
+            more = self._expand(operand)
             if sign == "+":
-                terms.update(more)
+                terms |= more
+                seen |= more.keys()
             else:
-                self._check_removed(more)
+                self._check_removed(more, seen, outermost)
                 terms = {key: term for key, term in terms.items() if key not in more}
             limits.check("terms", len(terms), limits.TERMS)
         return terms
 
-    def _check_removed(self, terms: _Terms) -> None:
-        """Catch a typo after a minus, which would leave the column in without a word."""
-        for name in Formula(tuple(terms.values())).columns:
-            if name not in self.available and name not in self.taken:
+    def _check_removed(self, terms: _Terms, seen: set[frozenset[Factor]], outermost: bool) -> None:
+        """Catch a minus that would be ignored: a typo, or one that was meant to subtract."""
+        removed = Formula(tuple(terms.values()))
+        for name in removed.columns:
+            if name not in self.names.columns:
                 raise ValueError(f"No column {name!r} to remove. {closest(name, self.available)}")
+        passed_over = self.dotted and all(factor in self.taken for factor in removed.factors)
+        if not self.strict or terms.keys() & seen or (passed_over and removed.factors):
+            return
+        if _INTERCEPT in terms and not outermost:
+            raise _NothingToRemove(
+                "a 0 or - 1 inside brackets removes nothing. To drop the intercept, start with "
+                "0 +. To subtract, write I(x - 1)."
+            )
+        if _INTERCEPT not in terms:
+            first = ":".join(next(iter(terms.values()), ()))
+            advice = "offset(-z)" if first.startswith("offset(") else "I(a - b)"
+            raise _NothingToRemove(
+                f"a minus removes a term, but {first} is not among those before it. "
+                f"To subtract, write {advice}."
+            )
 
-    def _expand(self, node: Any) -> _Terms:
-        if not hasattr(node, "args"):
-            return self._leaf(node.token, node.kind.name)
-        symbol = node.operator.symbol
-        if symbol == ".":
+    def _expand(self, node: Node) -> _Terms:
+        if isinstance(node, Sum):
+            return self._sum(node, {})
+        if isinstance(node, Operation):
+            return self._power(node) if node.symbol in ("**", "^") else self._cross(node)
+        if isinstance(node, Factor):
+            return self._factor(node)
+        if node == DOT:
+            self.dotted.update(self.available)
             return _terms((Factor(name),) for name in self.available)
-        if symbol not in (":", "*", "/", "in", "**", "^"):
-            raise SyntaxError(f"the operator {symbol!r} has no meaning here.")
-        left = self._sum(node.args[0], {})
-        if symbol in ("**", "^"):
-            power = getattr(node.args[1], "token", "")
-            if not power.isdigit() or int(power) < 1:
-                raise SyntaxError("a power must be a positive whole number.")
-            if len(left) == 1 and int(power) > 1:
-                raise SyntaxError(f"{symbol} crosses terms. For a power, write I(x**{power}).")
-            terms = left
-            for _ in range(min(int(power), len(left)) - 1):
-                terms = terms | _product(terms, left)
-            return terms
-        right = self._sum(node.args[1], {})
-        if symbol in ("/", "in"):
+        if node.text != "1":
+            raise SyntaxError(
+                f"{node.text} is no term. Put arithmetic inside I(), and a column's name in "
+                "backticks."
+            )
+        return {_INTERCEPT: ()}
+
+    def _cross(self, node: Operation) -> _Terms:
+        symbol, left, right = node.symbol, self._expand(node.left), self._expand(node.right)
+        with_one = [side for side in (left, right) if _INTERCEPT in side]
+        if self.strict and (
+            any(len(side) == 1 or symbol == "/" for side in with_one)
+            or (len(left) == 1 and left.keys() == right.keys())
+        ):
+            raise SyntaxError(
+                f"{symbol} crosses terms, and does not compute. Put arithmetic inside I(), "
+                "as in I(1/x) or I(x * x)."
+            )
+        if symbol == "%in%" and self.strict:
+            return _product(left, _terms([sum(right.values(), ())]))
+        if symbol in ("/", "%in%"):
             outer, inner = (left, right) if symbol == "/" else (right, left)
             return outer | _product(_terms([sum(outer.values(), ())]), inner)
         return _product(left, right) if symbol == ":" else left | right | _product(left, right)
 
-    def _leaf(self, token: str, kind: str) -> _Terms:
-        if kind == "VALUE":
-            if token != "1":
-                raise SyntaxError(f"{token} is no term. Put a column's name in backticks.")
-            return _terms([()])
-        if kind == "NAME":
-            return _terms([(Factor(self.quoted.get(token, token)),)])
-        code = ast.parse(token, mode="eval").body
-        match code:
+    def _power(self, node: Operation) -> _Terms:
+        base, exponent = self._expand(node.left), list(_leaves(node.right))
+        power = exponent[0].text if len(exponent) == 1 and isinstance(exponent[0], Token) else ""
+        if not power.isdigit() or int(power) < 1:
+            raise SyntaxError(
+                f"{node.symbol} crosses terms, a whole number of times. For a power, write "
+                "I(x**0.5)."
+            )
+        if len(base.keys() - {_INTERCEPT} if self.strict else base) == 1 and int(power) > 1:
+            raise SyntaxError(f"{node.symbol} crosses terms. For a power, write I(x**{power}).")
+        terms = base
+        for _ in range(min(int(power), len(base)) - 1):
+            terms = terms | _product(terms, base)
+        return terms
+
+    def _factor(self, factor: Factor) -> _Terms:
+        match factor.code:
             case ast.Call(ast.Name("starts_with"), [ast.Constant(str(prefix))], []):
                 names = [name for name in self.available if name.startswith(prefix)]
             case ast.Call(ast.Name("between"), [first, last], []):
                 names = self.available[self._position(first) : self._position(last) + 1]
             case _:
-                factor = Factor.expression(self.restore(token), code, self.quoted)
-                factor.columns()
+                factor.check(self.strict)
+                self.named.add(factor)
                 return _terms([(factor,)])
         if not names:
-            raise ValueError(f"{self.restore(token)} matches no column.")
+            raise ValueError(f"{factor.label} matches no column.")
         return _terms((Factor(name),) for name in names)
 
     def _position(self, node: ast.expr) -> int:
         name = str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
-        name = self.quoted.get(name, name)
         if name not in self.available:
             raise ValueError(f"The data have no column {name!r}. {closest(name, self.available)}")
         return self.available.index(name)
+
+
+class _NothingToRemove(SyntaxError):
+    """A minus stands before a term that is not there."""

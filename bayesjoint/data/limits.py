@@ -18,7 +18,7 @@ def check(what: str, size: float, limit: int) -> None:
         raise ValueError(f"The model is too large: {size:,.0f} {what}; the limit is {limit:,}.")
 
 
-def check_memory(what: str, cells: float) -> None:
+def check_memory(what: str, cells: float, subject: str = "The model") -> None:
     """Refuse an array of doubles that would fill a third of the machine's memory."""
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -26,6 +26,6 @@ def check_memory(what: str, cells: float) -> None:
         memory = 48 * 2**30
     if 8 * cells > memory / 3:
         raise ValueError(
-            f"The model is too large: {what} needs {8 * cells / 2**30:,.1f} GiB; the limit is "
+            f"{subject} is too large: {what} needs {8 * cells / 2**30:,.1f} GiB; the limit is "
             f"{memory / 3 / 2**30:,.1f} GiB, a third of this machine's memory."
         )

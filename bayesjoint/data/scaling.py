@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import linalg
 
-from bayesjoint.arrays import Array
+from bayesjoint.arrays import Array, Tensor
 
 _ALIASED = 1e-11  # the share of a column's variance that others leave unexplained
+#: A quantile this near a step of the distribution function is the mean of both its sides.
+_TIE = np.array([-1e-12, 1e-12])
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,14 @@ def quantile(values: Array, w: Array, q: float) -> float:
         return float(np.partition(values, ranks)[ranks].mean())
     order = np.argsort(values)
     total = np.cumsum(w[order]) / w.sum()
-    return float(values[order[np.searchsorted(total, [q - 1e-12, q + 1e-12])]].mean())
+    return float(values[order[np.searchsorted(total, q + _TIE)]].mean())
+
+
+def graph_quantile(values: Tensor, w: Array, q: float) -> Tensor:
+    """Return the graph of `quantile`."""
+    order = pt.argsort(values)
+    total = pt.cumsum(pt.constant(w)[order]) / w.sum()
+    return values[order[(total[:, None] < q + _TIE).sum(axis=0)]].mean()
 
 
 def robust_spread(deviations: Array, w: Array) -> float:

@@ -1,0 +1,150 @@
+"""Tell a file's format by its whole signature, undo compression, and read the typed formats."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import warnings
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from bayesjoint.data import limits
+from bayesjoint.data.columns import LARGEST_EXACT
+from bayesjoint.errors import listing
+
+ZIP = b"PK\x03\x04"
+_CHUNK = 2**24
+_MOST_LAYERS = 3
+
+
+def _zstd(file: io.BytesIO) -> Any:
+    import pyarrow
+
+    return pyarrow.CompressedInputStream(file, "zstd")
+
+
+def _only_member(file: io.BytesIO) -> Any:
+    """Open the one file of a zip archive, or return None for a workbook."""
+    archive = zipfile.ZipFile(file)
+    names = archive.namelist()
+    if "[Content_Types].xml" in names:
+        return None
+    if "mimetype" in names:
+        raise ValueError("it is an OpenDocument file. Save it as .xlsx or CSV")
+    names = [name for name in names if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
+    if len(names) != 1:
+        raise ValueError(f"it is an archive of {len(names)} files: {listing(names)}. Unpack it")
+    return archive.open(names[0])
+
+
+_COMPRESSED: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b\x08": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd": _zstd,
+    ZIP: _only_member,
+}
+_UNREAD = {
+    rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": "an old .xls workbook, or has a password",
+    rb"\$FL[23]@\(#\)": "an SPSS file",
+    rb"\x00{12}\xc2\xea\x81\x60": "a SAS file",
+    rb"(RD[XA][23]\n)?X\n\x00\x00\x00[\x02\x03]": "an R data file",
+    rb"SQLite format 3\x00": "an SQLite database",
+    rb"\x89HDF\r\n\x1a\n": "an HDF5 or netCDF file",
+    rb"%PDF-\d": "a PDF",
+    rb"(?s).{257}ustar(\x0000|  \x00)": "a tar archive",
+}
+
+
+def decompress(raw: bytes) -> bytes:
+    """Return the content of a gzip, bzip2, xz, zstd or zip file, and any other as it is."""
+    for _ in range(_MOST_LAYERS):
+        opener = next((f for mark, f in _COMPRESSED.items() if re.match(mark, raw)), None)
+        content = bytearray()
+        try:
+            if (stream := opener and opener(io.BytesIO(raw))) is None:
+                break
+            while chunk := stream.read(_CHUNK):
+                content += chunk
+                limits.check_memory("its content", len(content), subject="unpacked, it")
+        except ValueError:
+            raise
+        except Exception as error:
+            raise ValueError(f"it is a damaged archive, or has a password ({error})") from None
+        raw = bytes(content)
+    return raw
+
+
+def _is_framed(raw: bytes, magic: bytes) -> bool:
+    """Tell whether a file starts and ends with a magic word, after the length of its footer."""
+    footer = int.from_bytes(raw[-len(magic) - 4 : -len(magic)], "little")
+    return raw.startswith(magic) and raw.endswith(magic) and footer < len(raw)
+
+
+def resemblance(raw: bytes) -> str:
+    """Return a hint for a file that could not be read as text."""
+    for magic, name in {b"PAR1": "Parquet", b"ARROW1": "Feather", b"FEA1": "Feather"}.items():
+        if raw.startswith(magic):
+            return f" If it is a {name} file, it is damaged or cut short."
+    return ""
+
+
+def read_typed(raw: bytes) -> pd.DataFrame | None:
+    """Read a Parquet, Feather or Stata file, or return None for text or a workbook."""
+    for mark, what in _UNREAD.items():
+        if re.match(mark, raw):
+            raise ValueError(f"it is {what}. Save its table as CSV, .xlsx or Parquet")
+    if _is_framed(raw, b"PAR1"):
+        name, read = "Parquet", _parquet
+    elif _is_framed(raw, b"ARROW1") or _is_framed(raw, b"FEA1"):
+        name, read = "Feather", _feather
+    elif re.match(rb"<stata_dta><header>|[\x66-\x73][\x01\x02]\x01\x00", raw):
+        name, read = "Stata", _stata
+    else:
+        return None
+    try:
+        frame = read(raw)
+    except Exception as error:
+        raise ValueError(f"the {name} file is damaged ({error})") from None
+    named = [level for level in frame.index.names if level and level not in frame.columns]
+    frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
+    return frame.rename(columns=lambda column: str(column).strip())
+
+
+def _parquet(raw: bytes) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    return _from_arrow(parquet.read_table(io.BytesIO(raw)))
+
+
+def _feather(raw: bytes) -> pd.DataFrame:
+    from pyarrow import feather
+
+    return _from_arrow(feather.read_table(io.BytesIO(raw)))
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    import pyarrow
+
+    frame = table.to_pandas()
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        # pandas makes doubles of whole numbers among which some are missing.
+        rounded = pyarrow.types.is_integer(column.type) and column.null_count and name in frame
+        if rounded and frame[name].abs().max() >= LARGEST_EXACT:
+            frame[name] = pd.array(column.to_pylist())
+    return frame
+
+
+def _stata(raw: bytes) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.CategoricalConversionWarning)
+        frame = pd.read_stata(io.BytesIO(raw))
+    for name in frame.select_dtypes("category"):
+        # Numbers of which only some have labels, such as 99 for "refused", are no factor.
+        if not all(isinstance(level, str) for level in frame[name].cat.categories):
+            frame[name] = frame[name].astype(object)
+    return frame

@@ -1,0 +1,182 @@
+"""The functions that a formula may call, and what to write for those that it may not."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from bayesjoint.data import dates, limits
+from bayesjoint.data.levels import as_factor, label, respelt, spellings
+from bayesjoint.errors import listing
+
+_ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
+    name: getattr(np, name)
+    for name in "log log2 log10 log1p exp expm1 sqrt square abs sign floor sin cos tan tanh".split()
+} | {"I": np.asarray, "offset": np.asarray}
+_PAIRWISE = {name: getattr(np, name) for name in ("minimum", "maximum", "power")}
+#: formulaic's transforms, which learn from the training rows, with our defaults.
+_LEARNED: dict[str, dict[str, Any]] = {
+    "poly": {},
+    "center": {},
+    "scale": {},
+    "bs": {"extrapolation": "extend"},
+    "cr": {"constraints": "center"},
+    "cc": {"constraints": "center"},
+}
+FUNCTIONS = (*_ELEMENTWISE, *_PAIRWISE, *_LEARNED, "date", "C", "relevel", "c", "Treatment")
+#: R's and patsy's names for ours.
+ALIASES = {"factor": "C", "as.factor": "C", "pmin": "minimum", "pmax": "maximum"}
+REFERENCE_ADVICE = (
+    "A factor's first level is its reference. To choose it, write C(g, Treatment('b')) or "
+    "C(g, levels=['b', 'a'])."
+)
+_ADVICE = {
+    "ns s pb cs lo te ti rcs": "For a natural spline, write cr(x, df=4).",
+    "standardize mean sd std": "Write center(x) or scale(x).",
+    "min max clip": "Write minimum(a, b) or maximum(a, b).",
+    "ifelse where if_else cut": "Compare, as in I(x > 0), or multiply by it, as in I(a * (x > 0)).",
+    "as.Date ymd dmy mdy to_datetime pd.to_datetime": "Write date(x).",
+    "as.numeric as.integer as.double float int": "Numbers, Booleans and dates need no converting.",
+    "ordered as.ordered as.character str": "For a factor, write C(g).",
+    "Sum Helmert Poly Diff contr.sum contr.helmert contr.poly contr.treatment": REFERENCE_ADVICE,
+    "cbind": "Join covariates with +. cbind may stand only for the whole left of '~'.",
+    "interaction": "Write a:b.",
+    "Q": "Write Q('name'), or put the name in backticks.",
+}
+
+
+def advice(name: str) -> str:
+    """Say what to write for a function that a formula may not call."""
+    found = [text for names, text in _ADVICE.items() if name in names.split()]
+    return found[0] if found else f"It may call {', '.join(FUNCTIONS[:-2])}."
+
+
+def numbers(value: Any) -> Any:
+    """Return a value as doubles, if arithmetic has a meaning for it."""
+    if isinstance(value, int):
+        return np.float64(str(int(value)))
+    if not isinstance(value, np.ndarray | np.float64):
+        raise TypeError("arithmetic needs numbers, not text, a list or a basis")
+    return value
+
+
+def call(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any]) -> Any:
+    """Apply a function. `state` keeps what it learns from the training rows."""
+    if name in _LEARNED:
+        return _basis(name, args, named, state)
+    if name == "c" and not named:
+        return args
+    if name in _SPECIAL:
+        try:
+            return _SPECIAL[name](state, *args, **named)
+        except TypeError:
+            usage = "Write date(x) or date(x, order='dmy')." if name == "date" else REFERENCE_ADVICE
+            raise TypeError(f"{name} does not take these arguments. {usage}") from None
+    if named or len(args) != 1 + (name in _PAIRWISE):
+        hint = ". For another base, write log2(x), log10(x) or I(log(x) / log(3))" * (name == "log")
+        raise TypeError(f"{name} takes {1 + (name in _PAIRWISE)} unnamed argument(s){hint}")
+    return (_ELEMENTWISE | _PAIRWISE)[name](*map(numbers, args))
+
+
+class Spelt(NamedTuple):
+    """A column as a factor, and whether its levels are numbers and not codes."""
+
+    factor: pd.Categorical
+    numeric: bool
+
+    @classmethod
+    def of(cls, value: Any) -> "Spelt":
+        """Take any column of values."""
+        if isinstance(value, Spelt):
+            return value
+        if not isinstance(value, np.ndarray | pd.Categorical):
+            raise ValueError("a factor needs a column")
+        return cls(as_factor(value), isinstance(value, np.ndarray))
+
+    def levels_like(self, constant: Any) -> list[str]:
+        """Return the levels that a constant of the formula stands for."""
+        loose = self.numeric or not isinstance(constant, str)
+        return spellings([label(constant)], self.factor.categories, loose)[0]
+
+
+class _Reference(NamedTuple):
+    level: Any
+
+
+def _treatment(state: dict[Any, Any], reference: Any = None) -> _Reference:
+    return _Reference(reference)
+
+
+def _factor(state: dict[Any, Any], x: Any, contrast: Any = None, levels: Any = None) -> Any:
+    factor, numeric = Spelt.of(x)
+    if not isinstance(contrast, _Reference) and contrast is not None:
+        contrast, levels = None, contrast if levels is None else ""
+    if levels is not None:
+        if not isinstance(levels, list):
+            raise TypeError
+        names = [label(level) for level in levels]
+        factor = respelt(factor, names, numeric or not all(isinstance(v, str) for v in levels))
+        if others := set(factor.remove_unused_categories().categories) - set(names):
+            raise ValueError(f"the column also has the level {listing(sorted(others))}")
+        factor = factor.set_categories(names)
+    return _relevel(state, Spelt(factor, numeric), contrast and contrast.level)
+
+
+def _relevel(state: dict[Any, Any], x: Any, ref: Any) -> pd.Categorical:
+    factor, numeric = Spelt.of(x)
+    if ref is None or state:  # only the training rows fix the order
+        return factor
+    factor = factor.remove_unused_categories()
+    levels, first = factor.categories.tolist(), Spelt(factor, numeric).levels_like(ref)
+    if len(first) != 1:
+        raise ValueError(f"the reference {label(ref)!r} is not one of {listing(levels, 10)}")
+    state["reference"] = first
+    return factor.reorder_categories([*first, *(level for level in levels if level not in first)])
+
+
+def _date(state: dict[Any, Any], x: Any, order: str | None = None) -> Any:
+    if order not in (None, *dates.ORDERS):
+        raise ValueError(f"order must be one of {listing(dates.ORDERS)}")
+    orders = [order] if order else state.get("orders", dates.ORDERS)
+    if isinstance(x, str):
+        return dates.read_dates([x], orders)[0][0]
+    factor = Spelt.of(x).factor.remove_unused_categories()
+    days, fitting = dates.read_dates(factor.categories.tolist(), orders)
+    state.setdefault("orders", fitting)
+    return np.append(days, np.nan)[factor.codes]
+
+
+_SPECIAL: dict[str, Callable[..., Any]] = {
+    "C": _factor, "relevel": _relevel, "Treatment": _treatment, "date": _date,
+}  # fmt: skip
+
+
+def _basis(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any]) -> Any:
+    if not args or any(isinstance(arg, np.ndarray) for arg in args[1:]):
+        raise TypeError(f"{name} takes one column. For two, write {name}(a, ...) * {name}(b, ...)")
+    x, *rest = args
+    if len(rest) > 1 or (rest and name in ("center", "scale")):
+        raise TypeError(f"name the arguments of {name}")
+    named = named | {"degree" if name == "poly" else "df": size for size in rest}
+    if name == "bs" and "intercept" in named:  # R's word
+        named["include_intercept"] = named.pop("intercept")
+    if "Boundary.knots" in named:
+        named["lower_bound"], named["upper_bound"] = named.pop("Boundary.knots")
+    for key, most in (("df", limits.BASIS_COLUMNS), ("degree", limits.DEGREE)):
+        if key in named:
+            limits.check(f"as {key}", named[key], most)
+            if named[key] != int(named[key]) or named[key] < (key == "df" or name == "poly"):
+                raise ValueError(f"{key} must be a positive whole number")
+            named[key] = int(named[key])
+    width = named.get("df", 0) + np.size(named.get("knots", []))
+    limits.check("basis columns", width, limits.BASIS_COLUMNS)
+    limits.check_memory("the basis", 3 * width * np.size(x))
+    if not np.isfinite(numbers(x)).all():
+        raise ValueError("its argument is not finite in every row")
+    result = TRANSFORMS[name](x, **(_LEARNED[name] | named), _state=state)  # type: ignore[operator]
+    if isinstance(result, dict):
+        return {str(key): np.asarray(column, float) for key, column in result.items()}
+    result = np.asarray(result, float)
+    return {str(i): x for i, x in enumerate(result.T, 1)} if result.ndim == 2 else result

@@ -1,0 +1,59 @@
+"""Case weights: a row of weight 2 counts as two rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjoint.arrays import Array
+from bayesjoint.data.frames import aligned, as_column
+from bayesjoint.data.table import Table
+from bayesjoint.errors import DataWarning, closest, warn
+
+#: Fractions are no counts. Outside these means they change which terms are selected.
+_FRACTIONAL_MEANS = (0.1, 3.0)
+#: Rounded survey weights are many and all large, whereas a long table of counts has rare cells.
+_SURVEY_ROWS, _SURVEY_MEAN, _SURVEY_LEAST = 50, 100, 5
+
+
+def read_weights(weights: Any, frame: pd.DataFrame, indexed: bool, table: Table) -> Array:
+    """Return a weight for each row. `indexed` tells whether the frame's index is the user's."""
+    if weights is None:
+        return np.ones(len(frame))
+    if isinstance(weights, str):
+        if weights not in frame.columns:
+            raise ValueError(
+                f"weights names no column: {weights!r}. {closest(weights, frame.columns)}"
+            )
+        weights = frame[weights]
+    if isinstance(weights := as_column(weights), pd.Series):
+        if not indexed and not weights.index.equals(frame.index):
+            raise ValueError(
+                "weights has an index, but the data have none to line it up with. "
+                "To go by position, pass its .to_numpy()."
+            )
+        weights = aligned(weights, frame.index, "weights")
+    if np.shape(weights) != (len(frame),):
+        raise ValueError(f"weights must have one value for each of the {len(frame)} rows.")
+    try:
+        if (column := pd.Series(weights).infer_objects()).dtype.kind in "mMc":
+            raise TypeError(f"they are {column.dtype}")
+        w = pd.to_numeric(column).to_numpy(float, na_value=np.nan, copy=True)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"weights must be numbers: {error}") from None
+    if (wrong := (w < 0) | np.isinf(w)).any():
+        raise ValueError(f"weights are negative or infinite in {table.where(wrong)}.")
+    if (w > 0).any() and _are_not_counts(w[w > 0]):
+        warn(
+            f"The weights add up to {np.nansum(w):.3g}, so the {len(w)} rows count as that many in "
+            "the penalty, the BIC and the standard errors. If they are survey weights, or "
+            "anything else but counts, rescale them to a mean of 1.",
+            DataWarning,
+        )
+    return w
+
+
+def _are_not_counts(w: Array) -> bool:
+    if np.abs(w - w.round()).max() > 1e-6 or w.min() < 0.5:
+        return not _FRACTIONAL_MEANS[0] <= w.mean() <= _FRACTIONAL_MEANS[1]
+    return bool(len(w) >= _SURVEY_ROWS and w.mean() > _SURVEY_MEAN and w.min() > _SURVEY_LEAST)
