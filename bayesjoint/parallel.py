@@ -88,9 +88,12 @@ def run[T](function: Callable[[Any], T], items: Sequence[Any], n_jobs: int, labe
     """Apply a function to each item through joblib's active backend, keeping their order."""
     results: Iterable[T] = map(function, items)
     if n_jobs != 1:
-        from joblib import Parallel, delayed
+        from joblib import Parallel, delayed, wrap_non_picklable_objects
 
-        pool = Parallel(n_jobs, return_as="generator")
+        try:
+            pool = Parallel(n_jobs, return_as="generator")
+        except ValueError:  # the multiprocessing backend, which cannot pickle a closure either
+            pool, function = Parallel(n_jobs), wrap_non_picklable_objects(function)
         results = pool(delayed(_job)(function, item) for item in items)
     done = []
     with _progress(label, len(items)) as advance:

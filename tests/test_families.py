@@ -3,6 +3,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from helpers import seed
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -121,7 +122,7 @@ def test_moments_and_draws_follow_the_density(family):
     assert_allclose(expect(lambda y: 1), 1, rtol=1e-8)
     assert_allclose(family.mean(*values(family)), mean, rtol=1e-7)
     assert_allclose(family.sd(*values(family)) ** 2, expect(lambda y: (y - mean) ** 2), rtol=1e-7)
-    draws = family.random(*values(family), size=5000, seed=1)
+    draws = family.random(*values(family), size=5000, seed=seed(1))
     assert stats.kstest(draws, lambda y: family.cdf(y, *values(family))).pvalue > 1e-3
 
 
@@ -156,7 +157,7 @@ def test_a_new_family_needs_only_its_log_density(family, known):
     assert_allclose(family.cdf(y, 1, -1), known.cdf(y), rtol=1e-9)
     assert_allclose(family.quantile([0.01, 0.7], 1, -1), known.ppf([0.01, 0.7]), rtol=1e-9)
     assert_allclose([family.mean(1, -1), family.sd(1, -1)], [known.mean(), known.std()], rtol=1e-9)
-    assert stats.kstest(family.random(1, -1, size=300, seed=0), known.cdf).pvalue > 1e-3
+    assert stats.kstest(family.random(1, -1, size=300, seed=seed()), known.cdf).pvalue > 1e-3
 
 
 @every_family
@@ -178,3 +179,17 @@ def test_bad_arguments_are_named():
         FAMILIES["student_t"].logpdf(0, 0, 0)
     with pytest.raises(ValueError, match="nu must be positive"):
         FAMILIES["student_t"].logpdf(0, 0, 0, -1)
+
+
+@pytest.mark.parametrize("constant", [lambda scale: 0, lambda scale: pt.gammaln(pt.exp(scale))])
+def test_a_branch_that_is_not_taken_leaves_derivatives_alone(constant):
+    """With gammaln, the graph takes the route through pytensor.function."""
+
+    def with_power(power):
+        def logp(y, location, scale):
+            return -power((y - location) * pt.exp(-scale / 2)) * scale - constant(scale)
+
+        return Family(logp).kernel(2).broadcast([-2.0, 3.0], 0.5, 0.3)
+
+    branched = with_power(lambda z: pt.switch(z > 0, z**2.5, pt.sqrt(-z) ** 5))
+    assert_allclose(branched, with_power(lambda z: pt.abs(z) ** 2.5), rtol=1e-12, equal_nan=False)

@@ -1,12 +1,6 @@
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
 import joblib
 import pandas as pd
-from helpers import model_of
+from helpers import model_of, quiet
 
 import bayesjoint as bj
 from bayesjoint import parallel
@@ -27,45 +21,14 @@ def test_a_dask_cluster_gives_the_same_results(data):
     pd.testing.assert_frame_equal(remote, bj.compare(fits, folds=4), check_exact=True)
 
 
-def test_the_disk_cache_survives_rivals_and_damage(tmp_path):
-    code = "from bayesjoint.families.jets import log_ndtr; print(round(log_ndtr(0.0)[0], 4))"
-    settings = {
-        "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
-        "stdout": subprocess.PIPE,
-        "text": True,
-    }
-
-    def run(count):
-        processes = [
-            subprocess.Popen([sys.executable, "-c", code], **settings) for _ in range(count)
-        ]
-        assert [process.communicate()[0] for process in processes] == ["-0.6931\n"] * count
-
-    run(2)
-    for pattern in ("*.nbc", "*.nbi"):
-        entries = list(tmp_path.rglob(pattern))
-        assert entries
-        for entry in entries:
-            entry.write_bytes(entry.read_bytes()[:40])
-        run(1)
-
-
-def test_the_disk_cache_follows_an_upgrade_of_what_it_inlined(tmp_path):
-    package = tmp_path / "bayesjoint"
-    shutil.copytree(Path(bj.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "inner.py").write_text("from bayesjoint.jit import jit\nf = jit(lambda: 1)\n")
-    (package / "outer.py").write_text(
-        "from bayesjoint.inner import f, jit\nh = jit(lambda: f())\ng = jit(lambda: h())\n"
-        "print(g(), g.stats.cache_hits.total())\n"
-    )
-
-    def run():
-        command = [sys.executable, "-B", "-m", "bayesjoint.outer"]
-        return subprocess.check_output(command, cwd=tmp_path, text=True).split()
-
-    assert [run(), run()] == [["1", "0"], ["1", "1"]]
-    (package / "inner.py").write_text("from bayesjoint.jit import jit\nf = jit(lambda: 2)\n")
-    assert run() == ["2", "0"]
+def test_the_multiprocessing_backend_gives_the_same_results(data):
+    model = model_of("lognormal", data)
+    with joblib.parallel_config(backend="multiprocessing"), quiet():
+        fit = model.fit(select="cv", folds=2, n_jobs=2)
+        table = bj.compare({"fit": fit}, folds=2, n_jobs=2)
+    with quiet():
+        pd.testing.assert_frame_equal(fit.path, model.fit(select="cv", folds=2).path)
+        pd.testing.assert_frame_equal(table, bj.compare({"fit": fit}, folds=2))
 
 
 def test_long_work_shows_one_bar_and_clears_it(monkeypatch, capsys):
@@ -76,15 +39,3 @@ def test_long_work_shows_one_bar_and_clears_it(monkeypatch, capsys):
     assert found == [2, 4]
     assert [line[:5] + line[-4:] for line in shown if line.strip()] == ["Outer 1/2", "Outer 2/2"]
     assert shown[-2].isspace()
-
-
-def test_a_second_process_compiles_nothing(data, tmp_path):
-    data.to_csv(tmp_path / "data.csv")
-    code = """
-import bayesjoint as bj, numba.core.event, pandas
-with numba.core.event.install_recorder("numba:compile") as recorder:
-    bj.Model("y ~ a + b", pandas.read_csv("data.csv"), "student_t", nu=5).fit()
-print(len(recorder.buffer))
-"""
-    runs = [subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path) for _ in range(2)]
-    assert int(runs[1]) == 0

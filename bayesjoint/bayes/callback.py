@@ -1,14 +1,15 @@
 """Compile a PyMC model into the C callback that nutpie runs.
 
 `nutpie.compile_pymc_model` does the same, but its wrapper cannot be cached on disk and grows with
-each shared variable, which costs 15 s or more in every process. This one is cached.
+each shared variable, which costs 15 s or more in every process. This one is cached. It rests on
+nutpie's internals, so the sampler falls back on the public function if anything here fails.
 """
 
 import math
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cache
-from hashlib import sha256
 from typing import Any
 
 import numba
@@ -19,36 +20,44 @@ from numba import types
 from nutpie.compile_pymc import CompiledPyMCModel, address_as_void_pointer
 from pymc.pytensorf import compile as compile_pymc
 from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import clone_replace, rewrite_graph, vectorize_graph
-from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
+from pytensor.graph.traversal import graph_inputs
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile.cache import from_source, key_of
+from bayesjoint.compile.graphs import fingerprint
 from bayesjoint.jit import c_callback
 
+_MOST_COMPILED = 32
 _DOUBLES = types.CPointer(types.double)
-# nutpie's status codes: 3 and 4 are recoverable, and count as a divergence.
+# nutpie's status codes. The positive ones are recoverable, and count as a divergence.
 _LOGP = """
 def logp(size, x, gradient, value, data):
-    table, out = carray(data, ({count}, 3), np.int64), carray(gradient, size)
-    found, slope = inner(carray(x, size), {arrays})
-    value[0], total = found.item(), 0.0
+    table, out = carray(data, {count}, np.int64), carray(gradient, size)
+    try:
+        found, slope = inner(carray(x, size), {arrays})
+    except Exception:
+        return 1
+    value[0], status = found.item(), 0 if np.isfinite(found.item()) else 4
     for i in range(size):
         out[i] = slope[i]
-        total += slope[i]
-    return 3 if not np.isfinite(total) else 0 if np.isfinite(value[0]) else 4
+        if not np.isfinite(slope[i]):
+            status = 3
+    return status
 """
 
 
 @dataclass(frozen=True)
 class Compiled:
-    """A model structure as functions of the unconstrained vector and the model's data."""
+    """A model's structure as functions of the unconstrained vector and the model's data."""
 
     logp: Any
     theta: Any  # of a matrix of such vectors, then the data
 
     def for_nutpie(self, data: list[Array], size: int, initial: Callable[[int], Array]) -> Any:
-        """Bind the data, which must be C-ordered doubles of at most two dimensions."""
-        table = np.array([[array.ctypes.data, *array.shape, 0, 0][:3] for array in data], np.int64)
+        """Bind the data, which must be in C order."""
+        table = np.array([n for array in data for n in (array.ctypes.data, *array.shape)], np.int64)
         return CompiledPyMCModel(
             dims={},
             compiled_logp_func=self.logp,
@@ -79,44 +88,66 @@ def _copy_out() -> Any:
     return c_callback(_copy, signature)
 
 
-def compile_model(model: Any) -> Compiled:
-    """Compile the log-density with its gradient, and the model's variable ``theta``."""
+_compiled: OrderedDict[Hashable, Compiled] = OrderedDict()
+
+
+def compile_model(model: Any, shapes: list[tuple[int, ...]]) -> tuple[Compiled, list[Array]]:
+    """Return the compiled model and its data. Models that differ only in data share the former.
+
+    `shapes` are those of the model's unconstrained variables.
+    """
+    outputs = [model.logp(), *model.replace_rvs_by_values([model["theta"]])]
+    shared = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
+    key = fingerprint([*model.value_vars, *shared], outputs), tuple(shapes)
+    if key not in _compiled:
+        _compiled[key] = _compile(model.value_vars, shapes, shared, *outputs)
+    _compiled.move_to_end(key)
+    if len(_compiled) > _MOST_COMPILED:
+        _compiled.popitem(last=False)
+    return _compiled[key], [np.asarray(x.get_value(borrow=True), order="C") for x in shared]
+
+
+def _compile(
+    values: list[Tensor],
+    shapes: list[tuple[int, ...]],
+    shared: list[Tensor],
+    logp: Tensor,
+    theta: Tensor,
+) -> Compiled:
     vector, at, swaps = pt.dvector(), 0, {}
-    for rv, value in zip(model.free_RVs, model.value_vars, strict=True):
-        size = math.prod(rv.type.shape)
-        piece = (
-            vector[at : at + size].reshape(rv.type.shape) if rv.ndim > 1 else vector[at : at + size]
-        )
-        swaps[value], at = value.type.filter_variable(piece if rv.ndim else vector[at]), at + size
-    data = {variable: variable.type() for variable in model.data_vars}
+    for value, shape in zip(values, shapes, strict=True):
+        piece = vector[at : at + math.prod(shape)] if shape else vector[at]
+        piece = piece.reshape(shape) if len(shape) > 1 else piece
+        swaps[value] = value.type.filter_variable(piece.astype(value.dtype))
+        at += math.prod(shape)
+    inputs = [variable.type() for variable in shared]
 
     def explicit(outputs: list[Tensor]) -> list[Tensor]:
-        return clone_replace(outputs, swaps | data, rebuild_strict=False)
+        return clone_replace(
+            outputs, swaps | dict(zip(shared, inputs, strict=True)), rebuild_strict=False
+        )
 
-    logp = rewrite_graph(
-        model.logp(), ["canonicalize", "stabilize", "local_remove_check_parameter"]
-    )
-    gradient = pt.concatenate([piece.ravel() for piece in pytensor.grad(logp, model.value_vars)])
-    inputs, loose = list(data.values()), {"on_unused_input": "ignore"}
+    logp = rewrite_graph(logp, ["canonicalize", "stabilize"])
+    gradient = pt.concatenate([piece.ravel() for piece in pytensor.grad(logp, values)])
+    loose = {"on_unused_input": "ignore"}
     function = compile_pymc([vector, *inputs], explicit([logp, gradient]), mode="NUMBA", **loose)
-    (theta,), draws = explicit(model.replace_rvs_by_values([model["theta"]])), pt.dmatrix()
-    thetas, plain = vectorize_graph(theta, {vector: draws}), Mode(linker="py", optimizer="merge")
+    draws, plain = pt.dmatrix(), Mode(linker="py", optimizer="merge")
+    thetas = vectorize_graph(explicit([theta])[0], {vector: draws})
     return Compiled(
-        _wrap(function.vm.jit_fn, [variable.ndim for variable in inputs]),
+        _wrap(function.vm.jit_fn, inputs),
         pytensor.function([draws, *inputs], thetas, mode=plain, **loose),
     )
 
 
-def _wrap(inner: Any, ndims: list[int]) -> Any:
-    shapes = [
-        "".join(f"table[{i}, {1 + k}], " for k in range(ndim)) for i, ndim in enumerate(ndims)
-    ]
-    arrays = [f"carray(at(table[{i}, 0]), ({shape}), np.float64)" for i, shape in enumerate(shapes)]
-    source = _LOGP.format(count=len(ndims), arrays=", ".join(arrays))
+def _wrap(inner: Any, inputs: list[Tensor]) -> Any:
+    """Call `inner` on arrays that are given as a table of addresses, each followed by its shape."""
+    arrays, at = [], 0
+    for variable in inputs:
+        shape = "".join(f"table[{at + 1 + k}], " for k in range(variable.ndim))
+        dtype = np.dtype(variable.dtype).name.replace("bool", "bool_")
+        arrays.append(f"carray(at(table[{at}]), ({shape}), np.{dtype})")
+        at += 1 + variable.ndim
+    source = _LOGP.format(count=at, arrays=", ".join(arrays))
     scope = {"np": np, "carray": numba.carray, "at": address_as_void_pointer, "inner": inner}
-    key = CACHED_SRC_FUNCTIONS.get(inner.py_func)
-    key = key and sha256((key + source).encode()).hexdigest()
-    function = compile_numba_function_src(
-        source, "logp", scope | {"__name__": __name__}, cache_key=key
-    )
+    function = from_source(source, "logp", scope, key_of(inner.py_func))
     return c_callback(function, types.int64(types.uint64, *[_DOUBLES] * 3, types.voidptr))

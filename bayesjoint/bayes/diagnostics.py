@@ -36,8 +36,8 @@ def retry(draws: Draws) -> dict[str, Any] | None:
     return {"thin": thin, "target_accept": 1 - (1 - accept) / (5 if divergent else 1)}
 
 
-def doubts(draws: Draws) -> list[str]:
-    """Word the warnings about these draws."""
+def doubts(draws: Draws, horseshoe: bool = False) -> list[str]:
+    """Word the warnings about these draws, which may be under a `horseshoe` prior."""
     likelihood, theta, found, stats = draws.likelihood, draws.theta, draws.mixing, draws.stats
     notes, divergent = [], int(stats["diverging"].sum())
     if (theta.mean(axis=(0, 1)) < likelihood.lower + 1)[likelihood.part("scale")].any():
@@ -46,9 +46,11 @@ def doubts(draws: Draws) -> list[str]:
             "the floor. Look for tied responses."
         )
     if divergent > MOST_DIVERGENT * stats["diverging"].size:
+        higher = max(0.999, 1 - (1 - draws.settings["target_accept"]) / 10)
+        other = "prior='laplace'" if horseshoe else "a simpler model"
         notes.append(
             f"{divergent} of {stats['diverging'].size} draws diverged, so the sampler may have "
-            "missed part of the posterior. Try target_accept=0.999, or prior='laplace'."
+            f"missed part of the posterior. Try target_accept={higher:.10g}, or {other}."
         )
     rhat, where = _extreme(found["r_hat"], 1)
     if rhat > MOST_RHAT and _split_by_sign(theta[..., likelihood.part("skew")]):

@@ -11,6 +11,8 @@ import pytensor.tensor as pt
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.bayes import precision
 from bayesjoint.bayes.priors import NU_PRIOR, WEAK_SD, LassoPrior, Prior, Shrunk
+from bayesjoint.compile import cache
+from bayesjoint.compile.graphs import doubles
 from bayesjoint.likelihoods.base import NU_BOUNDS, Block, Likelihood
 from bayesjoint.likelihoods.joint import Joint
 from bayesjoint.likelihoods.mixture import Mixture
@@ -44,12 +46,20 @@ class Graph:
         for flags, entries in self.centred:
             flags.set_value(strong[entries].astype(float))
 
-    def start(self, theta: Array) -> dict[str, Any]:
-        """Return unconstrained values of the free variables that give about this θ."""
-        pieces = zip(self.starts, self.likelihood.slices, strict=True)
-        return {name: value for start, at in pieces for name, value in start(theta[at]).items()}
+    def point(self, theta: Array) -> dict[str, Array]:
+        """Return values of the unconstrained variables, by name, that give about this θ."""
+        model, pieces = self.model, zip(self.starts, self.likelihood.slices, strict=True)
+        given = {name: value for start, at in pieces for name, value in start(theta[at]).items()}
+        shapes = {value.name: value.type.shape for value in model.value_vars}
+        if any(None in shape for shape in shapes.values()):
+            shapes |= {k: v for k, v in model.eval_rv_shapes().items() if k in shapes}
+        return {
+            value.name: np.broadcast_to(given.get(rv.name, 0.0), shapes[value.name])
+            for rv, value in zip(model.free_RVs, model.value_vars, strict=True)
+        }
 
 
+@doubles()
 def build(
     likelihood: Likelihood, priors: dict[str, Prior], keep: tuple[str, ...], explicit: bool = False
 ) -> Graph:
@@ -145,6 +155,8 @@ def _penalty_block(name: str, block: Block, prior: LassoPrior, at: slice) -> tup
     """Flat variables, and minus the fit's penalty as a potential."""
     live = prior.rates[at] < _HELD
     start: Start = lambda values: {f"{name}_free": values[live]}  # noqa: E731
+    if block.name == "nu" and prior.holds_nu:
+        return pm.Data(f"{name}_held", prior.theta[at]), lambda values: {}
     if block.name == "nu":
         low, high = np.log(NU_BOUNDS)
 
@@ -184,9 +196,11 @@ def draw_prior(graph: Graph, draws: int, rng: np.random.Generator) -> Array:
             "This prior is known only up to a constant, so it cannot be drawn from. That holds "
             "for fit.prior, and for the Laplace prior on a precision matrix."
         )
-    return pm.draw(graph.model["theta"], draws, random_seed=rng).reshape(draws, -1)
+    with doubles(), cache.for_pytensor():
+        return pm.draw(graph.model["theta"], draws, random_seed=rng).reshape(draws, -1)
 
 
+@doubles()
 def label(graph: Graph) -> Any:
     """Add the parameters in the user's units, named and labelled as in ``Fit.params``."""
     likelihood, model = graph.likelihood, graph.model

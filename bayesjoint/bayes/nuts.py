@@ -1,24 +1,23 @@
-"""Run NUTS with nutpie, compiling each model structure once per process."""
+"""Run NUTS with nutpie."""
 
-from collections import OrderedDict
-from typing import Any
+import logging
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import nutpie
 import xarray as xr
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import toposort
 
 from bayesjoint import parallel
 from bayesjoint.arrays import Array
 from bayesjoint.bayes import diagnostics
-from bayesjoint.bayes.callback import Compiled, compile_model
 from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.graph import Graph
 from bayesjoint.bayes.relabel import relabel
+from bayesjoint.compile import cache
+from bayesjoint.compile.graphs import doubles
 from bayesjoint.likelihoods.mixture import Mixture
 
-_MOST_COMPILED = 32
 _MOST_LOW_RANK = 100  # variables; beyond it, adapting the metric costs more than it saves
 _JITTER = 0.5  # in units of 1/√n
 _STATS = {
@@ -28,24 +27,12 @@ _STATS = {
 }  # fmt: skip
 
 
-_compiled: OrderedDict[Any, Compiled] = OrderedDict()
+class _Target(NamedTuple):
+    """What nutpie samples, a variable of its trace, and the map from rows of that to θ."""
 
-
-def _structure(graph: Graph) -> Any:
-    """Return a key that two models share only if they differ in nothing but their `pymc.Data`."""
-    model = graph.model
-    seen = {variable: (i, str(variable.type)) for i, variable in enumerate(model.data_vars)}
-    key: list[Any] = [graph.likelihood.family.logp, *map(str, model.value_vars), len(seen)]
-
-    def identify(variable: Any) -> Any:
-        if isinstance(variable, Constant) and variable.data is not None:
-            return str(variable.type), np.asarray(variable.data).tobytes()
-        return seen.get(variable)
-
-    for node in toposort([*model.basic_RVs, *model.potentials, model["theta"]]):
-        key.append((str(node.op), *map(identify, node.inputs)))
-        seen |= {output: (len(key), str(i)) for i, output in enumerate(node.outputs)}
-    return tuple(key)
+    compiled: Any
+    variable: str
+    to_theta: Callable[[Array], Array]
 
 
 def sample(
@@ -55,13 +42,15 @@ def sample(
     defaults: dict[str, Any],
     given: dict[str, Any],
 ) -> Draws:
-    """Run the chains, and once more if they mix poorly and no thinning was `given`.
+    """Run the chains from near `start`, and once more if they mix poorly and `thin` is not given.
 
     The second run changes only the `defaults`.
     """
+    graph.centre(start)
+    target = _compile(graph, start)
 
     def run(settings: dict[str, Any]) -> Draws:
-        theta, stats = draw(graph, start, rng, **settings)
+        theta, stats = _draw(target, rng, **settings)
         if isinstance(graph.likelihood, Mixture):
             theta = relabel(graph.likelihood, theta, start)
         return Draws(graph.likelihood, theta, stats, settings)
@@ -71,46 +60,68 @@ def sample(
     return run(defaults | again | given) if again else draws
 
 
-def draw(
-    graph: Graph, theta: Array, rng: np.random.Generator, draws: int, thin: int, **settings: Any
-) -> tuple[Array, xr.Dataset]:
-    """Return (chains, draws, size) values of θ, started near `theta`, and their statistics."""
-    graph.centre(theta)
-    model, key, start = graph.model, _structure(graph), graph.start(theta)
-    compiled = _compiled[key] = _compiled.get(key) or compile_model(model)
-    if len(_compiled) > _MOST_COMPILED:
-        _compiled.popitem(last=False)
-    data = [
-        np.array(variable.get_value(borrow=True), float, order="C", copy=None)
-        for variable in model.data_vars
-    ]
-    centre = np.concatenate(
-        [np.broadcast_to(start.get(rv.name, 0.0), rv.type.shape).ravel() for rv in model.free_RVs]
-    )
+def _compile(graph: Graph, theta: Array) -> _Target:
+    model = graph.model
+    if model.discrete_value_vars:
+        raise ValueError(
+            f"The prior's {model.discrete_value_vars[0].name!r} is discrete, but NUTS needs "
+            "continuous variables. Sum it out, or pass model.to_pymc(prior) to pymc.sample."
+        )
+    with doubles(), cache.for_pytensor():
+        point = graph.point(theta)
+        try:
+            return _own_callback(graph, point)
+        except Exception as error:  # a fault of the model itself will be raised again below
+            logging.getLogger("bayesjoint").warning(
+                "Compiling through nutpie, which is slower, after %.200r", error
+            )
+        compiled = nutpie.compile_pymc_model(
+            model, initial_points=dict(point), jitter_rvs=set(), var_names=["theta"]
+        )
+    return _Target(compiled, "theta", lambda draws: draws)
+
+
+def _own_callback(graph: Graph, point: dict[str, Array]) -> _Target:
+    from bayesjoint.bayes.callback import compile_model
+
+    compiled, data = compile_model(graph.model, [value.shape for value in point.values()])
+    centre = np.concatenate([value.ravel() for value in point.values()])
 
     def initial(seed: int) -> Array:
         noise = np.random.default_rng(seed).normal(size=len(centre))
         return centre + _JITTER * noise / np.sqrt(graph.likelihood.n)
 
-    target = compiled.for_nutpie(data, len(centre), initial)
+    bound = compiled.for_nutpie(data, len(centre), initial)
+    bound._make_model(centre)  # meet a changed interface here, where there is a way round it
+    return _Target(bound, "vector", lambda draws: compiled.theta(draws, *data))
+
+
+def _draw(
+    target: _Target, rng: np.random.Generator, draws: int, thin: int, **settings: Any
+) -> tuple[Array, xr.Dataset]:
+    """Return (chains, draws, size) values of θ, and their statistics."""
     defaults = {
-        "adaptation": "low_rank" if len(centre) <= _MOST_LOW_RANK else "diag",
+        "adaptation": "low_rank" if target.compiled.n_dim <= _MOST_LOW_RANK else "diag",
         "progress_bar": parallel.interactive(),
         "cores": parallel.cores(),
     }
     with parallel.one_blas_thread():
-        trace = nutpie.sample(
-            target,
+        # Left to wait by itself, nutpie swallows Ctrl-C and returns the draws so far.
+        running = nutpie.sample(
+            target.compiled,
             draws=draws * thin,
             seed=int(rng.integers(2**63)),
             save_warmup=False,
+            blocking=False,
             **defaults | settings,
         )
+        try:
+            trace = running.wait()
+        except BaseException:
+            running.cancel()
+            raise
+    kept = slice(thin - 1, None, thin)
     stats = trace["sample_stats"].to_dataset()[list(_STATS)].rename(_STATS).drop_attrs()
-    kept = slice(thin - 1, stats.sizes["draw"] // thin * thin, thin)  # fewer after an interrupt
-    vectors = trace["posterior"]["vector"].to_numpy()[:, kept]
-    if not np.isfinite(vectors).all() or not vectors.size:
-        raise KeyboardInterrupt  # nutpie swallows it, and pads the unfinished chains
-    stats = stats.isel(draw=kept).assign_coords(draw=np.arange(vectors.shape[1]))
-    thetas = compiled.theta(vectors.reshape(-1, len(centre)), *data)
-    return thetas.reshape(*vectors.shape[:2], -1), stats
+    values = trace["posterior"][target.variable].to_numpy()[:, kept]
+    theta = target.to_theta(np.concatenate(values)).reshape(*values.shape[:2], -1)
+    return theta, stats.isel(draw=kept).assign_coords(draw=np.arange(draws))

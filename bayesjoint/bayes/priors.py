@@ -200,6 +200,10 @@ class LassoPrior(Laplace):
         The log-density is -Σ rate·‖term‖ - ½ Σ ridge·θ² - Σ tilt·θ in the standardised θ.
     theta : ndarray
         The fit itself.
+    holds_nu : bool
+        Whether ν stays at the fit's value, as it does in a fit of several responses.
+    keep : tuple of str
+        The terms that the fit did not penalise, on which a kernel's bandwidth can depend.
     """
 
     rates: Array = field(default_factory=lambda: np.zeros(0), repr=False)
@@ -208,6 +212,8 @@ class LassoPrior(Laplace):
     theta: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     standardize: bool = True
     model: Any = field(default=None, repr=False)
+    holds_nu: bool = False
+    keep: tuple[str, ...] = ()
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -240,8 +246,9 @@ NU_PRIOR = (2.0, 0.1)
 
 def describe(priors: dict[str, Prior], spec: Spec, keep: tuple[str, ...]) -> dict[str, str]:
     """Say in words what prior each part has."""
-    if any(isinstance(prior, LassoPrior) for prior in priors.values()):
-        return {name: f"{prior!r}; flat where not penalised" for name, prior in priors.items()}
+    if isinstance(lasso := priors["location"], LassoPrior):
+        held = {"nu": "held at the fit's value"} if lasso.holds_nu else {}
+        return dict.fromkeys(priors, f"{lasso!r}; flat where not penalised") | held
     exempt = ", ".join(("intercept", *keep))
     words = {
         name: repr(prior) + (f"; {exempt}: Normal(0, {WEAK_SD[name]:g})" if name in WEAK_SD else "")

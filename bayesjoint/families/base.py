@@ -1,8 +1,9 @@
 """A family: one log-density graph, and everything that follows from it."""
 
 import inspect
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from bayesjoint.arrays import Array, Seed, Tensor
+from bayesjoint.compile.graphs import doubles, fingerprint
 from bayesjoint.errors import listing
 from bayesjoint.families import numerics
 from bayesjoint.families.rows import RowKernel
@@ -62,6 +64,10 @@ class Family:
             )
         self.logp, self.positive, self.parameters = logp, positive, given
         self.name: str = name or getattr(logp, "__name__", "custom")
+        self._kernels: dict[int, RowKernel] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kernels": {}}
 
     def __repr__(self) -> str:
         return f"<Family {self.name}({', '.join(self.parameters)})>"
@@ -76,7 +82,20 @@ class Family:
 
         Its arguments are y and the parameters, with log ν in place of ν.
         """
-        return _kernel(self.logp, self.parameters, varying)
+        if (kernel := self._kernels.get(varying)) is None:
+            kernel = self._kernels[varying] = _kernel(self._trace(), varying)
+        return kernel
+
+    def retrace(self) -> None:
+        """Read a user's `logp` again before its next use, since what it refers to may change."""
+        if not str(getattr(self.logp, "__module__", "")).startswith("bayesjoint."):
+            self._kernels = {}
+
+    @doubles()
+    def _trace(self) -> "_Trace":
+        inputs = [pt.dscalar() for _ in range(1 + len(self.parameters))]
+        key = fingerprint(inputs, [pt.as_tensor(self.logp(*inputs))])
+        return _Trace(key, self.parameters, self.logp)
 
     def logpdf(self, y: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
         """Return the log-density at `y`."""
@@ -169,6 +188,7 @@ class Family:
         return [*args, *(kwargs[name] for name in rest)]
 
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Array]:
+        self.retrace()
         values = [np.asarray(value, float) for value in self._order(args, kwargs)]
         if "nu" in self.parameters and np.any((values[-1] <= 0) | np.isinf(values[-1])):
             raise ValueError("nu must be positive and finite.")
@@ -242,11 +262,20 @@ def integrate_rows(integral: Callable[..., Array], *arguments: Array) -> Array:
     return np.concatenate(pieces).reshape(arrays[0].shape)
 
 
-@cache
-def _kernel(logp: Callable[..., Tensor], parameters: tuple[str, ...], varying: int) -> RowKernel:
-    has_nu = "nu" in parameters
+@dataclass(frozen=True)
+class _Trace:
+    """A log-density, compared by its graph and not by the function that wrote it."""
+
+    fingerprint: Hashable
+    parameters: tuple[str, ...]
+    logp: Callable[..., Tensor] = field(compare=False)
+
+
+@lru_cache(256)
+def _kernel(trace: _Trace, varying: int) -> RowKernel:
+    has_nu, logp = "nu" in trace.parameters, trace.logp
 
     def row(*arguments: Tensor) -> Tensor:
         return logp(*arguments[:-1], pt.exp(arguments[-1])) if has_nu else logp(*arguments)
 
-    return RowKernel(row, 1 + len(parameters), range(1, 1 + varying), steady=has_nu)
+    return RowKernel(row, 1 + len(trace.parameters), range(1, 1 + varying), steady=has_nu)

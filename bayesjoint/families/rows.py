@@ -8,7 +8,6 @@ simplifies that. A graph with any other operation goes through `pytensor.functio
 import math
 import threading
 from collections.abc import Callable, Sequence
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,11 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
-from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.tensor.elemwise import Elemwise
 
 from bayesjoint.arrays import Array, Tensor, symmetric
+from bayesjoint.compile import cache
+from bayesjoint.compile.graphs import doubles, shield_branches
 from bayesjoint.families import jets
 from bayesjoint.families.special import JETS_HASH, JetOp
 from bayesjoint.jit import jit
@@ -61,6 +61,7 @@ class RowKernel:
         alone are computed once per change.
     """
 
+    @doubles()
     def __init__(
         self, function: Callable[..., Tensor], arity: int, wrt: Sequence[int], steady: int = 0
     ) -> None:
@@ -71,7 +72,7 @@ class RowKernel:
         varying = [inputs[i] for i in wrt]
         scores = _gradient(value, varying)
         second = [_gradient(score, varying[i:]) for i, score in enumerate(scores)]
-        outputs = [value, *scores, *(entry for row in second for entry in row)]
+        outputs = [value, *shield_branches([*scores, *(entry for row in second for entry in row)])]
         self.size = len(outputs)
         #: The output that holds the curvature of each pair of arguments, counted within `wrt`.
         self.curvature = 1 + len(wrt) + symmetric(len(wrt))
@@ -155,16 +156,16 @@ def _source(inputs: list[Tensor], outputs: list[Tensor], steady: int) -> str:
 
 
 def _compile(source: str) -> Any:
-    scope = {"__name__": __name__, "np": np, "inf": math.inf, "nan": math.nan}
+    scope = {"np": np, "inf": math.inf, "nan": math.nan}
     scope |= {name: getattr(jets, name) for name in ("log_ndtr", "log_t_cdf", "log_gamma_ratio")}
-    key = sha256((source + JETS_HASH).encode()).hexdigest()
-    return jit(compile_numba_function_src(source, "loop", scope, cache_key=key))
+    return jit(cache.from_source(source, "loop", scope, JETS_HASH))
 
 
 def _general_loop(inputs: list[Tensor], outputs: list[Tensor]) -> Callable[[Array, Array], None]:
     columns = [pt.dvector() for _ in inputs]
     rows = vectorize_graph(outputs, dict(zip(inputs, columns, strict=True)))
-    function: Any = pytensor.function(columns, rows, on_unused_input="ignore")
+    with cache.for_pytensor():
+        function: Any = pytensor.function(columns, rows, on_unused_input="ignore")
     lock = threading.Lock()  # a PyTensor function keeps its buffers between calls
 
     def loop(arguments: Array, out: Array) -> None:

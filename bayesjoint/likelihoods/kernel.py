@@ -13,6 +13,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile.graphs import doubles
 from bayesjoint.data import scaling
 from bayesjoint.data.table import Table
 from bayesjoint.families import Kernel, kernel_sum
@@ -23,10 +24,10 @@ from bayesjoint.likelihoods.regression import Regression
 from bayesjoint.likelihoods.spec import Spec
 
 _EXACT_ROWS = 1000  # up to here, predictions keep every residual as a component
-_COMPILING = threading.Lock()
 
 
 @cache
+@doubles()
 def _compiled(kind: str, thread: int) -> Any:
     """Compile the rows' "value" and gradient in r, or the gradient's derivative along many v.
 
@@ -41,8 +42,7 @@ def _compiled(kind: str, thread: int) -> Any:
     if kind != "value":
         along = pytensor.grad(None, r if kind == "residuals" else w, known_grads={score: v})
         inputs, outputs = [*inputs, many], vectorize_graph(along, {v: many})
-    with _COMPILING:
-        return pytensor.function(inputs, outputs, mode=Mode(linker="py", optimizer="merge"))
+    return pytensor.function(inputs, outputs, mode=Mode(linker="py", optimizer="merge"))
 
 
 class KernelLikelihood(Regression):
@@ -168,9 +168,7 @@ class KernelLikelihood(Regression):
         residuals = self.y - self.offsets[0] - (theta * ~self._intercept) @ self.x
         centre = residuals @ self.w / self.n
         if self.family.intercept == "median":
-            centre = (
-                pt.median(residuals) if np.ptp(self.w) == 0 else _weighted_median(residuals, self.w)
-            )
+            centre = scaling.graph_quantile(residuals, self.w, 0.5)
         moved = theta + self._intercept * centre / self.blocks[0].stretch
         return {"location": self.blocks[0].graph_to_user(moved)}
 
@@ -201,8 +199,3 @@ class KernelLikelihood(Regression):
         linear = self._linear("location", prepared["location"], table)
         values = {"location": prepared["errors"][..., None], "scale": np.asarray(prepared["scale"])}
         return Shifted(Predictive(self.family, values, prepared["log_mass"][..., None]), linear)
-
-
-def _weighted_median(values: Tensor, w: Array) -> Tensor:
-    order = pt.argsort(values)
-    return values[order[(pt.cumsum(pt.constant(w)[order]) < w.sum() / 2).sum()]]

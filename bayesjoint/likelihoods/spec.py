@@ -5,12 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesjoint.arrays import Array
+from bayesjoint.data.columns import read_like
 from bayesjoint.data.design import Design
-from bayesjoint.data.formula import CONSTANT, columns_of
-from bayesjoint.data.table import Table, as_factor, as_frame, read_columns
+from bayesjoint.data.formula import CONSTANT, columns_of, uses_of
+from bayesjoint.data.frames import as_frame
+from bayesjoint.data.table import Table
 from bayesjoint.families import Family
 
 
@@ -28,6 +29,8 @@ class Spec:
         With several responses, those whose η is estimated.
     used : ndarray
         Marks the input rows that are complete and have a positive weight.
+    strict : bool
+        False for a model from a file whose formulas were read more leniently.
     """
 
     formulas: dict[str, str]
@@ -42,6 +45,7 @@ class Spec:
     table: Table
     weights: Array
     used: Array
+    strict: bool = True
 
     @property
     def free_nu(self) -> bool:
@@ -83,11 +87,10 @@ class Spec:
     def rows(self, data: Any, with_response: bool) -> tuple[Table, Array]:
         """Return the usable rows of new data, or of the input if None, and mark them."""
         names = [*self.covariates, *(self.response.formula.columns if with_response else [])]
-        table = self.table
-        if data is not None:
-            text = {n for n in names if isinstance(self.table.columns[n], pd.Categorical)}
-            table = read_columns(as_frame(data), names, text)
-            table.columns.update({name: as_factor(table.columns[name]) for name in text})
+        table = self.table if data is None else data
+        if not isinstance(table, Table):
+            uses = uses_of([design.formula for design in (self.response, *self.designs.values())])
+            table = read_like(as_frame(data), list(dict.fromkeys(names)), uses, self.table)
         usable = table.complete(names)
         if data is None and not self.used.all():  # dropped rows may hold anything
             for design in [*self.designs.values(), *[self.response] * with_response]:

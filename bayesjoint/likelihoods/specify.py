@@ -1,5 +1,6 @@
 """Check the arguments of a model against each other and against the data."""
 
+import re
 from numbers import Real
 from typing import Any
 
@@ -8,13 +9,19 @@ import pandas as pd
 
 from bayesjoint.arrays import Array
 from bayesjoint.data import formula, limits
+from bayesjoint.data.columns import read_columns
 from bayesjoint.data.design import Design
-from bayesjoint.data.formula import CONSTANT, Formula, columns_of
-from bayesjoint.data.table import Table, as_frame, read_columns
-from bayesjoint.errors import DataWarning, check_choice, check_count, closest, listing, warn
+from bayesjoint.data.formula import CONSTANT, Formula, columns_of, uses_of
+from bayesjoint.data.frames import ROW_NAMES, as_frame, has_index
+from bayesjoint.data.table import Table
+from bayesjoint.data.weights import read_weights
+from bayesjoint.errors import DataWarning, check_choice, check_count, listing, warn
 from bayesjoint.families import FAMILIES, Family, Kernel
 from bayesjoint.families.elliptical import Elliptical
 from bayesjoint.likelihoods.spec import Spec
+
+_LEAST_COUNTED = 20  # in fewer rows, 1 to n may well be doses or ranks
+_IDENTIFIER = re.compile(r"(?i:(.*[_. ])?(id|index|idx|rows?|obs|case)|level_0)|X|.*[a-z]I[dD]")
 
 
 def specify(
@@ -35,11 +42,12 @@ def specify(
         family = Kernel() if family == "kernel" else FAMILIES[family]
     frame = as_frame(data)
     available, reserved = frame.columns.tolist(), [weights] if isinstance(weights, str) else []
+    reserved += [name for name in ROW_NAMES if name in frame.columns]
     response, parts, skewed = _parse(formulas, available, reserved, family, nu, components)
     everything = [response, *parts.values()]
-    declared = {n for f in everything for x in f.factors if x.function == "C" for n in x.columns()}
-    table = read_columns(frame, columns_of(everything), declared)
-    w = _weights(weights, frame, table)
+    table = read_columns(frame, columns_of(everything), uses_of(everything))
+    w = read_weights(weights, frame, has_index(data), table)
+    _warn_of_counters(table, parts)
     _report_missing(table, w, missing)
     nu = None if nu is None else float(nu)
     settings = {
@@ -99,23 +107,24 @@ def _parse(
     family: Family,
     nu: Any,
     components: int,
+    strict: bool = True,
 ) -> tuple[Formula, dict[str, Formula], Array | None]:
     """Return the response, the parts that the model has, and which responses may be skewed."""
     left, right = formula.split(formulas["formula"], "formula")
     if left is None:
         raise ValueError(f"The formula needs a response, as in 'y ~ x', not {right!r}.")
-    response = formula.parse(left, available, reserved, intercept=False)
-    if response.offsets or not response.terms or any(len(term) != 1 for term in response.terms):
-        raise ValueError(f"The left of '~' must be responses joined by '+', not {left!r}.")
+    response = formula.parse_responses(left, available, reserved, strict)
     limits.check("responses", len(response.terms), limits.RESPONSES)
     taken = {*reserved, *response.columns}
-    parts = {"location": formula.parse(right, available, taken)}
+    parts = {"location": formula.parse(right, available, taken, strict)}
     for name in ("scale", "skew", "gate"):
         left, right = formula.split(formulas[name], name)
         if left is not None:
             raise ValueError(f"{name} takes the right-hand side alone, not {formulas[name]!r}.")
         names_responses = name == "skew" and len(response.terms) > 1
-        parts[name] = formula.parse(right, available, () if names_responses else taken)
+        parts[name] = formula.parse(
+            right, available, reserved if names_responses else taken, strict
+        )
     skewed = _skewed(parts, response, family)
     _check_meaning(parts, len(response.terms), family, nu, components)
     covariates = set(columns_of(list(parts.values())))
@@ -177,34 +186,19 @@ def _check_meaning(
         raise ValueError("gate needs its intercept, and an offset has no meaning in it.")
 
 
-def _weights(weights: Any, frame: pd.DataFrame, table: Table) -> Array:
-    if weights is None:
-        return np.ones(len(frame))
-    if isinstance(weights, str):
-        if weights not in frame.columns:
-            raise ValueError(
-                f"weights names no column: {weights!r}. {closest(weights, frame.columns)}"
-            )
-        weights = frame[weights]
-    reordered = isinstance(weights, pd.Series) and not weights.index.equals(frame.index)
-    if reordered and weights.index.is_unique and frame.index.isin(weights.index).all():
-        weights = weights.loc[frame.index]
-    try:
-        w = np.array(weights, float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"weights must be numbers: {error}") from None
-    if w.shape != (len(frame),):
-        raise ValueError(f"weights must have one value for each of the {len(frame)} rows.")
-    if (wrong := (w < 0) | np.isinf(w)).any():
-        raise ValueError(f"weights are negative or infinite in {table.where(wrong)}.")
-    if 0 < np.nansum(w) < np.count_nonzero(w) / 10:
-        warn(
-            f"The weights add up to {np.nansum(w):.3g}, so the {len(w)} rows count as that few in "
-            "the penalty, the BIC and the standard errors. Rescale them to a mean of 1 if they "
-            "are not counts.",
-            DataWarning,
-        )
-    return w
+def _warn_of_counters(table: Table, parts: dict[str, Formula]) -> None:
+    """Warn of a column that the dot brought in, though it only numbers the rows."""
+    n, implicit = len(table), frozenset().union(*(part.implicit for part in parts.values()))
+    for name, column in table.columns.items() if n >= _LEAST_COUNTED else ():
+        whole = name in implicit and isinstance(column, np.ndarray) and column[0] % 1 == 0
+        if whole and name not in table.times and (column % 1 == 0).all():
+            counts = column.min() in (0, 1) and np.ptp(column) == n - 1
+            if (counts or _IDENTIFIER.fullmatch(name)) and len(np.unique(column)) == n:
+                warn(
+                    f"'.' includes {name!r}, which seems only to number the rows. Leave it out, as "
+                    f"in '. - {name}', or name it if it is meant.",
+                    DataWarning,
+                )
 
 
 def _report_missing(table: Table, w: Array, missing: str) -> None:
