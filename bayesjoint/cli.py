@@ -27,7 +27,9 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help="a CSV, TSV, Excel or Parquet file")
+    command.add_argument(
+        "file", metavar="FILE", help="a CSV, Excel, Parquet, Feather or Stata file"
+    )
     command.add_argument("formula", metavar="FORMULA", help='such as "y ~ x1 + log(x2)" or "y ~ ."')
     add = command.add_argument_group("model").add_argument
     add(
@@ -38,6 +40,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--scale", default="1", metavar="TERMS", help="the terms of log sigma^2")
     add("--skew", default="1", metavar="TERMS", help="the terms of the skewness")
     add("--nu", type=float, help="fix the degrees of freedom")
+    add("--bandwidth", type=float, metavar="H", help="fix the bandwidth of the kernel family")
     add("--components", type=int, default=1, metavar="M", help="2 or more make a mixture")
     add("--gate", default="1", metavar="TERMS", help="the terms of a mixture's weights")
     add("--weights", metavar="COLUMN", help="case weights")
@@ -80,6 +83,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--prior", default="horseshoe", choices=["horseshoe", "laplace", "normal"])
     add("--draws", type=int, default=1000, help="per chain (default 1000)")
     add("--chains", type=int, default=4)
+    add("--tune", type=int, default=1000, help="warm-up steps per chain (default 1000)")
+    add("--thin", type=int, metavar="K", help="keep one transition in K")
+    add("--target-accept", type=float, metavar="P", help="nearer 1 gives fewer divergences")
     _add_model(sample)
     predict = command("predict", "write predictions as CSV, one line per row of FILE")
     predict.add_argument("saved", metavar="SAVED", help="a file from --save")
@@ -100,7 +106,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     from bayesjoint.errors import BayesjointWarning, printable
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        print(printable(f"warning: {message}"), file=sys.stderr)
+        print(printable(f"warning: {commands.in_flags(str(message))}"), file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
@@ -116,7 +122,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         reason = str(error)
         if isinstance(error, OSError) and error.filename:
             reason = f"{error.strerror}: {error.filename}"
-        print(printable(f"error: {reason}"), file=sys.stderr)
+        print(printable(f"error: {commands.in_flags(reason)}"), file=sys.stderr)
         return 2
     return 0
 

@@ -1,6 +1,7 @@
 """What each command of the command line does."""
 
 import json
+import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -11,12 +12,41 @@ import pandas as pd
 import bayesjoint as bj
 from bayesjoint.errors import printable
 
+#: The library's advice, and what it is on the command line.
+_ADVICE = {
+    "tau=None to tune it": "leave --tau out to tune it",
+    "family=bj.Kernel(bandwidth=...)": "--bandwidth",
+    "kind='quantile', with q=0.5": "--quantile 0.5",
+    "Look at fit.path": "Try one with --tau",
+    "(draws=, thin=)": "(--draws, --thin)",
+    "Pass it again: bj.load(path, family=...)": "Only Python can load it",
+    "tau_precision": "--tau-precision",
+}
+_FLAGS = "family|select|prior|target_accept|sheet|decimal|encoding"
+_WORDING = re.compile(
+    rf"\b(?:the option (?P<option>{_FLAGS})|(?P<flag>{_FLAGS})=(?P<value>'[^']*'|[\d.]*\d))|"
+    + "|".join(map(re.escape, _ADVICE))
+    + r"|(?<!\w)'[^']*'"  # names, which stay as they are
+)
 
-def _read(arguments: Namespace) -> pd.DataFrame:
+
+def in_flags(message: str) -> str:
+    """Reword the arguments that a message names as the flags that set them."""
+
+    def reword(match: re.Match[str]) -> str:
+        if name := match["option"] or match["flag"]:
+            value = (match["value"] or "").strip("'")
+            return f"--{name.replace('_', '-')} {value}".strip()
+        return _ADVICE.get(match[0], match[0])
+
+    return _WORDING.sub(reword, message)
+
+
+def _read(arguments: Namespace, keep_empty: bool = False) -> pd.DataFrame:
     options = {
         key: getattr(arguments, key) for key in ("delimiter", "decimal", "encoding", "sheet")
     }
-    frame = bj.read_table(arguments.file, **options)
+    frame = bj.read_table(arguments.file, keep_empty=keep_empty, **options)
     return frame.set_axis(range(1, len(frame) + 1))  # messages count rows from 1
 
 
@@ -33,10 +63,15 @@ def _model(arguments: Namespace) -> "bj.Model":
         raise ValueError("--save and --plot name the same file.")
     if arguments.plot and Path(arguments.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError("--plot needs a name that ends in .png, .pdf or .svg.")
-    names = ("family", "scale", "skew", "nu", "components", "gate", "weights")
-    return bj.Model(
-        arguments.formula, _read(arguments), **{k: getattr(arguments, k) for k in names}
-    )
+    family = arguments.family
+    if arguments.bandwidth is not None:
+        if family != "kernel":
+            raise ValueError("--bandwidth needs --family kernel.")
+        family = bj.Kernel(arguments.bandwidth)
+    options = {
+        k: getattr(arguments, k) for k in ("scale", "skew", "nu", "components", "gate", "weights")
+    }
+    return bj.Model(arguments.formula, _read(arguments), family, **options)
 
 
 def fit(arguments: Namespace) -> None:
@@ -52,8 +87,8 @@ def fit(arguments: Namespace) -> None:
 
 def sample(arguments: Namespace) -> None:
     """Sample a model and report it."""
-    options = {key: getattr(arguments, key) for key in ("prior", "draws", "chains", "seed", "keep")}
-    result = _model(arguments).sample(**options)
+    names = ("prior", "draws", "chains", "tune", "thin", "target_accept", "seed", "keep")
+    result = _model(arguments).sample(**{key: getattr(arguments, key) for key in names})
     facts = {
         "loglik": None,  # like the BIC, it belongs to a point estimate
         "bic": None,
@@ -67,9 +102,8 @@ def _report(result: Any, table: pd.DataFrame, facts: dict[str, Any], arguments: 
         rows = table.reset_index().astype(object)
         coefficients = rows.where(rows.notna(), None).to_dict("records")
         about = {"n": result.n, "family": result.spec.family.name, **facts}
-        print(
-            json.dumps(about | {"coefficients": coefficients, "warnings": result.notes}, indent=1)
-        )
+        notes = [in_flags(note) for note in result.notes]
+        print(json.dumps(about | {"coefficients": coefficients, "warnings": notes}, indent=1))
     else:
         print(result.text(notes=False, most_rows=None))
     if arguments.save:
@@ -83,7 +117,7 @@ def _report(result: Any, table: pd.DataFrame, facts: dict[str, Any], arguments: 
 
 def predict(arguments: Namespace) -> None:
     """Write the mean and any quantiles as CSV."""
-    result, frame = bj.load(arguments.saved), _read(arguments)
+    result, frame = bj.load(arguments.saved), _read(arguments, keep_empty=True)
     found = {"mean": result.predict(frame)}
     found |= {f"q{q:.15g}": result.predict(frame, "quantile", q) for q in arguments.quantile}
     responses = result.spec.response.labels

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -93,12 +92,18 @@ def compare(
     }
     order = sorted(scored, key=lambda name: -(w @ scored[name][0]))
 
-    def total(values: Array) -> tuple[float, float]:
+    n = max(w.sum(), len(w))
+
+    def total(values: Array, ddof: int) -> tuple[float, float]:
         with np.errstate(invalid="ignore"):
-            return float(w @ values), np.sqrt(w @ (values - w @ values / w.sum()) ** 2)
+            squares = w @ (values - w @ values / w.sum()) ** 2
+            return float(w @ values), np.sqrt(squares * n / (n - ddof))
 
     best = scored[order[0]][0]
-    rows = [(*total(scored[k][0]), *total(scored[k][0] - best), *scored[k][1:]) for k in order]
+    # As in ArviZ, se divides by n - 1 and dse by n.
+    rows = [
+        (*total(scored[k][0], 1), *total(scored[k][0] - best, 0), *scored[k][1:]) for k in order
+    ]
     columns = ["elpd", "se", "elpd_diff", "dse", "method", "high_k"]
     return pd.DataFrame(rows, pd.Index(order, name="name", tupleize_cols=False), columns)
 
@@ -163,7 +168,7 @@ def _fold(result: Any, seed: int, test: Array) -> tuple[Array, list[str], bool]:
         return (
             found.likelihood.held_out(found.params, held_out)[0],
             likelihood.dropped,
-            found.converged,
+            not found.failed,
         )
     return _resampled(Model._of(spec), result.settings, seed, held_out)
 
@@ -177,7 +182,7 @@ def _resampled(
         warnings.simplefilter("ignore", BayesjointWarning)
         post = model.sample(**dict[str, Any](settings, seed=seed, progress_bar=False))
     mixed = max(float(value.max()) for value in post.mixing["r_hat"].values()) < 1.1
-    return post.logpdf(rows.columns), post.likelihood.dropped, mixed
+    return post.logpdf(rows), post.likelihood.dropped, mixed
 
 
 def _refitted(
@@ -186,14 +191,19 @@ def _refitted(
     n = result.n
     folds = min(folds or (n if n <= LOO_ROWS and isinstance(result, Fit) else FOLDS), n)
     tests, out = criteria.split(n, folds, seed), np.empty(n)
-    try:
-        found = parallel.run(partial(_fold, result, seed), tests, n_jobs, "Cross-validating")
-    except ValueError as error:
-        raise ValueError(f"{name!r} cannot be refitted without one of its folds: {error}") from None
+
+    def fold(test: Array) -> tuple[Array, list[str], bool]:
+        try:
+            return _fold(result, seed, test)
+        except ValueError as error:
+            reason = f"{name!r} cannot be refitted without one of its folds: {error}"
+            raise ValueError(reason) from None
+
+    found = parallel.run(fold, tests, n_jobs, "Cross-validating")
     for test, (values, _, _) in zip(tests, found, strict=True):
         out[test] = values
-    for note in criteria.fold_notes(result.likelihood, [fold[1] for fold in found]):
+    for note in criteria.fold_notes(result.likelihood, [dropped for _, dropped, _ in found]):
         warn(f"{name!r}: {note}")
-    if failed := sum(not fold[2] for fold in found):
+    if failed := sum(not converged for *_, converged in found):
         warn(f"{name!r} did not converge in {failed} of {folds} folds, so its elpd is doubtful.")
     return out, "loo-cv" if folds == n else f"{folds}-fold cv", 0

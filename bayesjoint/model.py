@@ -196,7 +196,8 @@ class Model:
         if not likelihood.size:
             raise ValueError("The model has no parameter to sample.")
         _warn_dropped(likelihood)
-        return optimize.with_constants(likelihood, keep)
+        likelihood.family.retrace()
+        return optimize.with_constants(likelihood, lasso.keep if lasso else keep)
 
     def to_pymc(
         self,

@@ -20,7 +20,7 @@ except ImportError as error:
     ) from error
 
 from bayesjoint.arrays import Array
-from bayesjoint.data.table import as_frame
+from bayesjoint.data.frames import as_frame
 from bayesjoint.errors import ExactFitError, warn
 from bayesjoint.model import Model
 
@@ -104,6 +104,7 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         """Fit the model. `sample_weight` holds case weights."""
         if y is None:
             raise ValueError("JointRegressor requires y to be passed, but the target y is None.")
+        _check_order(X, y=y, sample_weight=sample_weight)
         frame = self._frame(X, reset=True)
         y = check_array(y, ensure_2d=False, dtype=float, input_name="y")
         stem = "y"
@@ -157,9 +158,24 @@ class JointRegressor(RegressorMixin, BaseEstimator):
     def log_density(self, X: Any, y: Any) -> Array:
         """Return log p(y | x) for each row."""
         check_is_fitted(self)
+        _check_order(X, y=y)
         return self.result_.logpdf(
             self._with_response(self._frame(X, reset=False), np.asarray(y, float))
         )
+
+
+def _check_order(X: Any, **others: Any) -> None:
+    """Refuse an index that contradicts the order of the rows, by which scikit-learn pairs them."""
+    for name, other in others.items():
+        indexed = isinstance(X, pd.DataFrame) and isinstance(other, pd.Series | pd.DataFrame)
+        if indexed and len(X) == len(other) and not X.index.equals(other.index):
+            # A transformer may number the rows afresh, which says nothing about their order.
+            renumbered = X.index.equals(pd.RangeIndex(len(X)))
+            if not renumbered or other.index.isin(X.index).all():
+                raise ValueError(
+                    f"{name} has another index than X. Put it in the order of X, or pass its "
+                    ".to_numpy() to go by position."
+                )
 
 
 def log_density_score(estimator: Any, X: Any, y: Any) -> float:

@@ -15,6 +15,7 @@ from bayesjoint.parallel import one_blas_thread
 def estimate(likelihood: Likelihood, options: Options) -> Estimate:
     """Maximise the penalised likelihood, by the method for its kind."""
     _check_meaning(likelihood, options)
+    likelihood.family.retrace()
     with one_blas_thread(), np.errstate(all="ignore"):
         if isinstance(likelihood, Multivariate):
             found = mrce.fit(likelihood, options)
@@ -24,7 +25,7 @@ def estimate(likelihood: Likelihood, options: Options) -> Estimate:
             found = single.fit(likelihood, options, kernel.begin)
         else:
             found = single.fit(likelihood, options, single.begin_joint)
-    if not found.converged:
+    if found.failed:
         found.notes.append(
             "The optimiser stopped before the optimality conditions held, so the estimates "
             "are unreliable. Try fewer terms in the scale or skewness, or a larger tau."

@@ -39,17 +39,11 @@ class ECM:
 
     Each step lowers the expected complete-data objective, with a concave penalty replaced by its
     tangent. Extrapolations are kept only if they help, so the objective never rises.
-
-    Attributes
-    ----------
-    history : list of float
-        The objective after each cycle of the last call.
     """
 
     def __init__(self, likelihood: Multivariate, most_active: float = np.inf) -> None:
         self.likelihood, self.most_active = likelihood, most_active
         self._skew_at = likelihood.slices[2] if len(likelihood.skewed) else slice(0, 0)
-        self.history: list[float] = []
 
     def minimize(
         self, shrinkage: Shrinkage, point: Point, tolerance: float, cycles: int = 2000
@@ -57,7 +51,6 @@ class ECM:
         """Iterate until every parameter meets its optimality condition."""
         likelihood = self.likelihood
         objective = point.loss + shrinkage.value(point.theta)
-        self.history = [objective]
         anderson = _Anderson(likelihood)
         status: Status = "stalled"
         for _ in range(cycles):
@@ -82,7 +75,6 @@ class ECM:
             else:
                 status = "converged" if worst < 1e-6 else "stalled"
                 break
-            self.history.append(objective)
         return Solution(point, objective, status)
 
     def _diverged(self, point: Point) -> bool:

@@ -62,7 +62,7 @@ def _walk(problem: Problem, taus: Array, rhos: Array, price: float | None = None
             point, scores = start, []
             for j in direction:
                 solution = problem.solve(taus[j], rhos[i], point, _ON_GRID / np.sqrt(likelihood.n))
-                if solution.status in ("converged", "stalled"):
+                if solution.status in ("converged", "approximate", "stalled"):
                     point, theta = solution.point, solution.point.theta
                     df = int(problem.base.active(theta).sum())
                     cells[i, j] = Cell(theta, point.loss, df, solution.objective)

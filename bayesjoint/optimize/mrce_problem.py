@@ -15,13 +15,14 @@ from bayesjoint.likelihoods.multivariate import Multivariate
 from bayesjoint.optimize.criteria import held_out_loss
 from bayesjoint.optimize.ecm import ECM
 from bayesjoint.optimize.glasso import graphical_lasso
-from bayesjoint.optimize.newton import Newton, Solution
+from bayesjoint.optimize.newton import LOOSE, Newton, Solution
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.shrinkage import Shrinkage
 
 _SKEW_RIDGE = 0.1
 _NEWTON_SIZE = 1000  # up to here, Newton's method finishes what ECM is slow at
+_ONE_PASS = 1e-3  # the one step in B has failed if its own conditions are broken by more
 
 
 class Problem:
@@ -226,7 +227,7 @@ class Problem:
         """Solve to full accuracy."""
         small = self.likelihood.size <= _NEWTON_SIZE
         solution = self.solve(tau, rho, start, tolerance, 200 if small else 5000)
-        if small and solution.status == "stalled":
+        if small and solution.status == "stalled" and self.options.solver != "approximate":
             return Newton(self.likelihood).minimize(
                 self.shrinkage(tau, rho), solution.point, tolerance, 60
             )
@@ -272,4 +273,8 @@ class Problem:
         point = likelihood.evaluate(likelihood.join(self._separate, precision, zero, 0))
         coefficients = solver.location_step(shrinkage, point, slopes, 1e-7, 5000)
         point = likelihood.evaluate(likelihood.join(coefficients, precision, zero, 0))
-        return Solution(point, point.loss + shrinkage.value(point.theta), "converged")
+        objective = point.loss + shrinkage.value(point.theta)
+        if shrinkage.violations(likelihood, point, shrinkage.slopes(point.theta)).max() < LOOSE:
+            return Solution(point, objective, "converged")
+        in_b = shrinkage.violations(likelihood, point, slopes)[self._block == 0].max(initial=0)
+        return Solution(point, objective, "approximate" if in_b < _ONE_PASS else "stalled")

@@ -12,7 +12,7 @@ from bayesjoint.linalg import make_definite
 from bayesjoint.optimize import steps
 from bayesjoint.optimize.shrinkage import Shrinkage
 
-type Status = Literal["converged", "stalled", "diverged", "saturated"]
+type Status = Literal["converged", "approximate", "stalled", "diverged", "saturated"]
 
 #: Tolerances on the optimality conditions, in standard deviations of one row's score.
 TIGHT, LOOSE = 1e-9, 1e-5

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesjoint.arrays import Array
 from bayesjoint.likelihoods.base import NU_BOUNDS, Likelihood, Params
-from bayesjoint.optimize.newton import Solution
+from bayesjoint.optimize.newton import Solution, Status
 from bayesjoint.optimize.shrinkage import RIDGE_TEXT, Shrinkage
 
 
@@ -35,7 +35,7 @@ class Estimate:
     params: Params
     loglik: float
     df: int
-    converged: bool
+    status: Status
     active: Array
     rates: Array
     ridge: Array
@@ -48,6 +48,11 @@ class Estimate:
     path: pd.DataFrame | None = None
     path_params: Params | None = None
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def failed(self) -> bool:
+        """Whether the solver stopped short of what it was asked for."""
+        return self.status not in ("converged", "approximate")
 
 
 def describe(
@@ -63,7 +68,7 @@ def describe(
         params,
         loglik=-n * solution.point.loss,
         df=int(active.sum()),
-        converged=solution.converged,
+        status=solution.status,
         active=active,
         rates=n * shrinkage.each(shrinkage.slopes(0 * theta)),
         ridge=n * shrinkage.ridge,

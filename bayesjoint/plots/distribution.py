@@ -4,29 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesjoint.arrays import Array
 from bayesjoint.errors import check_choice
+from bayesjoint.plots.axis import CovariateAxis
 from bayesjoint.plots.common import POINTS, axes, plain, which_response
 from bayesjoint.results.base import Result
 
 _MOST_ROWS, _MOST_DRAWS = 300, 50
-
-
-def _sweep(result: Result, x: str) -> tuple[Array, pd.DataFrame]:
-    """Return a covariate, and rows that sweep it with the others at their median or mode."""
-    columns = result.likelihood.table.columns
-    check_choice("x", x, [k for k in result.spec.covariates if isinstance(columns[k], np.ndarray)])
-    typical = {
-        name: np.sort(column)[len(column) // 2]
-        if isinstance(column, np.ndarray)
-        else pd.Series(column).mode()[0]
-        for name, column in columns.items()
-    }
-    coded = any(x in f.columns() for design in result.spec.designs.values() for f in design.levels)
-    values = np.unique(columns[x]) if coded else np.linspace(columns[x].min(), columns[x].max(), 50)
-    return columns[x], pd.DataFrame(typical | {x: values})
 
 
 def quantiles(
@@ -37,13 +22,15 @@ def quantiles(
     response: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """Draw quantile curves against a covariate, with the others at their median or mode."""
-    (name, pick), (values, rows), ax = which_response(result, response), _sweep(result, x), axes(ax)
-    curves = result.predict(rows, "quantile", np.ravel(q))[pick]
-    ax.scatter(values, result.likelihood.y[pick], color="0.45", **POINTS)
+    """Draw quantiles against a covariate or factor, with the others at their median or mode."""
+    name, pick = which_response(result, response)
+    check_choice("x", x, result.spec.covariates)
+    axis = CovariateAxis(result, x, ax := axes(ax))
+    curves = result.predict(axis.rows, "quantile", np.ravel(q))[pick]
+    ax.scatter(axis.values, result.likelihood.y[pick], color="0.45", **POINTS)
     for k, level in reversed(list(enumerate(np.ravel(q)))):
-        ax.plot(rows[x], curves[:, k], color=f"C{k}", label=f"{100 * level:g}%")
-    ax.set(xlabel=plain(x), ylabel=plain(name))
+        axis.draw(curves[:, k], color=f"C{k}", label=f"{100 * level:g}%")
+    ax.set_ylabel(plain(name))
     if len(result.spec.covariates) > 1:
         ax.set_title("Other covariates at their median or mode", fontsize="medium")
     ax.legend(fontsize="small")
@@ -53,12 +40,13 @@ def quantiles(
 def components(result: Result, x: str, *, ax: Any = None) -> Any:
     """Colour the rows by their most probable component, with each component's location."""
     chosen = result.membership()[result.spec.used].argmax(axis=1)
-    (values, rows), ax = _sweep(result, x), axes(ax)
-    location = result.predict(rows, "location")
+    check_choice("x", x, result.spec.covariates)
+    axis, y = CovariateAxis(result, x, ax := axes(ax)), result.likelihood.y
+    location = result.predict(axis.rows, "location")
     for j, curve in enumerate((np.exp(location) if result.spec.family.positive else location).T):
-        ax.scatter(values[chosen == j], result.likelihood.y[chosen == j], color=f"C{j}", **POINTS)
-        ax.plot(rows[x], curve, color=f"C{j}", label=f"component {j}")
-    ax.set(xlabel=plain(x), ylabel=plain(result.spec.response.labels[0]))
+        ax.scatter(axis.values[chosen == j], y[chosen == j], color=f"C{j}", **POINTS)
+        axis.draw(curve, color=f"C{j}", label=f"component {j}")
+    ax.set_ylabel(plain(result.spec.response.labels[0]))
     ax.legend()
     return ax
 

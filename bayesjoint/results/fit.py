@@ -36,7 +36,7 @@ class Fit(Result):
     df : int
         The number of estimated parameters that are not zero.
     converged : bool
-        Whether the optimality conditions hold.
+        Whether the optimality conditions hold. Under ``solver="approximate"`` they seldom do.
     tau, tau_precision : float or None
         The penalty's parameters. A mixture has one τ per component, then one for a gate.
     path : pandas.DataFrame or None
@@ -81,7 +81,7 @@ class Fit(Result):
             se=params.copy(deep=False, data=errors),
             loglik=float(estimate.loglik),
             df=estimate.df,
-            converged=estimate.converged,
+            converged=estimate.status == "converged",
             tau=np.asarray(estimate.tau).tolist(),
             tau_precision=np.asarray(estimate.tau_precision).tolist(),
             select=options.criterion(likelihood) if tuned else None,
@@ -110,8 +110,14 @@ class Fit(Result):
         """The Laplace prior under which this lasso fit is a posterior mode."""
         if not isinstance(self.options.penalty, Lasso) or self.options.solver == "approximate":
             raise ValueError("Only a full fit with penalty='lasso' is a Laplace prior's mode.")
-        standardize, model = self.options.standardize, self.likelihood.identity
-        return LassoPrior(None, standardize=standardize, model=model, **self.objective_terms)
+        return LassoPrior(
+            None,
+            standardize=self.options.standardize,
+            model=self.likelihood.identity,
+            holds_nu=self.spec.free_nu and "precision" in self.params,
+            keep=self.options.keep,
+            **self.objective_terms,
+        )
 
     def _draws(self) -> Params:
         return {str(name): value.to_numpy()[None] for name, value in self.params.items()}
@@ -136,7 +142,8 @@ class Fit(Result):
                 f"Coefficients at zero, not shown: {(~table['selected']).sum()}. "
                 "The sandwich standard errors ignore the selection."
             )
-        above = [method + " (NOT CONVERGED)" * (not self.converged)]
+        why = "one pass, so not an optimum" if self.options.solver == "approximate" else None
+        above = [method + f" ({why or 'NOT CONVERGED'})" * (not self.converged)]
         above += [f"Weak penalty: {self.weak_penalty}"] * bool(self.weak_penalty)
         above += [f"Log-likelihood {self.loglik:.3f}, df {self.df}, BIC {self.bic:.2f}"]
         return above, table.loc[table["selected"], ["estimate", "se"]], below

@@ -59,7 +59,11 @@ def _rebuild(tree: xr.DataTree, about: dict[str, Any], family: Family | None) ->
     groups = {name: node.to_dataset() for name, node in tree.children.items()}
     model, data = about["model"], groups.pop(DATA)
     table, weights = _unpack(data, about["columns"]), data["weights"].to_numpy()
-    spec = restore(model | {"family": _family(model["family"], family)}, table, weights)
+    model |= {
+        "family": _family(model["family"], family),
+        "strict": about.get("strict_formulas", False),
+    }
+    spec = restore(model, table, weights)
     result: Fit | Posterior
     if about["kind"] == "posterior":
         settings = about["settings"] | {"prior": _prior(about["settings"]["prior"])}
@@ -90,14 +94,19 @@ def _rebuild(tree: xr.DataTree, about: dict[str, Any], family: Family | None) ->
 
 
 def _unpack(data: xr.Dataset, levels: dict[str, list[str] | None]) -> Table:
-    values = data["values"].to_numpy()
-    columns = {
-        name: row
-        if names is None
-        else pd.Categorical.from_codes(row.astype(int), pd.Index(names, dtype=object))
-        for (name, names), row in zip(levels.items(), values, strict=True)
-    }
-    return Table(columns, pd.RangeIndex(values.shape[1]))
+    def columns(rows: Any, levels: dict[str, list[str] | None]) -> dict[str, Any]:
+        return {
+            name: row
+            if names is None
+            else pd.Categorical.from_codes(row.astype(int), pd.Index(names, dtype=object))
+            for (name, names), row in zip(levels.items(), np.asarray(rows), strict=True)
+        }
+
+    exact, times = (json.loads(data.attrs.get(name, "{}")) for name in ("exact", "times"))
+    index = pd.RangeIndex(data.sizes["input_row"])
+    return Table(
+        columns(data["values"], levels), index, columns(data.get("exact", []), exact), times
+    )
 
 
 def _family(described: dict[str, Any], given: Family | None) -> Family:

@@ -49,7 +49,8 @@ class Posterior(Result):
         result.likelihood = likelihood
         result.idata["observed_data"] = result._by_row("y", likelihood.y, ())
         if draws.stats:  # draws from the prior have none
-            result.mixing, result.notes = draws.mixing, diagnostics.doubts(draws)
+            horseshoe = any(words.startswith("Horseshoe") for words in priors.values())
+            result.mixing, result.notes = draws.mixing, diagnostics.doubts(draws, horseshoe)
         return result
 
     @cached_property

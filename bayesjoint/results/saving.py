@@ -1,5 +1,6 @@
 """Save a result as one netCDF file. The format is described in docs/files.md."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -26,14 +27,14 @@ DATA, VALIDATION = "bayesjoint_data", "bayesjoint_validation"
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write beside the target and rename, so that a failure leaves an old file whole."""
-    spec, target = result.spec, Path(path)
+    """Write a result. A link is followed, and a file that is replaced keeps its permissions."""
+    spec, target = result.spec, Path(os.path.realpath(path))
     if not target.parent.is_dir():
-        raise ValueError(f"Cannot save to {str(target)!r}: its folder does not exist.")
+        raise ValueError(f"Cannot save to {str(path)!r}: its folder does not exist.")
     data, columns = _pack(spec.table)
     groups: dict[str, Any] = {DATA: data.assign(weights=("input_row", spec.weights))}
     about = {"model": _describe_model(spec), "columns": columns, "notes": result.notes}
-    about["kind"] = result.kind
+    about |= {"kind": result.kind, "strict_formulas": spec.strict}
     if result.kind == "fit":
         about["options"] = _describe_options(result.options)
         about |= {name: getattr(result, name) for name in SCALARS}
@@ -53,14 +54,29 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         groups |= {name: node.to_dataset() for name, node in result.idata.children.items()}
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {"bayesjoint_format": FORMAT, "bayesjoint": json.dumps(about, default=_plain)}
+    # HDF5 can crash the process when a disk fills up, so it writes to memory.
+    _replace(target, tree.to_netcdf(engine="h5netcdf"))
+
+
+def _replace(target: Path, content: memoryview) -> None:
+    """Write beside the target and rename, so that a failure leaves an old file whole."""
+    old = target.stat() if target.exists() else None
+    if old and not (target.is_file() and os.access(target, os.W_OK)):
+        raise ValueError(f"Cannot save over {str(target)!r}: it is read-only, or not a plain file.")
     scratch = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        # HDF5 can crash the process when a disk fills up, so it writes to memory.
-        content = tree.to_netcdf(engine="h5netcdf")
-        with scratch.open("xb") as file:
+        # The file holds the data, so nobody may read it who could not read the old one.
+        scratch.touch(0o600 if old else 0o666, exist_ok=False)
+        with scratch.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if old:
+            with contextlib.suppress(AttributeError, PermissionError):  # Windows has no chown
+                os.chown(scratch, -1, old.st_gid)
+                os.chown(scratch, old.st_uid, -1)
+            same_group = scratch.stat().st_gid == old.st_gid
+            scratch.chmod(old.st_mode & (0o777 if same_group else 0o707))
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
@@ -79,7 +95,13 @@ def _pack(table: Table) -> tuple[xr.Dataset, dict[str, list[str] | None]]:
     values = np.array(
         [getattr(column, "codes", column) for column in table.columns.values()], float
     )
-    return xr.Dataset({"values": (("column", "input_row"), values)}), levels
+    data = xr.Dataset({"values": (("column", "input_row"), values)})
+    if table.exact:
+        data["exact"] = ("exact_column", "input_row"), [f.codes for f in table.exact.values()]
+        data.attrs["exact"] = json.dumps({k: f.categories.tolist() for k, f in table.exact.items()})
+    if table.times:
+        data.attrs["times"] = json.dumps(table.times)
+    return data, levels
 
 
 def _describe_model(spec: Spec) -> dict[str, Any]:

@@ -1,0 +1,86 @@
+"""A covariate along a plot's horizontal axis, as numbers, dates or levels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+from bayesjoint.arrays import Array
+from bayesjoint.data.dates import from_days
+from bayesjoint.data.table import Table
+from bayesjoint.plots.common import plain
+from bayesjoint.results.base import Result
+
+_GRID_POINTS = 50
+
+
+class CovariateAxis:
+    """Labels an axis, and sweeps its covariate with the others at their median or mode.
+
+    Attributes
+    ----------
+    values, grid : array
+        The place of each fitted row, and of each of the `rows`.
+    rows : Table
+        The rows that sweep the covariate.
+    """
+
+    def __init__(self, result: Result, x: str, ax: Any) -> None:
+        table, designs = result.likelihood.table, result.spec.designs.values()
+        column, time, days = table.columns[x], table.times.get(x), _days(result, x)
+        is_text = isinstance(column, pd.Categorical)
+        self.ax, self._levels = ax, is_text and days is None
+        self.values: Any = column if days is None else days
+        if self._levels:
+            self.values = np.unique(column.codes, return_inverse=True)[1]
+        grid, first = np.unique(self.values, return_index=True)
+        self.grid: Any = grid
+        coded = any(x in factor.columns() for design in designs for factor in design.levels)
+        if coded or is_text or x in table.exact or (days is not None and not time):
+            self.rows = _typical(table, x, first)
+        else:
+            self.grid = np.linspace(self.grid[0], self.grid[-1], _GRID_POINTS)
+            self.rows = _typical(table, x, np.zeros(_GRID_POINTS, int))
+            self.rows.columns[x] = self.grid
+        ax.set_xlabel(plain(x) + " (days)" * (time == "duration"))
+        if self._levels:
+            names = [plain(level) for level in self.rows.columns[x]]
+            slanted = {"rotation": 30, "ha": "right"} if len("".join(names)) > 50 else {}
+            ax.set_xticks(self.grid, names, **slanted)
+            self.values = self.values + np.random.default_rng(0).uniform(-0.2, 0.2, len(column))
+        elif days is not None:
+            self.values, self.grid = from_days(self.values), from_days(self.grid)
+            ax.xaxis.set_major_locator(locator := AutoDateLocator())
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+    def draw(self, curve: Array, **style: Any) -> None:
+        """Draw a curve over the grid, or a bar at each level."""
+        if self._levels:
+            self.ax.hlines(curve, self.grid - 0.35, self.grid + 0.35, **style)
+        else:
+            self.ax.plot(self.grid, curve, **style)
+
+
+def _days(result: Result, x: str) -> Array | None:
+    """Return a column's dates, if it has that type or the model reads it by ``date``."""
+    table = result.likelihood.table
+    if table.times.get(x, "duration") != "duration":
+        return table.columns[x]
+    factors = [f for design in result.spec.designs.values() for f in design.formula.factors]
+    calls = [call for factor in factors for call in factor.calls("date") if call.columns() == [x]]
+    return calls[0].evaluate(table, {}) if calls else None
+
+
+def _typical(table: Table, x: str, chosen: Array) -> Table:
+    """Return the `chosen` rows of column x, beside the median or mode of every other."""
+    rows = {x: chosen}
+    for name, column in table.columns.items():
+        if isinstance(column, np.ndarray):
+            typical = np.argsort(column)[len(column) // 2]
+        else:
+            typical = np.argmax(column.codes == np.bincount(column.codes).argmax())
+        rows.setdefault(name, np.full(len(chosen), typical))
+    columns = {name: column[rows[name]] for name, column in table.columns.items()}
+    exact = {name: factor[rows[name]] for name, factor in table.exact.items()}
+    return Table(columns, pd.RangeIndex(len(chosen)), exact, table.times)
