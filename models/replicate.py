@@ -43,6 +43,7 @@ class Report:
         add("--data", type=Path, help="a folder with landrent.csv, stock04.csv and eyedata.csv")
         add("--jobs", type=int, default=-1, help="workers; the results do not depend on it")
         add("--runs", type=Path, default=ROOT / ".runs", help="finished replications, for resuming")
+        add("--seed", type=int, default=0, help="draw other samples than those in the docs")
         add("--docs", action="store_true", help=f"write the tables into docs/{page}")
         self.options, self.page = parser.parse_args(), ROOT / "docs" / page
         self.quick, self.missed = self.options.quick, False
@@ -69,8 +70,9 @@ class Report:
         ]
         grid = grid[len(grid) // 2 :][:1] if self.quick else grid
         count = 2 if self.quick else self.options.replications or replications
+        other = f" seed {self.options.seed}" * bool(self.options.seed)
         jobs = {
-            f"{_key(cell)} #{i}": (cell, i)
+            f"{_key(cell)} #{i}{other}": (cell, i)
             for cell in grid
             for i in range(count(**cell) if callable(count) else count)
         }
@@ -112,6 +114,7 @@ class Report:
             row = cell | {"method": method, "runs": len(group)}
             entries = {m: _entry(group[m].dropna(), printed.get(m)) for m in metrics}
             rows.append(row | entries | {"failed": group["failed"].sum()})
+            self.missed |= bool(group["failed"].all())
             checks += [
                 row | {"metric": m, "printed": printed.get(m, "")} | _against(group[m], *check)
                 for m, check in checked.items()

@@ -21,6 +21,16 @@ KINDS = {
 }
 
 
+#: What each criterion charges for a coefficient: Akaike (1974), Schwarz (1978), Chen and Chen
+#: (2008) with γ = 1, and Fan and Tang (2013).
+CRITERIA = {
+    "aic": lambda n, p: 2,
+    "bic": lambda n, p: np.log(n),
+    "ebic": lambda n, p: np.log(n) + 2 * np.log(p),
+    "gic": lambda n, p: np.log(np.log(n)) * np.log(max(n, p)),
+}
+
+
 def seed(stream=0):
     return 1000 * SEED + stream
 

@@ -1,14 +1,19 @@
+import ast
 import io
 import json
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
+from helpers import seed
 from numpy.testing import assert_allclose
 
 import bayesjoint as bj
 from bayesjoint.cli import main
+from bayesjoint.commands import in_flags
 
 
 @pytest.fixture
@@ -56,7 +61,16 @@ def test_fit_predict_and_compare(run, data):
 
 def test_sample_warns_on_standard_error(run, data):
     status, out, err = run(
-        "sample", "data.csv", "y ~ 1", "--draws", "50", "--chains", "2", "--seed", "1", "--json"
+        "sample",
+        "data.csv",
+        "y ~ 1",
+        "--draws",
+        "50",
+        "--chains",
+        "2",
+        "--seed",
+        str(seed(1)),
+        "--json",
     )
     assert status == 0
     assert_allclose(json.loads(out)["coefficients"][0]["estimate"], data.y.mean(), atol=0.2)
@@ -78,6 +92,79 @@ def test_a_mistake_is_one_line(run, arguments, message):
     status, out, err = run(*arguments)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err
+
+
+@pytest.mark.parametrize(
+    "content",
+    ['a\n1\n""\n3\n', "a\n1\n\n3\n", "a,b\n1,1\n,\n3,1\n", "Title\n\na;b\n1;1\n;\n\n3;1\n"],
+)
+def test_predict_prints_a_line_for_each_record(run, data, content):
+    fit = bj.Model("y ~ a", data).fit(None)
+    fit.save("fit.nc")
+    Path("new.csv").write_text(content)
+    found = pd.read_csv(io.StringIO(run("predict", "fit.nc", "new.csv")[1]))["mean"]
+    assert_allclose(found, fit.predict({"a": [1, None, 3]}))
+
+
+def test_advice_can_be_followed(run):
+    few = ["--draws", "50", "--tune", "100", "--thin", "1", "--seed", str(seed())]
+    err = run("sample", "data.csv", "y ~ 1", "--prior", "laplace", "--target-accept", "0.01", *few)[
+        2
+    ]
+    assert "Try --target-accept 0.999, or a simpler model" in err
+    Path("marks.csv").write_text("y;x\n1,234;2\n")
+    assert "Say which with --decimal." in run("fit", "marks.csv", "y ~ x")[2]
+    assert "column 'tau_precision'" in run("fit", "data.csv", "y ~ tau_precision")[2]
+    assert (
+        "Bandwidth 0.5."
+        in run(
+            "fit",
+            "data.csv",
+            "y ~ a",
+            "--family",
+            "kernel",
+            "--bandwidth",
+            "0.5",
+            "--penalty",
+            "none",
+        )[1]
+    )
+
+
+def test_every_message_names_flags_that_exist(capsys):
+    """Except those that need an argument which only Python has, or that name formula syntax."""
+    python_only = (
+        r"solver=|adaptive=|indicators=|validation|fit\.prior|kind='quantile' needs|Only a"
+    )
+    for command in ("fit", "sample", "predict"):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+    flags, root, seen = (
+        set(re.findall(r"--[\w-]+", capsys.readouterr().out)),
+        Path(bj.__file__).parent,
+        0,
+    )
+    for path in root.rglob("*.py"):
+        if not {"plots", "sklearn.py", "cli.py", "commands.py"}.isdisjoint(
+            path.relative_to(root).parts
+        ):
+            continue
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+        for node in ast.walk(tree):
+            text = (
+                node.value if isinstance(node, ast.Constant) and id(node) not in docstrings else 0
+            )
+            if (
+                isinstance(text, str)
+                and re.search(r"[a-z]+ [a-z]+ ", text)
+                and not re.search(python_only, text)
+            ):
+                said = in_flags(text + "1" * text.endswith("="))
+                assert set(re.findall(r"--[a-z][\w-]+", said)) <= flags, text
+                assert not re.search(r"(?<![,(]) \w+=|the option|\b(fit|bj)\.[a-z]", said), text
+                seen += said != text
+    assert seen > 10
 
 
 def test_names_are_inert(run, data):

@@ -1,7 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_optimal, numeric_gradient, quiet, skew_t_normal_logpdf, slope
+from helpers import (
+    CRITERIA,
+    assert_optimal,
+    generator,
+    numeric_gradient,
+    quiet,
+    seed,
+    skew_t_normal_logpdf,
+    slope,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -41,9 +50,9 @@ def rows_of(data):
         ("ais_sn_joint", "BMI ~ LBM", {"family": "skew_normal", "scale": "LBM", "skew": "LBM"}),
     ],
 )
-def test_maximum_likelihood_agrees_with_r(reference, shared_data, case, formula, arguments):
+def test_maximum_likelihood_agrees_with_r(reference, r_data, case, formula, arguments):
     known = reference[case]
-    fit = bj.Model(formula, shared_data(known["data"][:-4]), **arguments).fit(None)
+    fit = bj.Model(formula, r_data(known["data"][:-4]), **arguments).fit(None)
     assert fit.converged
     assert_allclose(fit.loglik, known["best_loglik"], atol=1e-6, rtol=0)
     for part, name in zip(PARTS, ("beta", "gamma", "alpha"), strict=True):
@@ -95,6 +104,19 @@ def test_each_criterion_finds_the_real_terms(data, select):
     chosen = fit.path[fit.path["tau"] == fit.tau].iloc[0]
     assert_allclose(chosen["criterion"], fit.path["criterion"].min(), atol=1e-5)
     assert_allclose([chosen["loglik"], chosen["df"]], [fit.loglik, fit.df], atol=0.01)
+
+
+@pytest.mark.parametrize("select", CRITERIA)
+@pytest.mark.parametrize(("rows", "noise"), [(200, 4), (30, 50)])
+def test_information_criteria(select, rows, noise):
+    x = generator().normal(size=(rows, 1 + noise))
+    y, w = 5 * x[:, 0] + generator(1).normal(size=rows), 1 + np.arange(rows) % 2
+    with quiet(bj.FitWarning):
+        fit = bj.Model("y ~ .", pd.DataFrame(x).assign(y=y), weights=w).fit(select=select)
+    beta, scale = (fit.path_params[part].values for part in ("location", "scale"))
+    loglik = stats.norm.logpdf(y, beta[:, :1] + beta[:, 1:] @ x.T, np.exp(scale / 2)) @ w
+    df, price = np.count_nonzero(beta, axis=1) + 1, CRITERIA[select](w.sum(), noise + 3)
+    assert_allclose(fit.path["criterion"], -2 * loglik + price * df)
 
 
 def test_cp_is_mallowss(data):
@@ -162,7 +184,7 @@ def test_keep(data):
 
 
 def test_weights_are_repeated_rows(data):
-    w = np.random.default_rng(1).integers(0, 4, 200)
+    w = generator(1).integers(0, 4, 200)
     weighted, repeated = full(data, weights=w).fit(), full(data.loc[data.index.repeat(w)]).fit()
     assert_allclose(flat(weighted.params), flat(repeated.params), atol=1e-5)
     assert_allclose(flat(weighted.se), flat(repeated.se), atol=1e-5)
@@ -178,7 +200,7 @@ def test_offsets(data):
 
 
 def test_long_data_take_the_sampled_and_threaded_route():
-    rng = np.random.default_rng(0)
+    rng = generator()
     x = rng.normal(size=12000)
     y = stats.skewnorm.rvs(3 + x, 1 + 2 * x, np.exp(0.2 * x), random_state=rng)
     fit = bj.Model("y ~ x", {"x": x, "y": y}, "skew_normal", scale="x", skew="x").fit(None)
@@ -194,7 +216,7 @@ def test_long_data_take_the_sampled_and_threaded_route():
 
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_a_family_of_ones_own_gets_every_penalty(data, penalty):
-    data["y"] = stats.gumbel_r.rvs(2 * data.a, np.exp(0.5 * data.c), random_state=0)
+    data["y"] = stats.gumbel_r.rvs(2 * data.a, np.exp(0.5 * data.c), random_state=seed())
     fit = bj.Model("y ~ a + b", data, bj.Family(gumbel), scale="c + d").fit(penalty)
     assert fit.summary().query("selected").index.get_level_values("term").tolist() == [
         "Intercept", "a", "Intercept", "c"
@@ -223,9 +245,9 @@ def test_a_penalty_is_the_integral_of_its_printed_derivative(name, t, tau):
     assert_allclose(PENALTIES[name].derivative(np.array(t), tau), slope(name, t, tau), atol=1e-14)
 
 
-@given(seed=st.integers(0, 1000), correlation=st.floats(0, 0.999))
-def test_the_quadratic_step_is_solved(seed, correlation):
-    rng = np.random.default_rng(seed)
+@given(stream=st.integers(0, 1000), correlation=st.floats(0, 0.999))
+def test_the_quadratic_step_is_solved(stream, correlation):
+    rng = generator(stream)
     hessian = correlation ** np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
     start, first, slopes = rng.normal(size=8), rng.normal(size=8), rng.uniform(0, 1, 8)
     x, bound = start.copy(), np.full(8, np.inf)
@@ -268,14 +290,6 @@ def test_a_family_written_with_pymcs_own_density(data):
     params = bj.Model("y ~ 1", data, bj.Family(logistic)).fit().params
     found = params["location"].item(), np.exp(params["scale"].item() / 2)
     assert_allclose(found, stats.logistic.fit(data.y), rtol=1e-6)
-
-
-def test_weights_follow_their_index_and_are_counts(data):
-    w = 1.0 + (data.a > 0)
-    fits = [bj.Model("y ~ a", rows, weights=w).fit(None) for rows in (data, data[::-1])]
-    assert_allclose(fits[0].loglik, fits[1].loglik)
-    with pytest.warns(bj.DataWarning, match="add up to 1,"):
-        bj.Model("y ~ a", data, weights=w / w.sum())
 
 
 def test_aggregated_rows_are_not_taken_for_a_wide_design(data):

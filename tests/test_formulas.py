@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from helpers import generator
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -60,6 +61,94 @@ def test_frames_and_dicts_agree(data):
 
 
 @pytest.mark.parametrize(
+    ("habit", "plain"),
+    [
+        ("factor(k) + as.factor(g)", "C(k) + g"),
+        ("factor(k, levels = c(2, 0, 1))", "C(k, levels=[2, 0, 1])"),
+        ("C(g, Treatment('v'))", "C(g, levels=['v', 'u', 'w'])"),
+        ("C(k, Treatment(reference=2))", "C(k, levels=[2, 0, 1])"),
+        ("relevel(factor(g), ref = 'w')", "C(g, levels=['w', 'u', 'v'])"),
+        ("Q('a') + log(Q('y2'))", "a + log(y2)"),
+        ("poly(a, 2, raw=TRUE)", "a + I(a * a)"),
+        ("scale(a, scale = F)", "center(a)"),
+        ("I(-a^2) + I(2^-b)", "I(0 - a * a) + I(1 / 2**b)"),
+        ("b + a %in% g", "b + a:g"),
+        ("a %in% (b + c)", "a:b:c"),
+        ("I(g %in% c('u', 'w')) + I(a + k %in% c(2))", "I(g != 'v') + I(a + (k == 2))"),
+        (
+            "I(a > 0 & b < 1) + I(!(a > 0) | k == 1)",
+            "I((a > 0) * (b < 1)) + maximum(a <= 0, k == 1)",
+        ),
+        ("I(k %% 2) + I(k %/% 2) + sin(pi * a)", "I(k == 1) + I(k == 2) + sin(np.pi * a)"),
+        ("(0 + a) + g", "0 + a + g"),
+    ],
+)
+def test_habits_of_r_and_patsy_mean_what_they_do_there(data, habit, plain):
+    data["k"], data["y2"] = np.arange(200) % 3, data.y**2
+    assert_allclose(design(habit, data), design(plain, data))
+
+
+@pytest.mark.parametrize(
+    ("left", "responses"),
+    [
+        ("y - other", lambda d: [d.y - d.other]),
+        ("log(y) - log(y + 1)", lambda d: [np.log(d.y / (d.y + 1))]),
+        ("y - 1", lambda d: [d.y - 1]),
+        ("-y", lambda d: [-d.y]),
+        ("1/y", lambda d: [1 / d.y]),
+        ("y * y", lambda d: [d.y**2]),
+        ("(y + other) / 2", lambda d: [(d.y + d.other) / 2]),
+        ("cbind(y, y + other)", lambda d: [d.y, d.y + d.other]),
+        ("between(y, mixed) - other", lambda d: [d.y, d.mixed]),
+        ("y + other + mixed - y", lambda d: [d.other, d.mixed]),
+    ],
+)
+def test_the_left_side_is_a_list_or_arithmetic(data, left, responses):
+    spec = bj.Model(f"{left} ~ a", data).spec
+    assert_allclose(spec.response.matrix(spec.table), responses(data))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "yield",
+        "in",
+        "lambda",
+        "None",
+        "TRUE",
+        "T",
+        "pi",
+        "log",
+        "a.1",
+        ".x",
+        "2nd",
+        "x²",
+        "µg",
+        "ﬁt",
+        "आयु",
+    ],
+)
+def test_a_name_is_the_same_inside_a_call(data, name):
+    frame = data.assign(**{name: data.y + 1, "μg": 1.0})
+    found = design(f"0 + {name} + log({name}) + I({name}^2 > 400)", frame)
+    assert list(found) == [name, f"log({name})", f"I({name} ** 2 > 400)"]
+    assert_allclose(found.T, [frame[name], np.log(frame[name]), frame[name] > 20])
+
+
+def test_the_dot_passes_over_row_names_and_warns_of_counters(data):
+    frame = data[["y", "a"]].assign(rownames=np.arange(1, 201))
+    assert list(design(".", frame)) == list(design(". - rownames", frame)) == ["Intercept", "a"]
+    assert "rownames" in design(". + rownames", frame)
+    for name, column in {
+        "X": generator().permutation(200),
+        "PatientID": 7 * frame.rownames,
+    }.items():
+        with pytest.warns(bj.DataWarning, match=f"'{name}', which seems only to number the rows"):
+            assert name in design(".", frame.assign(**{name: column}))
+        assert name in design(f". + {name}", frame.assign(**{name: column}))
+
+
+@pytest.mark.parametrize(
     "term",
     [
         "open(PATH, 'w')",
@@ -95,7 +184,7 @@ def test_a_formula_cannot_run_code(data, tmp_path, term):
     ],
 )
 def test_a_model_too_large_is_refused(terms, arguments):
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 41))).add_prefix("x")
+    frame = pd.DataFrame(generator().normal(size=(100, 41))).add_prefix("x")
     with pytest.raises(ValueError, match="too large"):
         bj.Model(f"x40 ~ {terms}", frame, **arguments)
 
@@ -110,7 +199,37 @@ def test_a_model_too_large_is_refused(terms, arguments):
         ("y ~ (a", "Cannot read"),
         ("y ~", "empty"),
         ("y ~ a^2", r"I\(x\*\*2\)"),
-        ("y ~ (1 | g)", "'|' has no meaning"),
+        ("y ~ (1 | g)", "no random effects"),
+        ("y ~ a - b", r"b is not among those before it. To subtract, write I\(a - b\)"),
+        ("y ~ -a", "a is not among"),
+        ("y ~ a * (1 - b)", "b is not among"),
+        ("y ~ . - log(a)", r"log\(a\) is not among"),
+        ("y ~ a - offset(b)", r"offset\(-z\)"),
+        ("y ~ I(a + offset(b))", "offset must be a whole term"),
+        ("y ~ b + (a - 1)", "inside brackets"),
+        ("y ~ 1/a", r"I\(1/x\)"),
+        ("y ~ a/(1 + b)", "does not compute"),
+        ("y ~ a * a", "does not compute"),
+        ("y ~ a:1", "does not compute"),
+        ("y ~ (a + 1)^2", r"I\(x\*\*2\)"),
+        ("y ~ 2 * a", r"inside I\(\)"),
+        ("y ~ a > 0", r"inside I\(\)"),
+        ("y + other - a ~ b", r"inside I\(\)"),
+        ("y + other / a ~ b", r"inside I\(\)"),
+        ("starts_with('o') - a ~ b", r"inside I\(\)"),
+        ("y ~ ns(a, 3)", r"cr\(x"),
+        ("y ~ log(y, 2)", "own covariate"),
+        ("y ~ log(other, 2)", "log2"),
+        ("y ~ ifelse(a > 0, 1, 0)", r"I\(x > 0\)"),
+        ("y ~ poly(a, b, degree=2)", "one column"),
+        ("y ~ C(g, 'v')", "levels="),
+        ("y ~ C(g, Sum)", "levels="),
+        ("y ~ factor(g, labels=c(1, 2, 3))", "levels="),
+        ("y ~ C(g, Treatment('x'))", "reference 'x' is not one of 'u', 'v', 'w'"),
+        ("y ~ I(g == c('u', 'v'))", "%in%"),
+        ("y ~ I(a * b %% 2)", "brackets"),
+        ("y ~ I(g > 'u')", "only with =="),
+        ("y ~ d$a", "without its frame"),
         ("g ~ a", "must hold numbers"),
         ("y ~ log(a)", r"'log\(a\)' is infinite or undefined"),
         ("y ~ log(g)", "needs numbers"),
@@ -122,41 +241,12 @@ def test_mistakes_are_named(data, formula, message):
         bj.Model(formula, data)
 
 
-@given(st.text("ab1 0+-*:/^()`'\".~,{}[]logIC=%", max_size=12))
+@given(st.text("ab1 0+-*:/^()`'\".~,{}[]logICcTQ=%&|!@\\", max_size=12))
 def test_any_text_gives_a_model_or_a_value_error(shared_rows, text):
     try:
         assert bj.Model("y ~ " + text, shared_rows[["y", "a", "b"]]).spec.designs
     except ValueError as error:
         assert str(error)
-
-
-def test_text_in_a_numeric_column(data):
-    text = data.assign(a=data.a.astype(str))
-    text.loc[4, "a"] = " n/a"
-    with pytest.warns(bj.DataWarning, match="Dropped 1"):
-        assert_allclose(
-            bj.Model("y ~ a", text).fit(None).loglik,
-            bj.Model("y ~ a", data.drop(4)).fit(None).loglik,
-        )
-    text.loc[4, "a"] = "1,5"
-    with pytest.raises(ValueError, match="'a' looks numeric, but row 4 holds '1,5'"):
-        bj.Model("y ~ a", text)
-
-
-def test_an_identifier_is_no_factor(data):
-    data["id"] = [f"P{i}" for i in range(200)]
-    with pytest.raises(ValueError, match="'id' has 200 different labels"):
-        bj.Model("y ~ .", data)
-    assert "id" not in bj.Model("y ~ . - id", data).spec.covariates
-
-
-def test_levels_mean_the_same_as_text_numbers_or_booleans(data):
-    data["k"], data["flag"] = pd.Categorical(np.arange(200) % 3), data.a > 0
-    fit = bj.Model("y ~ I(k == 2) + I(k == '1') + flag", data).fit(None)
-    beta = fit.params["location"].values
-    for k in ([2, 1, 0], ["2", " 1", "0"]):
-        found = fit.predict({"k": k, "flag": [True, False, None]})
-        assert_allclose(found, [beta[0] + beta[1] + beta[3], beta[0] + beta[2], np.nan])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FAMILIES, KINDS, model_of, quiet, short_sample
+from helpers import FAMILIES, KINDS, generator, model_of, quiet, seed, short_sample
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesjoint as bj
@@ -22,7 +22,7 @@ def nu_for(family):
 
 @skew_families
 def test_strong_skewness_and_its_mirror_image(family):
-    rng = np.random.default_rng(0)
+    rng = generator()
     x = rng.normal(size=300)
     y = x + bj.FAMILIES["skew_normal"].random(0, 0, 6, size=300, seed=rng)
     up, down = (
@@ -36,7 +36,7 @@ def test_strong_skewness_and_its_mirror_image(family):
 
 @skew_families
 def test_no_finite_maximum(family):
-    y = np.abs(np.random.default_rng(1).normal(size=30))
+    y = np.abs(generator(1).normal(size=30))
     with pytest.warns(bj.FitWarning, match="no finite maximum"):
         fit = bj.Model("y ~ 1", {"y": y}, family, **nu_for(family)).fit(None)
     assert fit.converged
@@ -54,7 +54,7 @@ def test_no_finite_maximum(family):
     ],
 )
 def test_light_tails(data, formula, family, limit):
-    data[["y", "other"]] = np.random.default_rng(0).beta(2, 3, (200, 2))
+    data[["y", "other"]] = generator().beta(2, 3, (200, 2))
     with pytest.warns(bj.FitWarning, match="nu is at its upper bound"):
         fit = bj.Model(formula, data, family).fit(None)
     assert fit.converged
@@ -64,7 +64,7 @@ def test_light_tails(data, formula, family, limit):
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "lognormal"])
 @pytest.mark.parametrize("penalty", [None, "scad"])
 def test_a_scale_over_many_orders_of_magnitude(family, penalty):
-    rng = np.random.default_rng(0)
+    rng = generator()
     x = rng.uniform(-1, 1, 300)
     y = 1 + np.exp(12 * x) * rng.normal(size=300)
     fit = bj.Model("y ~ x", {"x": x, "y": y}, family, scale="x", **nu_for(family)).fit(penalty)
@@ -161,7 +161,7 @@ NAMES = [
 
 @every_kind
 def test_awkward_names_stay_labels(data, kind, tmp_path):
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200, len(NAMES))), columns=NAMES)
+    frame = pd.DataFrame(generator().normal(size=(200, len(NAMES))), columns=NAMES)
     frame = pd.concat([frame, data], axis=1)
     terms = " + ".join("`" + name.replace("`", "\\`") + "`" for name in NAMES) + " + a + b"
     fit = model_of(kind, frame, terms).fit(None)
@@ -198,8 +198,8 @@ def test_prediction_rows(data, kind):
         fit.predict(data.assign(g="new"))
 
 
-def wide_data(seed, n=40):
-    rng = np.random.default_rng(seed)
+def wide_data(n=40):
+    rng = generator()
     frame = pd.DataFrame(rng.normal(size=(n, 100))).add_prefix("x")
     signal = 3 * frame.x0 - 2 * frame.x1 + 2.5 * frame.x2
     return frame.assign(y=signal + rng.normal(size=n), other=signal + rng.normal(size=n))
@@ -213,7 +213,7 @@ def chosen(fit):
 
 @pytest.mark.parametrize("family", [*FAMILIES, "kernel"])
 def test_more_columns_than_rows(family):
-    frame = wide_data(0)
+    frame = wide_data()
     if family == "lognormal":
         frame["y"] = np.exp(frame.y / 5)
     with quiet(bj.FitWarning):
@@ -228,7 +228,7 @@ def test_more_columns_than_rows(family):
     "arguments", [{"formula": "y + other ~ ."}, {"formula": "y ~ . - other", "components": 2}]
 )
 def test_more_columns_than_rows_with_several_responses_or_components(arguments):
-    frame = wide_data(0, 80)
+    frame = wide_data(80)
     if "components" in arguments:
         frame["y"] += 25 * (np.arange(80) % 2)
     with quiet(bj.FitWarning):
@@ -240,7 +240,7 @@ def test_more_columns_than_rows_with_several_responses_or_components(arguments):
 def test_a_choice_at_the_edge_warns_and_a_tiny_tau_explains(data):
     with pytest.warns(bj.FitWarning, match="edge of the grid"):
         model_of("joint", data).fit("lasso", tau=[0.1, 0.2, 0.3])
-    model = bj.Model("y ~ starts_with('x')", wide_data(0))
+    model = bj.Model("y ~ starts_with('x')", wide_data())
     with pytest.raises(ValueError, match="larger tau"):
         model.fit("lasso", tau=1e-7)
     with pytest.raises(ValueError, match="101 unpenalised coefficients for 40 rows"):
@@ -267,16 +267,16 @@ def test_objects_outlive_their_frame_and_process(data, tmp_path):
 @every_kind
 def test_seeds(data, kind):
     state = np.random.get_state()[1].copy()  # noqa: NPY002
-    one, two = (model_of(kind, data).fit(seed=np.random.default_rng(3)) for _ in range(2))
+    one, two = (model_of(kind, data).fit(seed=generator(3)) for _ in range(2))
     assert one.params.identical(two.params)
-    assert_array_equal(one.simulate(seed=5), two.simulate(seed=np.random.default_rng(5)))
-    assert not np.array_equal(one.simulate(seed=5), one.simulate(seed=6))
+    assert_array_equal(one.simulate(seed=seed(5)), two.simulate(seed=generator(5)))
+    assert not np.array_equal(one.simulate(seed=seed(5)), one.simulate(seed=seed(6)))
     assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 
 
 def test_the_plain_lasso_with_more_columns_than_rows():
     def fit(n):
-        return bj.Model("y ~ starts_with('x')", wide_data(0, n)).fit("lasso", adaptive=False)
+        return bj.Model("y ~ starts_with('x')", wide_data(n)).fit("lasso", adaptive=False)
 
     assert {"x0", "x1", "x2"} <= chosen(fit(80))
     with quiet(), pytest.warns(bj.FitWarning, match="Use adaptive=True"):

@@ -1,4 +1,6 @@
 import ast
+import inspect
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -6,7 +8,9 @@ import bayesjoint as bj
 
 #: Each layer may import only those before it. The two engines share a layer, but not each other.
 LAYERS = [
-    {"arrays", "errors", "jit", "parallel"},
+    {"arrays", "errors", "parallel"},
+    {"compile"},
+    {"jit"},
     {"linalg"},
     {"data", "families"},
     {"likelihoods"},
@@ -47,8 +51,13 @@ def test_imports_run_one_way():
         home = module.split(".")[0]
         for other in {name.split(".")[0] for name in others} - {home}:
             assert rank[other] < rank[home], f"{module} imports {other}"
-    assert len([*TopologicalSorter(graph).static_order()]) == len(graph)  # it raises on a cycle
+    TopologicalSorter(graph).prepare()  # raises on a cycle
 
 
 def test_every_public_name_is_documented():
-    assert all(getattr(bj, name).__doc__ for name in bj.__all__)
+    """By its own docstring, which a dataclass would otherwise make up, and in the manual."""
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in bj.__all__:
+        assert re.search(rf"`{name}\b", manual), name
+        if callable(thing := getattr(bj, name)):
+            assert ast.get_docstring(ast.parse(inspect.getsource(thing)).body[0]), name

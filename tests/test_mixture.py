@@ -1,7 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FAMILIES, assert_optimal, model_of, numeric_gradient, quiet, slope
+from helpers import (
+    FAMILIES,
+    assert_optimal,
+    generator,
+    model_of,
+    numeric_gradient,
+    quiet,
+    seed,
+    slope,
+)
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -64,9 +73,9 @@ def test_errors_membership_and_quantiles(data):
     )
 
 
-def test_tone_reaches_the_narrow_component(reference, shared_data):
+def test_tone_reaches_the_narrow_component(reference, r_data):
     known = reference["tone_mixture"]["best"]
-    fit = bj.Model("tuned ~ stretchratio", shared_data("tone"), components=2).fit(None)
+    fit = bj.Model("tuned ~ stretchratio", r_data("tone"), components=2).fit(None)
     assert_allclose(fit.loglik, known["loglik"], atol=1e-6)
     assert_allclose(fit.params["weights"], known["weights"], atol=1e-5)
     assert_allclose(fit.params["location"], known["beta"], atol=1e-5)
@@ -81,7 +90,7 @@ def test_every_family_separates_two_lines(data, family):
 
 
 def test_the_gate_selects_its_covariate_and_bic_counts_components():
-    rng = np.random.default_rng(0)
+    rng = generator()
     frame = pd.DataFrame(rng.normal(size=(400, 3)), columns=list("xuv"))
     second = rng.random(400) < special.expit(2 * frame.u - 1)
     frame["y"] = np.where(second, 4 - frame.x, frame.x) + 0.6 * rng.normal(size=400)
@@ -94,7 +103,7 @@ def test_the_gate_selects_its_covariate_and_bic_counts_components():
 
 
 def test_a_collapsed_component_warns():
-    y = np.append(np.random.default_rng(0).normal(size=100), [10.0] * 10)
+    y = np.append(generator().normal(size=100), [10.0] * 10)
     with pytest.warns(bj.FitWarning, match="Component 1 has collapsed onto about 10 rows"):
         fit = bj.Model("y ~ 1", {"y": y}, components=2).fit(None)
     assert fit.converged
@@ -102,13 +111,13 @@ def test_a_collapsed_component_warns():
 
 
 def crossing():
-    rng = np.random.default_rng(0)
+    rng = generator()
     x = rng.normal(size=200)
     return {"x": x, "y": rng.choice([-2, 2], 200) * x + 0.5 * rng.normal(size=200)}
 
 
 def test_crossing_lines_give_one_answer_for_every_seed():
     model = bj.Model("y ~ x", crossing(), components=2)
-    slopes = [model.fit(seed=seed).params["location"][:, 1] for seed in range(4)]
+    slopes = [model.fit(seed=seed(k)).params["location"][:, 1] for k in range(4)]
     assert_allclose(slopes, [slopes[0]] * 4, atol=1e-6)
     assert_allclose(np.sort(slopes[0]), [-2, 2], atol=0.15)

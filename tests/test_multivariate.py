@@ -1,7 +1,18 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_optimal, numeric_gradient, numeric_hessian, quiet, slope
+from helpers import (
+    CRITERIA,
+    assert_optimal,
+    generator,
+    numeric_gradient,
+    numeric_hessian,
+    quiet,
+    seed,
+    slope,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -18,8 +29,8 @@ PLAIN = {"adaptive": False, "standardize": False}
 FORMULA = "starts_with('y') ~ ."
 
 
-def simulate(n=150, p=3, q=3, nu=6, seed=0):
-    rng = np.random.default_rng(seed)
+def simulate(n=150, p=3, q=3, nu=6, stream=0):
+    rng = generator(stream)
     x = rng.normal(size=(n, p))
     errors = rng.multivariate_normal(
         np.zeros(q), 0.6 ** np.abs(np.subtract.outer(range(q), range(q))), n
@@ -99,16 +110,16 @@ def test_graphical_lasso_agrees_with_r(reference):
         assert_allclose(ours, case["Omega"], rtol=1e-5)
 
 
-@given(seed=st.integers(0, 999), n=st.integers(4, 30), rho=st.floats(0.01, 0.5))
-def test_graphical_lasso_is_optimal(seed, n, rho):
-    scatter = np.corrcoef(np.random.default_rng(seed).normal(size=(8, n)))
+@given(stream=st.integers(0, 999), n=st.integers(4, 30), rho=st.floats(0.01, 0.5))
+def test_graphical_lasso_is_optimal(stream, n, rho):
+    scatter = np.corrcoef(generator(stream).normal(size=(8, n)))
     precision = graphical_lasso(scatter, np.full((8, 8), rho), 1e-10)
     penalty = rho * (1 - np.eye(8))
     assert_optimal(np.linalg.inv(precision) - scatter, precision, penalty)
 
 
-def test_mrce_agrees_with_r(reference, shared_data):
-    stocks = shared_data("stock04")
+def test_mrce_agrees_with_r(reference, r_data):
+    stocks = r_data("stock04")
     frame = pd.concat(
         [stocks[:-1].add_prefix("x"), stocks[1:].reset_index(drop=True).add_prefix("y")], axis=1
     )
@@ -172,15 +183,38 @@ def test_penalised_fits_are_optimal(family, penalty):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_the_objective_never_gets_worse(family):
-    likelihood = bj.Model(FORMULA, simulate(40, 8, 6), family)._likelihood(True)
-    problem = Problem(likelihood, Options(bj.SCAD()))
-    solver = ECM(problem.likelihood)
-    assert solver.minimize(
-        problem.shrinkage(0.1, 0.05), solver.likelihood.evaluate(problem.start), 1e-7
-    ).converged
-    assert len(solver.history) > 3
-    assert np.diff(solver.history).max() < 1e-12
+def test_each_plain_cycle_raises_the_penalised_likelihood(family):
+    """No extrapolation, no line search, and the objective from SciPy."""
+    frame, nu = simulate(60), 6 if family.endswith("_t") else None
+    likelihood = bj.Model(FORMULA, frame, family, nu=nu)._likelihood(False)
+    problem = Problem(likelihood, Options(bj.Lasso(), **PLAIN))
+    shrinkage = replace(problem.shrinkage(0.1, 0.05), ridge=np.zeros(likelihood.size))
+    rates = np.concatenate([[0] * 3, [0.1] * 9, 0.05 * np.array([0, 1, 1, 0, 1, 0])])
+    theta, values = problem.start, []
+    for _ in range(8):
+        user = vector(
+            likelihood.labelled({k: v[0] for k, v in likelihood.unpack(theta[None]).items()})
+        )
+        values.append(loglik(frame, user, family, nu) / 60 - rates @ np.abs(user[:18]))
+        point = likelihood.evaluate(theta)
+        theta = ECM(likelihood)._cycle(shrinkage, point, shrinkage.slopes(theta), 1e-9)
+    assert np.diff(values).min() > -1e-12
+    assert values[-1] > values[0] + 0.01
+
+
+def test_one_pass_says_that_it_is_no_optimum():
+    model, fixed = bj.Model(FORMULA, simulate()), {"tau": 0.05, "tau_precision": 0.05} | PLAIN
+    rough, exact = (model.fit("lasso", solver=s, **fixed) for s in ("approximate", "newton"))
+    assert (rough.converged, exact.converged, rough.notes) == (False, True, [])
+    assert "not an optimum" in repr(rough)
+    assert np.isfinite(bj.compare({"rough": rough}, folds=2)["elpd"]).all()  # and it does not warn
+
+
+@pytest.mark.parametrize("select", CRITERIA)
+def test_information_criteria(select):
+    with quiet(bj.FitWarning):
+        path = bj.Model(FORMULA, simulate()).fit("lasso", select=select).path
+    assert_allclose(path["criterion"], -2 * path["loglik"] + CRITERIA[select](150, 4) * path["df"])
 
 
 def test_the_one_pass_approximation_solves_its_graphical_lasso():
@@ -230,7 +264,7 @@ def test_the_e_step_is_the_conditional_expectation():
         {},
         {"select": "cv", "folds": 3},
         {"select": "cp", "folds": 3},
-        {"validation": simulate(seed=1)},
+        {"validation": simulate(stream=1)},
         {"solver": "approximate"},
     ],
 )
@@ -246,7 +280,7 @@ def test_predictions_follow_the_joint_draws():
     frame = simulate()
     fit = bj.Model(FORMULA, frame, "skew_t", nu=8, skew="y0 + y2").fit(None)
     assert fit.params["skew"].sel(response="y1") == 0
-    draws = fit.simulate(frame.iloc[[0] * 400], draws=100, seed=0).reshape(-1, 3)
+    draws = fit.simulate(frame.iloc[[0] * 400], draws=100, seed=seed()).reshape(-1, 3)
     assert_allclose(fit.predict(frame[:1])[0], draws.mean(axis=0), atol=0.02)
     assert_allclose(fit.predict(frame[:1], "sd")[0], draws.std(axis=0), rtol=0.02)
     assert_allclose((draws < fit.predict(frame[:1], "quantile", 0.1)).mean(axis=0), 0.1, atol=0.005)

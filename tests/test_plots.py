@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import KINDS, model_of
 from numpy.testing import assert_allclose
@@ -59,3 +60,22 @@ def test_plots_of_one_kind(data):
     assert bj.plots.marginal_skewness(several).lines[1].get_ydata()[0] > 0
     with pytest.raises(ValueError, match="response="):
         bj.plots.density(several)
+
+
+@pytest.mark.parametrize("x", ["g", "flag", "day", "text"])
+def test_quantiles_along_factors_and_dates(data, x):
+    data["flag"], data["day"] = (
+        data.a > 0,
+        pd.Timestamp("2020-01-01") + pd.to_timedelta(data.index, "D"),
+    )
+    data["text"] = data.day.dt.strftime("%d/%m/%Y")
+    term = {"flag": "C(flag)", "text": "date(text)"}.get(x, x)
+    fit = bj.Model(f"y ~ {term}", data, scale=term).fit(None)
+    ax, expected = bj.plots.quantiles(fit, x, 0.9), fit.predict(kind="quantile", q=0.9)
+    drawn = (
+        ax.lines[0].get_ydata() if ax.lines else [s[0, 1] for s in ax.collections[1].get_segments()]
+    )
+    assert_allclose([min(drawn), max(drawn)], [expected.min(), expected.max()])
+    ax.figure.canvas.draw()
+    ticks = {label.get_text() for label in ax.get_xticklabels()}
+    assert ticks >= {"g": {*"uvw"}, "flag": set()}.get(x, {"Feb"})

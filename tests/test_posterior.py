@@ -3,17 +3,19 @@ import itertools
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import nutpie
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import FAMILIES, KINDS, model_of, quiet, short_sample
+from compiled import assert_agrees_with_pymc, target_of
+from helpers import FAMILIES, KINDS, generator, model_of, quiet, seed, short_sample
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from test_families import gumbel
 from test_mixture import crossing
 
 import bayesjoint as bj
-from bayesjoint.bayes import diagnostics, graph, nuts
+from bayesjoint.bayes import callback, diagnostics, graph
 from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.relabel import relabel
 
@@ -29,17 +31,13 @@ def evaluate(model, outputs, point):
 
 def point_at(model, prior, theta):
     built = graph.build(model._for_sampling(prior, ()), model._priors(prior), ())
-    start = built.start(theta)
-    pairs = zip(built.model.free_RVs, built.model.value_vars, strict=True)
-    return {
-        value.name: np.broadcast_to(start.get(rv.name, 0.0), rv.type.shape) for rv, value in pairs
-    }
+    return built.point(theta)
 
 
 @pytest.fixture(scope="module")
 def post(shared_rows):
     return model_of("joint", shared_rows).sample(
-        "normal", seed=1, draws=1000, posterior_predictive=True
+        "normal", seed=seed(1), draws=1000, posterior_predictive=True
     )
 
 
@@ -71,7 +69,7 @@ def test_the_lasso_fit_is_the_mode_of_its_prior(data, kind, standardize):
 def test_both_engines_have_one_likelihood(data, family, prior):
     model = bj.Model("y ~ a + g", data, family, scale="c")
     likelihood = model._likelihood(True)
-    theta = np.random.default_rng(0).uniform(0.1, 0.5, likelihood.size)
+    theta = generator().uniform(0.1, 0.5, likelihood.size)
     pymc = model.to_pymc(prior)
     loglik, theta = evaluate(
         pymc, [pymc.observedlogp, pymc["theta"]], point_at(model, prior, theta)
@@ -80,8 +78,8 @@ def test_both_engines_have_one_likelihood(data, family, prior):
 
 
 def test_the_posterior_agrees_with_quadrature():
-    y = np.random.default_rng(0).normal(3, 2, 12)
-    post = bj.Model("y ~ 1", {"y": y}).sample(seed=0, draws=2000)
+    y = generator().normal(3, 2, 12)
+    post = bj.Model("y ~ 1", {"y": y}).sample(seed=seed(), draws=2000)
     centre = np.median(y)
     spread = 1.4826 * np.median(np.abs(y - centre))
     mu, scale = np.meshgrid(np.linspace(-3, 9, 300), np.linspace(-3, 5, 300))
@@ -98,7 +96,10 @@ def test_the_posterior_agrees_with_quadrature():
 
 def test_arviz_takes_idata_as_it_is(post):
     assert az.summary(post.idata).shape[0] == len(post.summary()) == 7
-    assert_allclose(az.loo(post.idata).elpd, bj.compare({"post": post})["elpd"].item(), atol=0.05)
+    with quiet(UserWarning):  # whether a Pareto k is high depends on the chain
+        theirs, ours = az.loo(post.idata, pointwise=True), bj.compare({"post": post}).iloc[0]
+    # ArviZ takes the draws' efficiency otherwise, and so smooths a tail of another length.
+    assert_allclose([theirs.elpd, theirs.se], ours[["elpd", "se"]].astype(float), atol=0.2)
     assert list(az.compare({"a": post.idata, "b": post.idata}).index) == ["a", "b"]
     for plot in (az.plot_forest, az.plot_ppc_dist, az.plot_loo_pit):
         assert plot(post.idata, backend="matplotlib").viz["figure"].item().axes
@@ -145,9 +146,10 @@ def test_agreement(post, data):
 
 
 def test_seeds_and_new_data_compile_nothing(post, data, monkeypatch, capfd):
-    monkeypatch.setattr(nuts, "compile_model", None)
+    monkeypatch.setattr(callback, "compile_pymc", None)
+    monkeypatch.setattr(nutpie, "compile_pymc_model", None)
     model = model_of("joint", data[:120].assign(y=-data.y))
-    one, two, other = (short_sample(model, seed=s) for s in (2, np.random.default_rng(2), 3))
+    one, two, other = (short_sample(model, seed=s) for s in (seed(2), generator(2), seed(3)))
     assert one.idata["posterior"].equals(two.idata["posterior"])
     assert not one.params.equals(other.params)
     assert one.params["location"].sel(location_term="a") < -1.5
@@ -157,12 +159,12 @@ def test_seeds_and_new_data_compile_nothing(post, data, monkeypatch, capfd):
 def test_doubts_are_worded(post, data):
     model = model_of("joint", data)
     with pytest.warns(bj.SamplingWarning) as caught:
-        model.sample("normal", draws=50, tune=100, seed=0, target_accept=0.05)
+        model.sample("normal", draws=50, tune=100, seed=seed(), target_accept=0.05)
     assert all(
         any(words in str(w.message) for w in caught) for words in ("diverged", "effective sample")
     )
     likelihood = model._likelihood(True)
-    theta = np.random.default_rng(0).normal(size=(4, 500, 7))
+    theta = generator().normal(size=(4, 500, 7))
     theta[:, :, -1] += [[3], [3], [-3], [-3]]
     split = Draws(likelihood, theta, post.idata["sample_stats"].to_dataset(), post.settings)
     assert any("different modes of skewness" in note for note in diagnostics.doubts(split))
@@ -178,7 +180,7 @@ def test_priors_by_part_keep_and_prior_draws(data):
     prior = {"location": Tiny(), "scale": bj.Laplace(rate=10)}
     assert "Laplace(rate=10)" in model.priors(prior)["scale"]
     assert "Horseshoe" in repr(model)
-    drawn = model.sample_prior(prior, draws=2000, keep="a", seed=0)
+    drawn = model.sample_prior(prior, draws=2000, keep="a", seed=seed())
     sd = drawn["prior"].to_dataset().std(["chain", "draw"])
     assert sd["location"][2] < 0.01 < 1 < sd["location"][1]
     assert_allclose(sd["scale"][1] * data.c.std(), np.sqrt(2) / 10, rtol=0.1)
@@ -188,7 +190,7 @@ def test_priors_by_part_keep_and_prior_draws(data):
 
 
 def test_the_horseshoe_shrinks_noise_in_a_family_of_ones_own(data):
-    data["y"] = stats.gumbel_r.rvs(2 * data.a, random_state=0)
+    data["y"] = stats.gumbel_r.rvs(2 * data.a, random_state=seed())
     model = bj.Model("y ~ a + b + c + d", data, bj.Family(gumbel))
     post, fit = short_sample(model, "horseshoe", draws=300), model.fit(None)
     assert_allclose(post.params["location"][1], fit.params["location"][1], atol=0.05)
@@ -209,7 +211,7 @@ def test_explicit_indicators_sum_to_the_marginal_model():
 
 def test_relabelling_undoes_any_permutation(data):
     mixture = bj.Model("y ~ a", data, components=3, gate="b")._likelihood(True)
-    rng = np.random.default_rng(0)
+    rng = generator()
     centre = rng.normal(size=mixture.size)
     draws = centre + 0.05 * rng.normal(size=(200, mixture.size))
     shuffled = mixture.permuted(draws, np.array([rng.permutation(3) for _ in draws]))
@@ -227,6 +229,7 @@ def test_mixture_posterior():
         atol=0.08,
     )
     assert post.idata["log_likelihood"]["y"].shape == (2, 400, 200)
+    assert_agrees_with_pymc(*target_of(model, "laplace"))
     assert_allclose(*bj.compare({"post": post, "fit": fit}, folds=4)["elpd"], atol=6)
 
 
@@ -241,6 +244,19 @@ def test_multivariate_posterior(data, prior):
     assert post.predict(data[:4], "quantile", [0.1, 0.5, 0.9]).shape == (4, 2, 3)
 
 
+@pytest.mark.parametrize(
+    ("kind", "prior"),
+    [
+        ("joint", "normal"),
+        ("multivariate", "horseshoe"),
+        ("multivariate", "laplace"),
+        ("kernel", "normal"),
+    ],
+)
+def test_the_callback_agrees_with_pymc(data, kind, prior):
+    assert_agrees_with_pymc(*target_of(model_of(kind, data), prior))
+
+
 def test_the_jacobian_of_the_precision_matrix():
     from helpers import numeric_gradient
 
@@ -250,7 +266,7 @@ def test_the_jacobian_of_the_precision_matrix():
     function = pm.compile(
         [x], [transform.backward(x), transform.log_jac_det(x)], mode="FAST_COMPILE"
     )
-    at = np.random.default_rng(0).normal(size=6)
+    at = generator().normal(size=6)
     assert_allclose(
         function(at)[1], np.linalg.slogdet(numeric_gradient(lambda v: function(v)[0], at))[1]
     )
@@ -274,7 +290,8 @@ def test_compare_mixes_engines_and_families(post, data):
         "fit": model_of("joint", data).fit(),
         "poor": bj.Model("y ~ a", data, "lognormal").fit(),
     }
-    table = bj.compare(results)
+    with quiet():  # whether a Pareto k is high depends on the chain
+        table = bj.compare(results)
     assert table.index[-1] == "poor"
     assert table.loc[["post", "fit"], "method"].tolist() == ["psis-loo", "10-fold cv"]
     assert_allclose(table["elpd_diff"], table["elpd"] - table["elpd"].max())
@@ -294,13 +311,15 @@ def test_compare_refits_and_retunes_without_each_row(data):
         for i in rows.index
     ]
     table = bj.compare({"fit": bj.Model("y ~ a + b + d", rows).fit("lasso")})
-    assert_allclose(table[["elpd", "se"]].values[0], [np.sum(expected), 5 * np.std(expected)])
+    assert_allclose(
+        table[["elpd", "se"]].values[0], [np.sum(expected), 5 * np.std(expected, ddof=1)]
+    )
     assert table["method"].item() == "loo-cv"
 
 
 def test_a_high_pareto_k_is_flagged():
-    y = np.append(np.random.default_rng(0).normal(size=20), 40)
-    post = bj.Model("y ~ 1", {"y": y}).sample(seed=0)
+    y = np.append(generator().normal(size=20), 40)
+    post = bj.Model("y ~ 1", {"y": y}).sample(seed=seed())
     with pytest.warns(bj.SamplingWarning, match="Pareto k.*row 20"):
         assert bj.compare({"post": post})["high_k"].item() == 1
 
@@ -316,10 +335,24 @@ def test_a_saved_posterior(post, data, tmp_path):
 
 def test_a_weighted_row_is_left_out_whole_by_both_engines(data):
     model = bj.Model("y ~ 1", data[:50], weights=np.tile([1, 3], 25))
-    post = model.sample(seed=0)
+    post = model.sample(seed=seed())
     elpd = bj.compare({"post": post, "fit": model.fit()})["elpd"]
     one_case_left_out = az.loo(post.idata, pointwise=True).elpd_i.values @ np.tile([1, 3], 25)
     assert abs(elpd["post"] - elpd["fit"]) < abs(one_case_left_out - elpd["post"])
+
+
+@pytest.mark.parametrize("family", ["student_t", "skew_t"])
+def test_a_fits_prior_holds_nu_where_the_fit_did(data, family, tmp_path):
+    model = bj.Model("y + other ~ a + b + d", data, family)
+    with quiet(bj.FitWarning):
+        model.fit("lasso", tau=0.04, tau_precision=0.04).save(tmp_path / "fit.nc")
+    fit = bj.load(tmp_path / "fit.nc")
+    pymc, point = model.to_pymc(fit.prior), point_at(model, fit.prior, fit.prior.theta)
+    gradient, nu = evaluate(pymc, [pymc.dlogp(jacobian=False), pymc["nu"]], point)
+    assert_allclose(nu, fit.params["nu"])
+    free = np.concatenate([value.ravel() for value in point.values()]) != 0
+    assert_allclose(gradient[free], 0, atol=1e-3)
+    assert "held" in model.priors(fit.prior)["nu"]
 
 
 def test_a_fits_prior_belongs_to_its_model(data):
@@ -338,11 +371,7 @@ def test_centring_changes_coordinates_and_not_the_posterior(data, prior):
     built = graph.build(model._likelihood(True), model._priors(prior), ())
     theta, found = model.fit(None).objective_terms["theta"], []
     for _ in range(2):
-        start, pymc = built.start(theta), built.model
-        point = {
-            v.name: np.broadcast_to(start.get(rv.name, 0.0), rv.type.shape)
-            for rv, v in zip(pymc.free_RVs, pymc.value_vars, strict=True)
-        }
+        point, pymc = built.point(theta), built.model
         z = pymc.rvs_to_values[pymc["location_z"]]
         slopes = pymc.replace_rvs_by_values([pymc["theta"]])[0][1:3]
         log_jacobian = graph.pt.log(graph.pt.grad(slopes.sum(), z)).sum()

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from helpers import seed
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -32,3 +33,11 @@ def test_pipelines_and_searches(data):
     search = GridSearchCV(pipeline, grid, scoring=log_density_score, cv=3).fit(X, data.y)
     assert search.best_params_ == {"jointregressor__scale": "."}
     assert np.min(cross_val_score(pipeline, X, data.y, cv=3)) > 0.7
+
+
+def test_an_index_that_contradicts_the_order_is_refused(data):
+    X, shuffled = data[["a", "b"]], data.y.sample(frac=1, random_state=seed())
+    with pytest.raises(ValueError, match="y has another index than X"):
+        JointRegressor().fit(X, shuffled)
+    with pytest.raises(ValueError, match="sample_weight has another index"):
+        JointRegressor().fit(X, data.y, shuffled)

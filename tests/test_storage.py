@@ -1,3 +1,4 @@
+import datetime
 import json
 import os
 from pathlib import Path
@@ -46,6 +47,37 @@ def test_files_of_format_1_open(name):
     result = bj.load(SAVED / f"{name}.nc")
     assert_allclose(result.predict()[:3], expected["mean"], rtol=1e-9)
     assert_allclose(result.logpdf()[:3], expected["logpdf"], rtol=1e-9)
+
+
+def test_a_file_keeps_the_meaning_that_its_formula_had(tmp_path):
+    """It is y - b ~ 1/a - offset(c) + C(flag) + day + c %in% g, with y alone as the response."""
+    new = {
+        "y": [0.13, -0.54, -0.7],
+        "a": [-0.13, 0.36, -1.27],
+        "c": [0.1, 0.95, 0.04],
+        "rownames": [1, 2, 3],
+        "flag": [True, False, True],
+        "g": list("uvw"),
+        "day": [datetime.date(2020, 1, 1)] * 3,
+    }
+    expected = json.loads((SAVED / "expected.json").read_text())["lenient-fit"]
+    bj.load(SAVED / "lenient-fit.nc").save(tmp_path / "again.nc")
+    for fit in map(bj.load, (SAVED / "lenient-fit.nc", tmp_path / "again.nc")):
+        assert_allclose(fit.predict(new), expected["mean"], rtol=1e-9)
+        assert_allclose([fit.logpdf(new), fit.logpdf()[:3]], [expected["logpdf"]] * 2, rtol=1e-9)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions and links")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666])
+def test_saving_again_keeps_permissions_and_links(saved, data, mode):
+    saved.chmod(mode)
+    (link := saved.with_name("link.nc")).symlink_to(saved)
+    bj.Model("y ~ b", data).fit().save(link)
+    assert (link.is_symlink(), saved.stat().st_mode & 0o777) == (True, mode)
+    assert bj.load(saved).spec.covariates == ["b"]
+    os.mkfifo(pipe := saved.with_name("pipe"))
+    with pytest.raises(ValueError, match="not a plain file"):
+        bj.load(saved).save(pipe)
 
 
 def test_a_family_of_ones_own_is_passed_again(data, tmp_path):
