@@ -7,14 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesjoint.alignment.search import Search
+from bayesjoint.alignment.full import known_errors, last_gain, observed_errors
+from bayesjoint.alignment.profile import Profile
+from bayesjoint.alignment.search import maximise
 from bayesjoint.alignment.shapes import cholesky, eigen, givens
 from bayesjoint.arrays import Array
-from bayesjoint.data.table import as_frame
+from bayesjoint.data.frames import as_frame
 from bayesjoint.errors import check_choice, warn
 from bayesjoint.likelihoods import Multivariate
 from bayesjoint.likelihoods.specify import specify
 from bayesjoint.parallel import one_blas_thread
+
+#: A slant beyond this is as good as infinite for the chi-squared approximation.
+STEEPEST = 200
 
 
 @dataclass(frozen=True)
@@ -74,8 +79,8 @@ def skew_alignment_test(
         A *known* ξ, which gives the thesis's test. By default ξ is estimated under each
         hypothesis. Passing an estimate as if it were known rejects far too often.
     parametrization : {"givens", "cholesky"}, default "givens"
-        How Σ is searched: by rotation angles and eigenvalues, or by the modified Cholesky
-        decomposition of its inverse.
+        How Σ is searched in each null fit's last climb: by rotation angles and eigenvalues, or by
+        the modified Cholesky decomposition of its inverse. Both give the same statistics.
 
     Returns
     -------
@@ -92,29 +97,35 @@ def skew_alignment_test(
             raise ValueError(f"location must be {p} finite numbers, one for each variable.")
     formulas = {"formula": ". ~ 1", "scale": "1", "skew": "1", "gate": "1"}
     spec = specify(formulas, frame, "skew_normal", None, 1, None, "drop")
-    search = Search(Multivariate(spec, *spec.training()), location)
+    likelihood = Multivariate(spec, *spec.training())
+    parametrise = givens if parametrization == "givens" else cholesky
     with one_blas_thread(), np.errstate(all="ignore"):
-        nulls = [
-            search.null(j, givens if parametrization == "givens" else cholesky) for j in range(p)
-        ]
-        best = search.unrestricted(nulls)
-        errors = search.errors(best)
-    if best.slant > 200:
+        profile = Profile(likelihood.y, location)
+        nulls, best = maximise(profile)
+        losses = np.array([null.loss for null in nulls])
+        for j, null in enumerate(nulls):
+            if not null.infinite:
+                fit = profile.parameters(null, j)
+                losses[j] -= last_gain(likelihood, fit, j, parametrise, profile.known)
+        location, scatter, skew = profile.parameters(best, None)
+        if profile.known:
+            errors = known_errors(scatter, profile.n)
+        else:
+            errors = observed_errors(likelihood, location, scatter, skew, best.infinite)
+    if best.infinite or skew @ scatter @ skew > STEEPEST**2:
         warn(
             "The unrestricted skewness runs to infinity, so the statistic uses the likelihood's "
             "supremum, and the chi-squared approximation is rough."
         )
-    statistics = np.maximum(
-        [2 * search.likelihood.n * (null.loss - best.loss) for null in nulls], 0
-    )
+    statistics = np.maximum(2 * profile.n * (losses - best.loss), 0)
     pvalue = float(stats.chi2.sf(statistics.min(), p - 1))
     return AlignmentTest(
         float(statistics.min()),
         pvalue,
         p - 1,
         statistics,
-        *eigen(best.scatter),
+        *eigen(scatter),
         *errors,
-        best.location,
-        best.skew,
+        location,
+        skew,
     )
