@@ -7,7 +7,7 @@ ARGS ?=
 # Another value draws other data, chains and examples in the tests.
 SEED ?= 0
 
-.PHONY: setup demo test test-manual lint wheel bench peers papers studies notebooks
+.PHONY: setup demo test test-manual test-oldest lint wheel bench peers papers studies notebooks
 
 setup: $(VENV)/ready
 
@@ -27,6 +27,16 @@ test: setup
 
 test-manual: setup
 	$(BIN)/pytest -q -n 2 -m manual --seed $(SEED)
+
+# The tests again, with each dependency at its lower bound in pyproject.toml.
+test-oldest:
+	python=$$(sh .ci/find-python) && "$$python" -m venv --clear .venv-oldest
+	grep -oE '"[a-z][][a-z0-9-]*>=[0-9.]+' pyproject.toml \
+		| sed -E '/hatchling/d; s/^"//; s/\[.*\]//; s/>=/==/' >.venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/constraints.txt -e ".[data,sklearn,dask]" \
+		hypothesis mpmath polars pytest pytest-xdist
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/cache PYTENSOR_FLAGS=base_compiledir=$(CURDIR)/.venv-oldest/cache \
+		.venv-oldest/bin/pytest -q -n 2 --dist loadfile --seed $(SEED)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -32,7 +32,7 @@ class Model:
     ----------
     formula : str
         ``"y ~ x1 + x2"`` for the location. ``"y1 + y2 ~ x"`` makes a multivariate regression.
-        ``.`` is every other column, and ``0 +`` drops the intercept.
+        ``.`` is every other column but row names, and ``0 +`` drops the intercept.
     data : pandas or polars frame, or dict of columns
         The columns used are copied.
     family : str or Family, default "normal"
@@ -47,7 +47,7 @@ class Model:
     components : int, default 1
         Two or more make a mixture.
     weights : str or array, optional
-        Case weights: a row of weight 2 counts as two rows.
+        Case weights: a row of weight 2 counts as two rows. A Series is aligned by its index.
     missing : {"drop", "raise"}, default "drop"
         What to do with rows that lack a value in a column that is used.
     """

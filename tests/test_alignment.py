@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import generator, numeric_gradient, numeric_hessian, quiet
 from numpy.testing import assert_allclose
@@ -194,3 +195,10 @@ def test_alignment_errors_match_repeated_samples():
     test = bj.skew_alignment_test(z[:100].reshape(-1, 2), [0, 0])
     assert_allclose([*test.eigenvalue_se, *test.eigenvector_se[:, 0]], spread / 10, rtol=0.1)
     assert test.statistics[0] < stats.chi2.isf(1e-6, 1) < test.statistics[1]
+
+
+def test_a_labelled_location_is_aligned_and_row_names_are_left_out(ais):
+    frame = ais[["ht", "bmi"]]
+    expected = bj.skew_alignment_test(frame, [180, 20]).statistics
+    found = bj.skew_alignment_test(frame.assign(rownames=1), pd.Series({"bmi": 20, "ht": 180}))
+    assert_allclose(found.statistics, expected)

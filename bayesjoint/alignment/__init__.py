@@ -12,7 +12,7 @@ from bayesjoint.alignment.profile import Profile
 from bayesjoint.alignment.search import maximise
 from bayesjoint.alignment.shapes import cholesky, eigen, givens
 from bayesjoint.arrays import Array
-from bayesjoint.data.frames import as_frame
+from bayesjoint.data.frames import ROW_NAMES, aligned, as_column, as_frame
 from bayesjoint.errors import check_choice, warn
 from bayesjoint.likelihoods import Multivariate
 from bayesjoint.likelihoods.specify import specify
@@ -88,10 +88,13 @@ def skew_alignment_test(
     """
     check_choice("parametrization", parametrization, ("givens", "cholesky"))
     frame = as_frame(pd.DataFrame(data) if isinstance(data, np.ndarray | list) else data)
+    frame = frame.drop(columns=list(ROW_NAMES), errors="ignore")
     p = frame.shape[1]
     if not 2 <= p < len(frame) - 1:
         raise ValueError("The test needs at least two variables, and more rows than variables.")
     if location is not None:
+        if isinstance(location := as_column(location), pd.Series):
+            location = aligned(location.rename(index=str), frame.columns, "location")
         location = np.asarray(location, float).ravel()
         if location.shape != (p,) or not np.isfinite(location).all():
             raise ValueError(f"location must be {p} finite numbers, one for each variable.")
