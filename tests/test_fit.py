@@ -11,7 +11,7 @@ from helpers import (
     skew_t_normal_logpdf,
     slope,
 )
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -245,7 +245,8 @@ def test_a_penalty_is_the_integral_of_its_printed_derivative(name, t, tau):
     assert_allclose(PENALTIES[name].derivative(np.array(t), tau), slope(name, t, tau), atol=1e-14)
 
 
-@given(stream=st.integers(0, 1000), correlation=st.floats(0, 0.999))
+@given(stream=st.integers(0, 1000), correlation=st.floats(0, 0.9999))
+@example(stream=521, correlation=0.999)
 def test_the_quadratic_step_is_solved(stream, correlation):
     rng = generator(stream)
     hessian = correlation ** np.abs(np.subtract.outer(np.arange(8), np.arange(8)))

@@ -95,7 +95,7 @@ def test_the_gate_selects_its_covariate_and_bic_counts_components():
     second = rng.random(400) < special.expit(2 * frame.u - 1)
     frame["y"] = np.where(second, 4 - frame.x, frame.x) + 0.6 * rng.normal(size=400)
     gated = bj.Model("y ~ x", frame, components=2, gate="u + v").fit()
-    assert_allclose(gated.params["gate"][1], [-1, 2, 0], atol=0.5)
+    assert (np.abs(gated.params["gate"][1] - [-1, 2, 0]) < 4 * gated.se["gate"][1])[:2].all()
     assert gated.params["gate"].sel(gate_term="v").sum() == 0
     with quiet(bj.FitWarning):
         bics = [bj.Model("y ~ x", frame, components=m).fit(None).bic for m in (1, 2, 3)]

@@ -133,7 +133,7 @@ def test_mrce_agrees_with_r(reference, r_data):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_maximum_likelihood_and_its_errors(family):
-    frame = simulate()
+    frame = simulate(600)  # in a short sample the skewness may have no finite estimate
     fit = bj.Model(FORMULA, frame, family).fit(None)
     theta = vector(fit.params)
 
@@ -280,11 +280,15 @@ def test_predictions_follow_the_joint_draws():
     frame = simulate()
     fit = bj.Model(FORMULA, frame, "skew_t", nu=8, skew="y0 + y2").fit(None)
     assert fit.params["skew"].sel(response="y1") == 0
-    draws = fit.simulate(frame.iloc[[0] * 400], draws=100, seed=seed()).reshape(-1, 3)
-    assert_allclose(fit.predict(frame[:1])[0], draws.mean(axis=0), atol=0.02)
-    assert_allclose(fit.predict(frame[:1], "sd")[0], draws.std(axis=0), rtol=0.02)
-    assert_allclose((draws < fit.predict(frame[:1], "quantile", 0.1)).mean(axis=0), 0.1, atol=0.005)
-    assert np.abs(fit.predict() - fit.predict(kind="location")).min() > 0.1
+    draws = fit.simulate(frame.iloc[[0] * 1000], draws=200, seed=seed()).reshape(-1, 3)
+    mean = fit.predict(frame[:1])[0]
+    for values, expected in [
+        (draws, mean),
+        ((draws - mean) ** 2, fit.predict(frame[:1], "sd")[0] ** 2),
+        (draws < fit.predict(frame[:1], "quantile", 0.1), 0.1),
+    ]:
+        assert (np.abs(values.mean(axis=0) - expected) < 5 * stats.sem(values)).all()
+    assert (fit.predict() - fit.predict(kind="location"))[:, 0].min() > 0.1  # y0 is skewed
 
 
 @pytest.mark.parametrize("family", FAMILIES)

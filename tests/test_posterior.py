@@ -230,7 +230,9 @@ def test_mixture_posterior():
     )
     assert post.idata["log_likelihood"]["y"].shape == (2, 400, 200)
     assert_agrees_with_pymc(*target_of(model, "laplace"))
-    assert_allclose(*bj.compare({"post": post, "fit": fit}, folds=4)["elpd"], atol=6)
+    with quiet(bj.SamplingWarning):  # whether a Pareto k is high depends on the chain
+        table = bj.compare({"post": post, "fit": fit}, folds=4)
+    assert -table["elpd_diff"].iloc[1] < 3 + 4 * table["dse"].iloc[1]
 
 
 @pytest.mark.parametrize("prior", ["laplace", "horseshoe"])
@@ -333,11 +335,14 @@ def test_a_saved_posterior(post, data, tmp_path):
     xr.testing.assert_equal(loaded.idata, post.idata)
 
 
-def test_a_weighted_row_is_left_out_whole_by_both_engines(data):
-    model = bj.Model("y ~ 1", data[:50], weights=np.tile([1, 3], 25))
-    post = model.sample(seed=seed())
-    elpd = bj.compare({"post": post, "fit": model.fit()})["elpd"]
-    one_case_left_out = az.loo(post.idata, pointwise=True).elpd_i.values @ np.tile([1, 3], 25)
+def test_a_weighted_row_is_left_out_whole_by_both_engines():
+    """The errors are uniform, so that no row sways the posterior."""
+    y, w = generator().uniform(size=50), np.tile([1, 3], 25)
+    model = bj.Model("y ~ 1", {"y": y}, weights=w)
+    with quiet(UserWarning):
+        post = model.sample(seed=seed(), draws=4000)
+        elpd = bj.compare({"post": post, "fit": model.fit()})["elpd"]
+        one_case_left_out = az.loo(post.idata, pointwise=True).elpd_i.values @ w
     assert abs(elpd["post"] - elpd["fit"]) < abs(one_case_left_out - elpd["post"])
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from helpers import seed
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -32,7 +33,10 @@ def test_pipelines_and_searches(data):
     grid = {"jointregressor__scale": ["1", "."]}
     search = GridSearchCV(pipeline, grid, scoring=log_density_score, cv=3).fit(X, data.y)
     assert search.best_params_ == {"jointregressor__scale": "."}
-    assert np.min(cross_val_score(pipeline, X, data.y, cv=3)) > 0.7
+    unpenalised = pipeline.set_params(jointregressor__penalty=None)
+    assert_allclose(
+        *(cross_val_score(e, X, data.y, cv=3) for e in (unpenalised, LinearRegression()))
+    )
 
 
 def test_an_index_that_contradicts_the_order_is_refused(data):

@@ -116,6 +116,11 @@ class Regression(Likelihood):
             theta[chosen] = np.linalg.solve(matrix, x @ (w * (target - self.offsets[block])))
         return theta
 
+    def row_order(self) -> Array:
+        """Sort the rows by their values, so that random starts ignore the order they came in."""
+        ties = np.cos(np.arange(len(self.x))) @ self.x
+        return np.lexsort((self.w, ties.astype(np.float32), self.y.astype(np.float32)))
+
     def thinned(self, rows: Array) -> Self:
         """Return the likelihood of a few rows, in the same θ."""
         other = self.reweighted(self.w[rows])

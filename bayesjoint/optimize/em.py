@@ -42,8 +42,10 @@ def climb(
     return SOLVERS[solver](mixture).minimize(shrinkage, mixture.evaluate(near), tolerance)
 
 
-def _partitions(mixture: Mixture, allowed: Array, rng: np.random.Generator) -> Iterator[Array]:
-    """Yield assignments of the rows to components."""
+def _partitions(
+    mixture: Mixture, allowed: Array, order: Array, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield assignments of the rows to components, drawing the rows in this order."""
     one, m, w = mixture.component, mixture.m, mixture.w
     y, x = one.linked_y - one.offsets[0], one.design(0)[allowed[one.slices[0]]]
     residuals = one.linked_y - one.predictors(starts.least_squares(one, w, allowed))[0]
@@ -54,11 +56,11 @@ def _partitions(mixture: Mixture, allowed: Array, rng: np.random.Generator) -> I
     for values in (residuals, y, np.abs(residuals)):
         yield np.searchsorted([quantile(values, w, j / m) for j in range(1, m)], values)
     for _ in range(_RANDOM_STARTS * min(m - 1, 3)):
-        yield rng.integers(m, size=len(w))
+        yield rng.integers(m, size=len(w))[np.argsort(order)]
         # Planes through a few rows each, with the rows near them, find narrow components.
         labels = np.full(len(w), m - 1)
         for j in range(m - 1):
-            rest = np.flatnonzero(labels == m - 1)
+            rest = order[labels[order] == m - 1]
             rows = rng.choice(rest, (20, max(len(x), 1)))
             planes = np.linalg.pinv(x.T[rows]) @ y[rows][..., None]
             distances = np.abs(y[rest] - planes[..., 0] @ x[:, rest])
@@ -98,14 +100,16 @@ def _ranked(mixture: Mixture, found: list[Solution]) -> list[Solution]:
 def maxima(mixture: Mixture, free: Shrinkage, options: Options) -> list[Solution]:
     """Find local maxima from many partitions of the rows, best first."""
     rng, enough = np.random.default_rng(options.seed), max(2000, 40 * mixture.size)
+    # The papers' solver keeps its answers, which go with the rows' given order.
+    order = np.arange(len(mixture.w)) if options.solver == "lqa" else mixture.row_order()
     if len(mixture.w) > 2 * enough:
-        sample = mixture.thinned(np.sort(rng.choice(len(mixture.w), enough, replace=False)))
+        sample = mixture.thinned(np.sort(rng.choice(order, enough, replace=False)))
         best = maxima(sample, free, options)[:2]
         return _ranked(mixture, [climb(mixture, free, s.point.theta, LOOSE) for s in best])
     allowed, is_skew = free.each(free.tau == 0), mixture.part("skew")
     # A free intercept makes λ = 0 stationary, and a drifting λ spoils early steps in any case.
     symmetric = free.only(allowed & ~is_skew)
-    partitions = list(_partitions(mixture, allowed[mixture.of_component(0)], rng))
+    partitions = list(_partitions(mixture, allowed[mixture.of_component(0)], order, rng))
 
     def short(labels: Array) -> Solution:
         return _em(mixture, symmetric, _from_partition(mixture, labels, allowed), _SHORT_RUN)

@@ -10,6 +10,10 @@ from bayesjoint.arrays import Array
 from bayesjoint.jit import jit
 from bayesjoint.linalg import factorise, substitute
 
+#: After this many sweeps, each is taken to be reviving the entry that the last Newton step set to
+#: zero. Newton steps then follow one another, until one is not cut short.
+_ZIGZAG = 50
+
 
 @jit
 def norm(x: Array, a: int, b: int) -> float:
@@ -77,7 +81,7 @@ def solve(
     Newton step on the others follows whenever the sweeps have cost as much as that step does.
     """
     waited = 0
-    for _ in range(400):
+    for sweep in range(400):
         shift, active = 0.0, 0
         for g in range(len(slopes)):
             j = edges[g]
@@ -97,7 +101,9 @@ def solve(
             return
         waited += 1
         if waited > 1 + active * active / (3 * len(x)):
-            _newton_step(hessian, gradient, x, edges, slopes, lower, upper)
+            for _ in range(1 if sweep < _ZIGZAG else len(x)):
+                if not _newton_step(hessian, gradient, x, edges, slopes, lower, upper):
+                    break
             waited = 0
 
 
@@ -124,8 +130,8 @@ def _newton_step(
     slopes: Array,
     lower: Array,
     upper: Array,
-) -> None:
-    """Step in the entries where the objective is smooth, as far as the first kink or bound."""
+) -> bool:
+    """Step in the entries where the objective is smooth, and tell if a kink or bound stopped it."""
     free, group, count = np.empty(len(x), np.int64), np.empty(len(x), np.int64), 0
     for g in range(len(slopes)):
         if slopes[g] == 0 or norm(x, edges[g], edges[g + 1]) > 0:
@@ -144,7 +150,7 @@ def _newton_step(
             if ratio and group[b] == g and edges[g + 1] > edges[g] + 1:
                 matrix[a, b] += ratio * ((a == b) - x[j] * x[free[b]] / size**2)
     if not factorise(matrix):
-        return
+        return False
     substitute(matrix, step)
     # Stopping every entry at its own kink often helps more, so that is tried first.
     first = 1.0
@@ -155,7 +161,8 @@ def _newton_step(
         first = min(first, (end - x[j]) / step[a]) if step[a] else first
     for length in (1.0, min(first, 0.5), first / 8):
         if _try_step(hessian, gradient, x, edges, slopes, lower, upper, free, step, length):
-            return
+            return first < 1 - 1e-9
+    return False
 
 
 @jit

@@ -70,7 +70,9 @@ def maxima(joint: Joint, free: Shrinkage, seed: int) -> list[Solution]:
     """Find the local maxima over the entries that `free` leaves unpenalised, best first."""
     rng, enough = np.random.default_rng(seed), max(2000, 40 * joint.size)
     if len(joint.w) > 4 * enough:
-        found = _from_sample(joint, free, np.sort(rng.choice(len(joint.w), enough, False)), seed)
+        # Without skewness there is one maximum, and any sample leads to it.
+        rows = joint.row_order() if joint.part("skew").any() else len(joint.w)
+        found = _from_sample(joint, free, np.sort(rng.choice(rows, enough, False)), seed)
         if found and found[0].converged:
             return found
     solver, allowed, is_skew = Newton(joint), free.each(free.tau == 0), joint.part("skew")
