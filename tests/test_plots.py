@@ -49,15 +49,19 @@ def test_the_path_marks_the_choice_and_names_stay_text(data, kind):
 
 
 def test_plots_of_one_kind(data):
-    mixture = bj.plots.components(model_of("mixture", data).fit(), "a")
-    assert len(mixture.collections[1].get_offsets()) == (data.mixed != data.y).sum()
+    fit = model_of("mixture", data).fit()
+    points = bj.plots.components(fit, "a").collections[1].get_offsets()
+    assert_allclose(points, data.loc[fit.membership()[:, 1] > 0.5, ["a", "mixed"]])
     curve = bj.plots.error_density(model_of("kernel", data).fit()).lines[0]
     assert 0.95 < np.trapezoid(curve.get_ydata(), curve.get_xdata()) < 1.001
     several = model_of("multivariate", data, family="skew_t").fit(None)
     precision = several.params["precision"].values
     partial = bj.plots.heatmaps(several).axes[1].images[0].get_array()
     assert_allclose(partial[0, 1], -precision[0, 1] / np.sqrt(precision[0, 0] * precision[1, 1]))
-    assert bj.plots.marginal_skewness(several).lines[1].get_ydata()[0] > 0
+    variance = np.linalg.inv(precision)  # Azzalini and Capitanio (1999), section 4.1
+    eta, rest = several.params["skew"].values, variance[1, 1] - variance[0, 1] ** 2 / variance[0, 0]
+    slant = variance[0] @ eta / np.sqrt(variance[0, 0] * (1 + eta[1] ** 2 * rest))
+    assert_allclose(bj.plots.marginal_skewness(several).lines[1].get_ydata()[0], slant)
     with pytest.raises(ValueError, match="response="):
         bj.plots.density(several)
 

@@ -126,7 +126,8 @@ def test_predictions_average_over_the_draws(post, data):
         post.predict(new, "sd") ** 2, (family.sd(*given) ** 2).mean(axis=1) + means.var(axis=1)
     )
     estimate, lower, upper = post.predict(new, "quantile", 0.9, interval=0.9)
-    assert_allclose(family.cdf(estimate[:, None], *given).mean(axis=1), 0.9, atol=0.003)
+    below = family.cdf(estimate[:, None], *given)  # the quantile itself rests on 400 of the draws
+    assert (np.abs(below.mean(axis=1) - 0.9) < 5 * below.std(axis=1) / np.sqrt(400)).all()
     assert ((lower < estimate) & (estimate < upper)).all()
 
 

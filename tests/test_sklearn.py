@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 from helpers import seed
 from numpy.testing import assert_allclose
