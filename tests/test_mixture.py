@@ -86,8 +86,8 @@ def test_every_family_separates_two_lines(data, family):
     with quiet(bj.FitWarning):
         fit = bj.Model("mixed ~ a + b", data, family, components=2).fit()
     assert fit.converged
-    clear = 3 * data.a - data.b > -6  # there the lines are at least 6 apart
-    assert_allclose((fit.membership()[:, 1] > 0.5)[clear], (data.mixed != data.y)[clear])
+    # Even the true model puts a row wrong now and then, where a tail reaches the other line.
+    assert ((fit.membership()[:, 1] > 0.5) != (data.mixed != data.y)).sum() <= 4
 
 
 def test_the_gate_selects_its_covariate_and_bic_counts_components():

@@ -82,4 +82,4 @@ def test_quantiles_along_factors_and_dates(data, x):
     assert_allclose([min(drawn), max(drawn)], [expected.min(), expected.max()])
     ax.figure.canvas.draw()
     ticks = {label.get_text() for label in ax.get_xticklabels()}
-    assert ticks >= {"g": {*"uvw"}, "flag": set()}.get(x, {"Feb"})
+    assert ticks >= {"g": {*"uvw"}, "flag": {"False", "True"}}.get(x, {"Feb"})

@@ -30,10 +30,11 @@ class CovariateAxis:
         table, designs = result.likelihood.table, result.spec.designs.values()
         column, time, days = table.columns[x], table.times.get(x), _days(result, x)
         is_text = isinstance(column, pd.Categorical)
-        self.ax, self._levels = ax, is_text and days is None
+        is_boolean = x in table.exact and set(table.exact[x].categories) <= {"False", "True"}
+        self.ax, self._levels = ax, (is_text or is_boolean) and days is None
         self.values: Any = column if days is None else days
         if self._levels:
-            self.values = np.unique(column.codes, return_inverse=True)[1]
+            self.values = np.unique(table.factor(x).codes, return_inverse=True)[1]
         grid, first = np.unique(self.values, return_index=True)
         self.grid: Any = grid
         coded = any(x in factor.columns() for design in designs for factor in design.levels)
@@ -45,7 +46,7 @@ class CovariateAxis:
             self.rows.columns[x] = self.grid
         ax.set_xlabel(plain(x) + " (days)" * (time == "duration"))
         if self._levels:
-            names = [plain(level) for level in self.rows.columns[x]]
+            names = [plain(level) for level in self.rows.factor(x)]
             slanted = {"rotation": 30, "ha": "right"} if len("".join(names)) > 50 else {}
             ax.set_xticks(self.grid, names, **slanted)
             self.values = self.values + np.random.default_rng(0).uniform(-0.2, 0.2, len(column))

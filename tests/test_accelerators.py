@@ -1,0 +1,95 @@
+"""Every derivative written by hand agrees with the model's graph, at a random θ."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from helpers import generator, quiet
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayesjoint as bj
+from bayesjoint import optimize
+from bayesjoint.optimize.shrinkage import Shrinkage
+
+ONE, SEVERAL = "y ~ a + g + offset(b)", "y + other + mixed ~ a + g + offset(b)"
+MIXED = {"formula": "mixed ~ a + offset(b)", "scale": "c", "components": 3, "gate": "d + g"}
+MODELS = {
+    **{
+        name: {
+            "formula": "unit ~ a + g + offset(b / 9)",
+            "family": name,
+            "scale": "c + offset(d / 9)",
+        }
+        | ({"skew": "d"} if "skew" in family.parameters else {})
+        for name, family in bj.FAMILIES.items()
+    },
+    "fixed nu": {"formula": ONE, "family": "skew_t", "nu": 4},
+    "mixture with gates and free nu": MIXED | {"family": "skew_t_normal", "skew": "d"},
+    "mixture with constant weights": MIXED | {"family": "student_t", "nu": 5, "gate": "1"},
+    "several normal": {"formula": SEVERAL},
+    "several with free nu": {"formula": SEVERAL, "family": "student_t"},
+    "several, some skewed": {"formula": SEVERAL, "family": "skew_normal", "skew": "y + mixed"},
+    "several skewed, with free nu": {"formula": SEVERAL, "family": "skew_t"},
+    "kernel, mean": {"formula": ONE, "family": bj.Kernel(intercept="mean")},
+    "kernel, median": {"formula": ONE, "family": bj.Kernel(intercept="median")},
+}
+
+
+def plain_function(inputs, outputs):
+    return pytensor.function(
+        inputs, outputs, mode=pytensor.Mode("py", "merge"), on_unused_input="ignore"
+    )
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_an_objective_agrees_with_its_graph(data, name):
+    rng, rows = generator(), data[:30].assign(unit=lambda d: d.y / 50, g=list("uvw") * 10)
+    model = bj.Model(data=rows, weights=rng.integers(1, 4, 30), **MODELS[name])
+    likelihood = optimize.with_constants(model._likelihood(True), ())
+    theta = rng.uniform(-0.3, 0.3, likelihood.size)
+    theta[likelihood.part("precision")] += np.eye(3)[np.triu_indices(3)][
+        : likelihood.part("precision").sum()
+    ]
+    theta[likelihood.part("nu")] += 2
+
+    x, w = pt.vector(shape=theta.shape), pt.dvector()
+    arrays = {key: pt.constant(value) for key, value in likelihood.graph_data().items()}
+    total = w @ likelihood.graph(arrays | {"w": w}, [x[at] for at in likelihood.slices])
+    function = plain_function([x, w], [total, *pytensor.grad(total, [x, w])])
+    point, (total, gradient, _) = likelihood.evaluate(theta), function(theta, likelihood.w)
+    assert_allclose(-likelihood.n * point.loss, total, rtol=1e-10)
+    assert_allclose(-likelihood.n * point.gradient, gradient, rtol=1e-7, atol=1e-7)
+
+    for index in (np.arange(len(theta)), np.arange(1, len(theta), 2)):
+        # The graph's gradients along a random line give curvatures, and each row's score.
+        line = np.zeros(len(theta))
+        line[index] = rng.normal(size=len(index))
+        ends = (function(theta + step * line, likelihood.w) for step in (1e-6, -1e-6))
+        _, curvature, scores = ((above - below) / 2e-6 for above, below in zip(*ends, strict=True))
+        found = -likelihood.n * likelihood.hessian(point, index) @ line[index]
+        assert_allclose(found, curvature[index], rtol=1e-5, atol=1e-4)
+        if not (name.startswith("kernel") and 0 in index):  # its intercept maximises nothing
+            found = line[index] @ likelihood.score_covariance(point, index) @ line[index]
+            assert_allclose(found, np.cov(scores, aweights=likelihood.w, ddof=0), rtol=1e-5)
+
+    params = likelihood.graph_params(x)
+    for key, value in zip(params, plain_function([x], list(params.values()))(theta), strict=True):
+        assert_allclose(likelihood.unpack(theta[None])[key][0], value, atol=1e-10, err_msg=key)
+
+
+def test_the_weak_ridge_and_the_penalty_agree_with_the_priors_graph(data):
+    data["y"] = stats.chi2.ppf((generator().permutation(200) + 0.5) / 200, 1)
+    model = bj.Model("y ~ 1", data, "skew_normal", scale="c + g", skew="d")
+    with quiet(bj.FitWarning):
+        fit = model.fit("lasso", tau=0.01, adaptive=False)
+    assert fit.weak_penalty
+    likelihood, pymc = model._likelihood(True), model.to_pymc(fit.prior)
+    shrinkage = Shrinkage.over(likelihood, bj.Lasso(), ()).with_ridge(likelihood).times(0.01)
+    theta = generator(1).uniform(-0.3, 0.3, likelihood.size)
+    at = {v.name: theta[s] for v, s in zip(pymc.value_vars, likelihood.slices, strict=True)}
+    logp, gradient = pymc.compile_fn([pymc.logp(), pymc.dlogp()], mode="FAST_COMPILE")(at)
+    point = likelihood.evaluate(theta)
+    sparse = shrinkage.each(shrinkage.slopes(theta) / shrinkage.norms(theta)) * theta
+    assert_allclose(-logp / 200, point.loss + shrinkage.value(theta))
+    assert_allclose(-gradient / 200, shrinkage.smooth_gradient(point) + sparse)
