@@ -106,7 +106,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     from bayesjoint.errors import BayesjointWarning, printable
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        print(printable(f"warning: {commands.in_flags(str(message))}"), file=sys.stderr)
+        if not isinstance(message, DeprecationWarning | FutureWarning):  # those are for programmers
+            print(printable(f"warning: {commands.in_flags(str(message))}"), file=sys.stderr)
 
     try:
         with warnings.catch_warnings():

@@ -167,6 +167,9 @@ def test_numbers_survive_exactly(tmp_path_factory, values, style):
         (f"id,x\n{2**63 + 1},{2**53 + 1}\n1,\n", {"id": [2**63 + 1, 1], "x": [2**53 + 1, None]}),
         (f"id\n{10**30 + 1}\n1\n", {"id": [str(10**30 + 1), "1"]}),
         ('y,g\n1,"NA"\n2,NA\n3,Na\n', {"y": [1, 2, 3], "g": ["NA", None, "Na"]}),
+        ("x\n0.5\n0.50\n", {"x": [0.5, 0.5]}),
+        (",g,y\nOhio,u,\nUtah,v,2\n", {"g": ["u", "v"], "y": [None, 2]}),
+        ('"g" "y"\n"Ohio" "u" NA\n"Utah" "v" 2\n', {"g": ["u", "v"], "y": [None, 2]}),
         ("y,g\n1,none\n", {"y": [1], "g": ["none"]}),
         ("day,b\n2020-01-31,TRUE\n", {"day": ["2020-01-31"], "b": ["TRUE"]}),
         ("y,g\n1,a\n,\n3,b\n,\n\n", {"y": [1, None, 3, None], "g": ["a", None, "b", None]}),
@@ -213,7 +216,19 @@ def test_no_code_page_is_guessed(tmp_path, text, encoding):
 
 
 def test_western_text_needs_no_option(tmp_path):
-    words = ["ação", "été", "Süß", "µg/m³", "°C", "l’an", "5 €", "“naïve”", "À"]
+    words = [
+        "ação",
+        "été",
+        "Süß",
+        "µg/m³",
+        "°C",
+        "l’an",
+        "5 €",
+        "“naïve”",
+        "À",
+        "¿Qué?",
+        "Nescafé®",
+    ]
     assert read(tmp_path, "\n".join(["g", *words]).encode("cp1252"))["g"].tolist() == words
 
 

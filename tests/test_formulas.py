@@ -80,6 +80,8 @@ def test_frames_and_dicts_agree(data):
             "I((a > 0) * (b < 1)) + maximum(a <= 0, k == 1)",
         ),
         ("I(k %% 2) + I(k %/% 2) + sin(pi * a)", "I(k == 1) + I(k == 2) + sin(np.pi * a)"),
+        ("splines::bs(a, 4) + I(k == 1L)", "bs(a, df=4) + I(k == 1)"),
+        ("0 + starts_with('y') - y", "0 + y2"),
         ("(0 + a) + g", "0 + a + g"),
     ],
 )
@@ -229,6 +231,7 @@ def test_a_model_too_large_is_refused(terms, arguments):
         ("y ~ I(g == c('u', 'v'))", "%in%"),
         ("y ~ I(a * b %% 2)", "brackets"),
         ("y ~ I(g > 'u')", "only with =="),
+        ("y ~ relevel(g, ref=2)", "position"),
         ("y ~ d$a", "without its frame"),
         ("g ~ a", "must hold numbers"),
         ("y ~ log(a)", r"'log\(a\)' is infinite or undefined"),

@@ -255,3 +255,29 @@ def test_weights_that_are_no_counts_warn(data):
             bj.Model("y ~ a", data, weights=doubtful)
     for sound in (w, np.round(20 * w), 1 + ROWS**2):
         bj.Model("y ~ a", data, weights=sound)
+
+
+def test_single_precision_compares_as_it_is_written(data):
+    dose = np.array([0.1, 0.2, 0.3])[ROWS % 3]
+    for trained in (dose, dose.astype("float32")):
+        fit = bj.Model("y ~ I(dose == 0.1) + I(dose > 0.2)", data.assign(dose=trained)).fit(None)
+        for new in (dose, dose.astype("float32")):
+            assert_allclose(fit.predict({"dose": new}), means(data, dose))
+
+
+def test_a_boolean_computes_in_any_spelling_and_warns_where_r_differs(data):
+    flag = data.a > 0
+    for spell in BOOLEANS.values():
+        fit = bj.Model("y ~ I(!b * 2)", data.assign(b=spell(flag))).fit(None)
+        assert_allclose(fit.predict(), means(data, flag))
+    with pytest.warns(bj.DataWarning, match="In a:b, the Boolean 'b' counts as 1 or 0"):
+        bj.Model("y ~ a:b", data.assign(b=flag))
+
+
+def test_a_year_and_month_are_not_taken_for_a_number(data):
+    data["m"] = np.array(["2019.01", "2019.10"])[ROWS % 2]
+    fit = bj.Model("y ~ date(m)", data).fit(None)
+    assert_allclose(fit.params["location"][1] * 273, data.y[1::2].mean() - data.y[::2].mean())
+    with pytest.raises(ValueError, match="decimals is no date"):
+        bj.Model("y ~ date(m)", data.astype({"m": float}))
+    assert read_dates(["20-May-03"], ["ymd"])[0] == read_dates(["2020-05-03"])[0]

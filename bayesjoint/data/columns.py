@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesjoint.arrays import Array
 from bayesjoint.data import dates
-from bayesjoint.data.levels import BOOLEANS, as_factor, label, respelt
+from bayesjoint.data.levels import BOOLEANS, as_factor, label, one_spelling, respelt
 from bayesjoint.data.table import Table
 from bayesjoint.errors import closest, listing
 
@@ -47,9 +47,9 @@ def read_like(frame: pd.DataFrame, names: Sequence[str], uses: Uses, training: T
     for name in names:
         known = training.columns[name]
         if isinstance(known, pd.Categorical) and name not in uses.dates:
-            table.columns[name] = respelt(
-                _levels(frame[name]), known.categories, name in table.columns
-            )
+            values = getattr(frame[name].dtype, "categories", frame[name])
+            numbers = values.dtype.kind in "fiub"
+            table.columns[name] = respelt(_levels(frame[name]), known.categories, numbers)
             continue
         if name not in table.columns:
             _read_other_like(frame[name], name, uses, table, training.times.get(name))
@@ -90,14 +90,17 @@ def _read_numeric(frame: pd.DataFrame, names: Sequence[str]) -> Table:
 
 def _is_inexact(column: pd.Series, values: Array) -> bool:
     """Tell whether a column's doubles would not compare as its own values do."""
-    if column.dtype.kind == "f":
-        return "64" not in str(column.dtype) and "double" not in str(column.dtype)
     is_text = pd.api.types.infer_dtype(column) == "string"
-    return is_text or bool((np.abs(values) >= LARGEST_EXACT).any())
+    return is_text or (column.dtype.kind != "f" and bool((np.abs(values) >= LARGEST_EXACT).any()))
 
 
 def _text(column: pd.Series) -> pd.Series:
-    labels = [label(value) for value in column.astype(object)]
+    values = column.to_numpy(object)
+    if pd.api.types.infer_dtype(values) == "string":
+        codes, distinct = pd.factorize(values)
+        labels = np.array([*map(str.strip, distinct), ""], object)[codes]
+    else:
+        labels = np.array([label(value) for value in values], object)
     return pd.Series(labels, column.index, dtype=object).mask(column.isna().to_numpy(), "")
 
 
@@ -123,7 +126,7 @@ def _read_other(column: pd.Series, name: str, uses: Uses, table: Table) -> None:
     elif column.dtype.kind == "c":
         raise TypeError(f"Column {name!r} holds {column.dtype}. Convert it to real numbers.")
     elif isinstance(column.dtype, pd.CategoricalDtype):
-        table.columns[name] = as_factor(column)
+        table.columns[name] = one_spelling(as_factor(column))
     elif pd.api.types.infer_dtype(column) == "boolean":
         table.columns[name] = column.astype("boolean").to_numpy(float, na_value=np.nan)
     else:
@@ -139,13 +142,15 @@ def _read_other_like(
     text = _text(column)
     lower = text.str.lower()
     absent = lower.isin(MISSING)
-    if time and name not in uses.dates:
+    if time:
         factor = pd.Categorical(text.mask(absent))
         try:
             days, kind = dates.read_times(factor.categories.tolist(), time == "duration")
+            table.columns[name], table.times[name] = np.append(days, np.nan)[factor.codes], kind
         except ValueError as error:
-            raise ValueError(f"Column {name!r} must hold {time}s, but {error}.") from None
-        table.columns[name], table.times[name] = np.append(days, np.nan)[factor.codes], kind
+            if name not in uses.dates:
+                raise ValueError(f"Column {name!r} must hold {time}s, but {error}.") from None
+            table.columns[name] = as_factor(factor)  # the formula may know their order
     elif (lower.isin(BOOLEANS) | absent).all():
         table.columns[name] = lower.map(BOOLEANS).to_numpy(float)
     else:
@@ -154,12 +159,12 @@ def _read_other_like(
 
 def _read_text(text: pd.Series, name: str, uses: Uses) -> Any:
     """Return numbers if all the text is numbers or missing, and else a factor."""
+    if name in uses.dates:
+        return as_factor(text.mask(text.str.lower().isin(MISSING)))
     absent = text.str.lower().isin(MISSING) if name not in uses.factors else text == ""
     wrong = (pd.to_numeric(text.mask(absent), errors="coerce").isna() & ~absent).to_numpy()
     if not wrong.any():
         return text.mask(absent, "nan").to_numpy().astype(float)  # unlike pandas, this rounds right
-    if name in uses.dates:
-        return as_factor(text.mask(text.str.lower().isin(MISSING)))
     if name not in uses.factors and (
         wrong.sum() < (~absent).sum() / 2
         or text[~absent].str.fullmatch(r"[-+<>$€£]?\s*[\d.,\s']*\d\s*%?").mean() > 0.5
@@ -172,4 +177,4 @@ def _read_text(text: pd.Series, name: str, uses: Uses) -> Any:
             f"Column {name!r} looks numeric, but row {text.index.tolist()[first]!r} holds "
             f"{text.iloc[first]!r} ({wrong.sum()} such in all). {advice}"
         )
-    return as_factor(text.mask(text == ""))
+    return one_spelling(as_factor(text.mask(text == "")))

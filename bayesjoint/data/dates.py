@@ -43,8 +43,11 @@ def in_days(column: pd.Series, kind: str) -> Array:
         column = column.astype(object)
     if kind == "duration":
         return pd.to_timedelta(column).to_numpy() / _DAY
-    moments = pd.to_datetime(column, utc=True, format="ISO8601").dt.tz_localize(None)
-    return (moments.to_numpy() - np.datetime64(_EPOCH)) / _DAY
+    try:
+        moments = pd.to_datetime(column, utc=True, format="ISO8601").dt.tz_localize(None).to_numpy()
+    except pd.errors.OutOfBoundsDatetime:  # pandas 2 counts nanoseconds, from 1677 on
+        moments = np.array(column.where(column.notna(), None), "datetime64[us]")
+    return (moments - np.datetime64(_EPOCH)) / _DAY
 
 
 def from_days(days: Array) -> pd.DatetimeIndex:
@@ -72,7 +75,7 @@ def _day(year: str, month: str, day: str) -> int | None:
     return None
 
 
-def _readings(text: str) -> tuple[dict[str, float], bool]:
+def _readings(text: str, orders: Sequence[str] = ORDERS) -> tuple[dict[str, float], bool]:
     """Return the date under each order that fits, and whether its year is written in full.
 
     A spelling that shows its own order, as ISO's and "3 May 2020" do, fits every order.
@@ -93,7 +96,9 @@ def _readings(text: str) -> tuple[dict[str, float], bool]:
     named = any(field.isalpha() for field in fields)
     if found and full and (named or "ymd" in found):
         return dict.fromkeys(ORDERS, next(iter(found.values()))), True
-    if named and "dmy" in found:  # as spreadsheets write 03-May-20
+    if (
+        named and "dmy" in found and not (len(orders) == 1 and orders[0] in found)
+    ):  # as spreadsheets write 03-May-20
         return dict.fromkeys(ORDERS, found["dmy"]), False
     return found, full
 
@@ -111,7 +116,7 @@ def read_dates(texts: Sequence[str], orders: Sequence[str] = ORDERS) -> tuple[Ar
     if all(re.match(r"\d{4}-\d\d-\d\d($|[ T]\d\d:)", text) for text in texts):
         with contextlib.suppress(ValueError):
             return in_days(pd.Series(texts, dtype=object), "date"), list(orders)
-    readings, full = zip(*map(_readings, texts), strict=True)
+    readings, full = zip(*(_readings(text, orders) for text in texts), strict=True)
     fitting = list(orders)
     for text, found in zip(texts, readings, strict=True):
         if not found:
@@ -122,8 +127,8 @@ def read_dates(texts: Sequence[str], orders: Sequence[str] = ORDERS) -> tuple[Ar
     for text, found in zip(texts, readings, strict=True):
         if len({found[order] for order in fitting}) > 1:
             raise ValueError(
-                f"{text!r} may be in any of the orders {listing(fitting)}. Say which, as in "
-                f"date(x, order={fitting[-2]!r})"
+                f"{text!r} may be in any of the orders {listing(fitting)}. Write the year first, "
+                f"or fit a column of such text as date(x, order={fitting[-2]!r})"
             )
     days = np.array([found[fitting[0]] for found in readings])
     ahead = ~np.array(full) & (days > (datetime.date.today() - _EPOCH).days)

@@ -132,6 +132,15 @@ def _operator(node: ast.expr) -> type | None:
     return None
 
 
+def _undo_single(column: Any, constants: Any) -> Any:
+    """Make a value such as 0.1 that has been in single precision equal that constant again."""
+    for constant in constants if isinstance(constants, list) else [constants]:
+        if isinstance(column, np.ndarray) and isinstance(constant, np.float64):
+            single = np.float64(np.float32(constant))
+            column = np.where(column == single, constant, column) if single % 1 else column
+    return column
+
+
 class _Evaluation:
     def __init__(self, table: Table, state: dict[Any, Any]) -> None:
         self.table, self.state = table, state
@@ -159,7 +168,9 @@ class _Evaluation:
         if isinstance(node, ast.Compare) and any(
             isinstance(v, str | pd.Categorical) for v in values
         ):
-            raise TypeError("text can be compared only with == and !=. For dates, write date(x)")
+            raise TypeError(
+                "text can be compared only with == and !=. If it holds dates, write date(x)"
+            )
         function, arguments = _OPERATORS[op or type(None)], [numbers(value) for value in values]
         return 1.0 * (reduce(function, arguments) if len(arguments) > 1 else function(*arguments))
 
@@ -197,7 +208,8 @@ class _Evaluation:
                 return found[0]
             return value
 
-        return [days(self.value(side)) for side in sides]
+        left, right = (days(self.value(side)) for side in sides)
+        return [_undo_single(left, right), _undo_single(right, left)]
 
     def _spelt(self, node: ast.expr) -> Spelt:
         """Evaluate to a factor whose levels are named as the data's own values."""

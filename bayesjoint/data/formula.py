@@ -150,6 +150,7 @@ class _Expansion:
         self.names, self.strict = Names(columns), strict
         self.named: set[Factor] = set()
         self.dotted: set[str] = set()
+        self.selects = False
 
     def read(self, text: str, start: _Terms) -> list[Term]:
         pieces = text.split("+")
@@ -202,7 +203,7 @@ class _Expansion:
         for name in removed.columns:
             if name not in self.names.columns:
                 raise ValueError(f"No column {name!r} to remove. {closest(name, self.available)}")
-        passed_over = self.dotted and all(factor in self.taken for factor in removed.factors)
+        passed_over = self.selects and all(factor in self.taken for factor in removed.factors)
         if not self.strict or terms.keys() & seen or (passed_over and removed.factors):
             return
         if _INTERCEPT in terms and not outermost:
@@ -226,7 +227,7 @@ class _Expansion:
         if isinstance(node, Factor):
             return self._factor(node)
         if node == DOT:
-            self.dotted.update(self.available)
+            self.dotted, self.selects = set(self.available), True
             return _terms((Factor(name),) for name in self.available)
         if node.text != "1":
             raise SyntaxError(
@@ -280,6 +281,7 @@ class _Expansion:
                 return _terms([(factor,)])
         if not names:
             raise ValueError(f"{factor.label} matches no column.")
+        self.selects = True
         return _terms((Factor(name),) for name in names)
 
     def _position(self, node: ast.expr) -> int:

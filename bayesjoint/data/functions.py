@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from bayesjoint.data import dates, limits
-from bayesjoint.data.levels import as_factor, label, respelt, spellings
+from bayesjoint.data.levels import BOOLEANS, as_factor, is_boolean, label, respelt, spellings
 from bayesjoint.errors import listing
 
 _ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
@@ -38,7 +38,7 @@ _ADVICE = {
     "min max clip": "Write minimum(a, b) or maximum(a, b).",
     "ifelse where if_else cut": "Compare, as in I(x > 0), or multiply by it, as in I(a * (x > 0)).",
     "as.Date ymd dmy mdy to_datetime pd.to_datetime": "Write date(x).",
-    "as.numeric as.integer as.double float int": "Numbers, Booleans and dates need no converting.",
+    "as.numeric as.integer as.double float int": "Convert a factor to numbers in the data.",
     "ordered as.ordered as.character str": "For a factor, write C(g).",
     "Sum Helmert Poly Diff contr.sum contr.helmert contr.poly contr.treatment": REFERENCE_ADVICE,
     "cbind": "Join covariates with +. cbind may stand only for the whole left of '~'.",
@@ -57,6 +57,8 @@ def numbers(value: Any) -> Any:
     """Return a value as doubles, if arithmetic has a meaning for it."""
     if isinstance(value, int):
         return np.float64(str(int(value)))
+    if isinstance(value, pd.Categorical) and is_boolean(value):
+        return np.array([*(BOOLEANS[c.lower()] for c in value.categories), np.nan])[value.codes]
     if not isinstance(value, np.ndarray | np.float64):
         raise TypeError("arithmetic needs numbers, not text, a list or a basis")
     return value
@@ -121,11 +123,17 @@ def _factor(state: dict[Any, Any], x: Any, contrast: Any = None, levels: Any = N
         if others := set(factor.remove_unused_categories().categories) - set(names):
             raise ValueError(f"the column also has the level {listing(sorted(others))}")
         factor = factor.set_categories(names)
-    return _relevel(state, Spelt(factor, numeric), contrast and contrast.level)
+    return _with_reference(state, Spelt(factor, numeric), contrast and contrast.level)
 
 
 def _relevel(state: dict[Any, Any], x: Any, ref: Any) -> pd.Categorical:
-    factor, numeric = Spelt.of(x)
+    if isinstance(ref, np.float64):
+        raise ValueError("in R a number is the level's position. Put the level itself in quotes")
+    return _with_reference(state, Spelt.of(x), ref)
+
+
+def _with_reference(state: dict[Any, Any], x: Spelt, ref: Any) -> pd.Categorical:
+    factor, numeric = x
     if ref is None or state:  # only the training rows fix the order
         return factor
     factor = factor.remove_unused_categories()
@@ -142,6 +150,8 @@ def _date(state: dict[Any, Any], x: Any, order: str | None = None) -> Any:
     orders = [order] if order else state.get("orders", dates.ORDERS)
     if isinstance(x, str):
         return dates.read_dates([x], orders)[0][0]
+    if isinstance(x, np.ndarray) and (x % 1).any():
+        raise ValueError("a number with decimals is no date, since 2019.10 and 2019.1 are the same")
     factor = Spelt.of(x).factor.remove_unused_categories()
     days, fitting = dates.read_dates(factor.categories.tolist(), orders)
     state.setdefault("orders", fitting)

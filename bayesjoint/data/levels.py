@@ -35,14 +35,22 @@ def _renamed(factor: pd.Categorical, names: Sequence[str]) -> pd.Categorical:
 
 
 def as_factor(column: Any) -> pd.Categorical:
-    """Treat a column's distinct values as levels. ``True`` and ``TRUE`` are one."""
+    """Treat a column's distinct values as levels."""
     factor = pd.Categorical(column)
-    names = [label(level) for level in factor.categories.to_numpy()]
-    spelling = {name.lower(): name for name in names}
-    if len(spelling) < len(names) and spelling.keys() <= BOOLEANS.keys():
-        merged = _renamed(factor, [name.capitalize() for name in names])
-        return merged.reorder_categories(merged.categories.sort_values())
-    return _renamed(factor, names)
+    return _renamed(factor, [label(level) for level in factor.categories.to_numpy()])
+
+
+def is_boolean(factor: pd.Categorical) -> bool:
+    """Tell whether every level is a spelling of true or false."""
+    return all(level.lower() in BOOLEANS for level in factor.categories)
+
+
+def one_spelling(factor: pd.Categorical) -> pd.Categorical:
+    """Merge ``True`` and ``TRUE``, in a column of nothing but Booleans."""
+    names = [level.capitalize() for level in factor.categories] if is_boolean(factor) else []
+    if len(set(names)) == len(names):
+        return factor
+    return _renamed(factor, names).reorder_categories(pd.Index(sorted(set(names)), dtype=object))
 
 
 def _meaning(name: str, numbers: bool) -> Hashable:
@@ -58,7 +66,7 @@ def _meaning(name: str, numbers: bool) -> Hashable:
     with contextlib.suppress(ValueError):
         if re.match(r"\d{4}-\d\d-\d\d($|[ T]\d\d:)", name):
             return pd.Timestamp(name)
-        if re.match(r"-?\d+ days?($|,? \+?\d+:)", name):
+        if re.match(r"-?\d+ days?($|,? \+?\d+:)|\d+:\d\d:\d\d(\.\d+)?$", name):
             return pd.Timedelta(name)
     return unicodedata.normalize("NFC", name)
 

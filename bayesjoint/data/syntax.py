@@ -10,6 +10,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from bayesjoint.data.expressions import Factor
@@ -17,7 +18,7 @@ from bayesjoint.data.expressions import Factor
 QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`(?:\\`|[^`])*`""")
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"
 _TOKEN = re.compile(
-    rf"(?P<quoted>{QUOTED.pattern})"
+    rf"(?P<quoted>(?:[ru](?=['\"]))?(?:{QUOTED.pattern}))|(?:splines|stats|base)::"
     rf"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?!{_LETTER}))"
     rf"|(?P<name>{_LETTER}+)|(?P<symbol>%in%|%/%|%%|\*\*|//|&&|\|\||[=!<>]=|\S)"
 )
@@ -69,7 +70,9 @@ def tokenize(text: str) -> list[Token]:
     """Split a formula into names, numbers, strings and symbols."""
     tokens: list[Token] = []
     for match in _TOKEN.finditer(text):
-        kind, word = str(match.lastgroup), match[0]
+        if (kind := match.lastgroup) is None:  # R's own packages need no naming
+            continue
+        word = match[0]
         if kind == "quoted":
             kind = "column" if word[0] == "`" else "string"
             word = word[1:-1].replace("\\`", "`") if kind == "column" else word
@@ -103,9 +106,15 @@ class Names:
         """Return the column that a name stands for, or the name if there is not just one."""
         if name in self.columns:
             return name
-        folded = unicodedata.normalize("NFKC", name)
-        alike = [c for c in self.columns if unicodedata.normalize("NFKC", c) == folded]
-        return alike[0] if len(alike) == 1 else name
+        return self._folded.get(unicodedata.normalize("NFKC", name)) or name
+
+    @cached_property
+    def _folded(self) -> dict[str, str | None]:
+        found: dict[str, str | None] = {}
+        for column in self.columns:
+            key = unicodedata.normalize("NFKC", column)
+            found[key] = None if key in found else column
+        return found
 
 
 def parse(tokens: Sequence[Token], names: Names, strict: bool) -> Sum:
@@ -210,9 +219,11 @@ def expression(tokens: Sequence[Token], names: Names) -> Factor:
         if kind == "symbol":
             _check_precedence(tokens, i)
         is_column = kind == "column" or (kind == "name" and names.resolve(text) in names.columns)
-        is_literal = kind == "name" and not is_column and re.fullmatch(r"[0-9][0-9_]*", text)
+        is_literal = (
+            kind == "name" and not is_column and re.fullmatch(r"[0-9][0-9_]*L?|0x\w+", text)
+        )
         if kind not in ("name", "column") or is_literal or (text in _KEYWORDS and not is_column):
-            words.append(_PYTHON.get(text, text) if kind == "symbol" else text)
+            words.append(_PYTHON.get(text, text) if kind == "symbol" else text.removesuffix("L"))
             continue
         words.append(key := f"_name_{i}_")
         if kind == "name" and (after == OPEN or after == ("symbol", "=")):

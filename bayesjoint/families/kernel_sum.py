@@ -169,7 +169,7 @@ def _funcify(op: GaussianSums, node: Any = None, **kwargs: Any) -> tuple[Any, st
     order = op.order
 
     def sums(points: Array, weights: Array) -> Array:
-        points, rows = np.ascontiguousarray(points), np.ascontiguousarray(weights)[None]
+        points, rows = np.ascontiguousarray(points), weights.copy().reshape(1, -1)
         out, (cells, size) = np.full(rows.shape, np.nan), _cells(points)
         if size:
             grid = _spread(points, rows, cells, 0, len(points), size)

@@ -48,6 +48,7 @@ def specify(
     table = read_columns(frame, columns_of(everything), uses_of(everything))
     w = read_weights(weights, frame, has_index(data), table)
     _warn_of_counters(table, parts)
+    _warn_of_booleans(frame, parts)
     _report_missing(table, w, missing)
     nu = None if nu is None else float(nu)
     settings = {
@@ -197,6 +198,20 @@ def _warn_of_counters(table: Table, parts: dict[str, Formula]) -> None:
                 warn(
                     f"'.' includes {name!r}, which seems only to number the rows. Leave it out, as "
                     f"in '. - {name}', or name it if it is meant.",
+                    DataWarning,
+                )
+
+
+def _warn_of_booleans(frame: pd.DataFrame, parts: dict[str, Formula]) -> None:
+    """Warn where a Boolean's 1 or 0 is another model than R's, which has a column for each."""
+    booleans = {name for name, dtype in frame.dtypes.items() if dtype.kind == "b"}
+    for part in parts.values() if booleans else ():
+        present = {frozenset(term) for term in part.terms}
+        for term in part.terms:
+            if lone := [f for f in term if f in booleans and frozenset(term) - {f} not in present]:
+                warn(
+                    f"In {':'.join(term)}, the Boolean {lone[0].label!r} counts as 1 or 0, so only "
+                    "True has a coefficient. Wrap it in C() for one each, or else in I().",
                     DataWarning,
                 )
 

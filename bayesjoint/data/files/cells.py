@@ -105,8 +105,9 @@ def _are_codes(cells: list[str]) -> bool:
         )
     if re.search(r"[^0-9.\n]", joined) or not all(map(_PLAIN["."].fullmatch, cells)):
         return False
-    padded_cells = set(re.findall(r"^\d+\.\d*[1-9]0+$", joined, re.MULTILINE))
-    return not {cell.rstrip("0") for cell in padded_cells}.isdisjoint(cells)
+    # A hand may type both 2.5 and 2.50, but numbered sections always run into 1.10 first.
+    tenths = re.findall(r"^(\d+\.1)0$", joined, re.MULTILINE)
+    return not set(tenths).isdisjoint(cells)
 
 
 def _numbers(column: Sequence[str], mark: str) -> Any:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from bayesjoint.data.files.cells import Records, is_number
+from bayesjoint.data.files.cells import MISSING_TEXT, Records, is_number
 from bayesjoint.errors import listing
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
@@ -65,7 +65,9 @@ def _header(rows: Records, width: int) -> tuple[int, list[str]]:
         if named and len(named) >= min(2, filled) and all(map(is_number, named)):
             raise ValueError(f"line {line} holds numbers, and no line before it names the columns")
         below = rows[start + 1][1] if start + 1 < len(rows) else []
-        data_follow = any(map(is_number, below)) or not any(
+        if not cells[0] and len(cells) == width > 2 and len(named) == filled - 1 == width - 1:
+            return start, cells  # only the row names lack a name
+        data_follow = any(is_number(c) or c in MISSING_TEXT - {""} for c in below) or not any(
             is_number(c) for _, row in rows[-5:] for c in row
         )
         if len(named) >= filled and (data_follow or not cells[0].startswith("#")):

@@ -41,7 +41,7 @@ def _detect(raw: bytes) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
     text = raw.decode("cp1252", "replace")
-    words = set(re.findall(r"[A-Za-z]*(?:[^\x00-\x7f][A-Za-z]*)+", text))
+    words = {word for word in re.findall(r"[A-Za-z\x80-\uffff]+", text) if not word.isascii()}
     if re.search(rb"[\xc2\xc3][\x80-\xbf]", raw) or not all(map(_is_western, words)):
         raise ValueError(
             f"it is not UTF-8 (see line {line}) or Windows-1252. Save it as UTF-8, or name the "
@@ -52,6 +52,7 @@ def _detect(raw: bytes) -> str:
 
 def _is_western(word: str) -> bool:
     """Western words have a few accented letters. Other scripts give runs of them, and symbols."""
+    word = word.lstrip("¿¡").rstrip("®©™") if re.search("[A-Za-z]", word) else word
     odd = [c for c in word if not c.isascii() and c not in _PUNCTUATION]
     if re.search("[\ufffd‚ƒˆ˜]|[^\x00-\x7f]{4}", word):
         return False
