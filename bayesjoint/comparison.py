@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjoint import likelihoods, optimize, parallel
+from bayesjoint import objectives as likelihoods
+from bayesjoint import optimize, parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
 from bayesjoint.errors import BayesjointWarning, SamplingWarning, check_count, listing, warn
 from bayesjoint.families.numerics import log_sum
 from bayesjoint.model import Model
-from bayesjoint.optimize import criteria
+from bayesjoint.optimize.tuning import criteria
 from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior

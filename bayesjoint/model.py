@@ -6,21 +6,22 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from bayesjoint import likelihoods, optimize
+from bayesjoint import objectives as likelihoods
+from bayesjoint import optimize
 from bayesjoint.arrays import Seed
 from bayesjoint.bayes import priors
 from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.priors import LassoPrior, Prior, PriorLike
 from bayesjoint.errors import DataWarning, SamplingWarning, check_count, closest, printable, warn
 from bayesjoint.families import Family
-from bayesjoint.likelihoods import Likelihood
-from bayesjoint.likelihoods.spec import Spec
-from bayesjoint.likelihoods.specify import specify
-from bayesjoint.optimize.covariance import standard_errors
+from bayesjoint.inference.covariance import standard_errors
+from bayesjoint.objectives import Likelihood
 from bayesjoint.optimize.options import Options, as_penalty, as_tau
 from bayesjoint.optimize.penalties import Penalty
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
+from bayesjoint.spec import Spec
+from bayesjoint.specify import specify
 
 
 class Model:

@@ -25,9 +25,9 @@ from replicate import ROOT, Report
 
 import bayesjoint as bj
 from bayesjoint.data.scaling import gram
-from bayesjoint.optimize import em
-from bayesjoint.optimize.glasso import graphical_lasso
+from bayesjoint.optimize.recipes import mixture as em
 from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize.solvers.glasso import graphical_lasso
 
 X, Z, W = (f"starts_with('{stem}')" for stem in "xzw")
 PLAIN = {"adaptive": False, "standardize": False}

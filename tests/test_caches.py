@@ -84,7 +84,7 @@ def test_damage_to_pytensors_folder_or_no_home_costs_only_time(tmp_path):
 
 def test_the_disk_cache_survives_rivals_and_damage(tmp_path):
     code = """
-from bayesjoint.families import jets
+from bayesjoint.compile import jets
 print(round(jets.log_ndtr(0.0)[0], 4), round(jets.log_gamma_ratio(1.0, 2.0)[0], 4))
 """
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
@@ -110,7 +110,9 @@ print(round(jets.log_ndtr(0.0)[0], 4), round(jets.log_gamma_ratio(1.0, 2.0)[0], 
 def test_the_disk_cache_follows_an_upgrade_of_what_it_inlined(tmp_path):
     package = tmp_path / "bayesjoint"
     shutil.copytree(Path(bj.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "inner.py").write_text("from bayesjoint.jit import jit\nf = jit(lambda: 1)\n")
+    (package / "inner.py").write_text(
+        "from bayesjoint.compile.jit import jit\nf = jit(lambda: 1)\n"
+    )
     (package / "outer.py").write_text(
         "from bayesjoint.inner import f, jit\nh = jit(lambda: f())\ng = jit(lambda: h())\n"
         "print(g(), g.stats.cache_hits.total())\n"
@@ -121,7 +123,9 @@ def test_the_disk_cache_follows_an_upgrade_of_what_it_inlined(tmp_path):
         return subprocess.check_output(command, cwd=tmp_path, text=True).split()
 
     assert [run(), run()] == [["1", "0"], ["1", "1"]]
-    (package / "inner.py").write_text("from bayesjoint.jit import jit\nf = jit(lambda: 2)\n")
+    (package / "inner.py").write_text(
+        "from bayesjoint.compile.jit import jit\nf = jit(lambda: 2)\n"
+    )
     assert run() == ["2", "0"]
 
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from pytensor.raise_op import Assert
 
 import bayesjoint as bj
-from bayesjoint.bayes import callback
+from bayesjoint.compile import callback
 
 
 class Awkward(bj.Prior):

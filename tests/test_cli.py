@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import bayesjoint as bj
 from bayesjoint.cli import main
-from bayesjoint.commands import in_flags
+from bayesjoint.cli.commands import in_flags
 
 
 @pytest.fixture

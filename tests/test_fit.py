@@ -18,10 +18,10 @@ from scipy import integrate, stats
 from test_families import gumbel
 
 import bayesjoint as bj
-from bayesjoint.optimize import quadratic
-from bayesjoint.optimize.newton import Newton
 from bayesjoint.optimize.penalties import PENALTIES
 from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize.solvers import quadratic
+from bayesjoint.optimize.solvers.newton import Newton
 
 PARTS = ("location", "scale", "skew")
 

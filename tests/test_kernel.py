@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayesjoint as bj
+from bayesjoint.compile.kernel_sums import gaussian_sums, on_grid
 from bayesjoint.data import scaling
 from bayesjoint.families.kernel import plug_in_bandwidth
-from bayesjoint.families.kernel_sum import gaussian_sums, on_grid
 
 
 def kde(at, residuals, h):

@@ -19,10 +19,10 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayesjoint as bj
-from bayesjoint.optimize.ecm import ECM
-from bayesjoint.optimize.glasso import graphical_lasso
-from bayesjoint.optimize.mrce_problem import Problem
 from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.recipes.multivariate.problem import Problem
+from bayesjoint.optimize.solvers.ecm import ECM
+from bayesjoint.optimize.solvers.glasso import graphical_lasso
 
 FAMILIES = ["normal", "student_t", "skew_normal", "skew_t"]
 PLAIN = {"adaptive": False, "standardize": False}

@@ -15,9 +15,10 @@ from test_families import gumbel
 from test_mixture import crossing
 
 import bayesjoint as bj
-from bayesjoint.bayes import callback, diagnostics, graph
+from bayesjoint.bayes import diagnostics, graph
 from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.relabel import relabel
+from bayesjoint.compile import callback
 
 
 def evaluate(model, outputs, point):

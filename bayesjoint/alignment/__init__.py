@@ -14,9 +14,9 @@ from bayesjoint.alignment.shapes import cholesky, eigen, givens
 from bayesjoint.arrays import Array
 from bayesjoint.data.frames import ROW_NAMES, aligned, as_column, as_frame
 from bayesjoint.errors import check_choice, warn
-from bayesjoint.likelihoods import Multivariate
-from bayesjoint.likelihoods.specify import specify
+from bayesjoint.objectives import Multivariate
 from bayesjoint.parallel import one_blas_thread
+from bayesjoint.specify import specify
 
 #: A slant beyond this is as good as infinite for the chi-squared approximation.
 STEEPEST = 200

@@ -8,8 +8,8 @@ from scipy import linalg, optimize
 
 from bayesjoint.alignment.shapes import eigen
 from bayesjoint.arrays import Array
-from bayesjoint.likelihoods import Multivariate
-from bayesjoint.linalg import is_definite
+from bayesjoint.compile.linalg import is_definite
+from bayesjoint.objectives import Multivariate
 
 
 def _theta(likelihood: Multivariate, location: Array, precision: Array, skew: Array) -> Array:

@@ -7,7 +7,7 @@ from scipy import special
 
 from bayesjoint.alignment.starts import valley
 from bayesjoint.arrays import Array
-from bayesjoint.linalg import is_definite
+from bayesjoint.compile.linalg import is_definite
 
 #: A search stops at this gain in log-likelihood.
 GAIN = 1e-8

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesjoint.arrays import Array
-from bayesjoint.likelihoods.base import Likelihood
+from bayesjoint.objectives.base import Likelihood
 
 SAMPLE = ("chain", "draw")
 

@@ -13,9 +13,9 @@ from bayesjoint.bayes import precision
 from bayesjoint.bayes.priors import NU_PRIOR, WEAK_SD, LassoPrior, Prior, Shrunk
 from bayesjoint.compile import cache
 from bayesjoint.compile.graphs import doubles
-from bayesjoint.likelihoods.base import NU_BOUNDS, Block, Likelihood
-from bayesjoint.likelihoods.joint import Joint
-from bayesjoint.likelihoods.mixture import Mixture
+from bayesjoint.objectives.base import NU_BOUNDS, Block, Likelihood
+from bayesjoint.objectives.joint import Joint
+from bayesjoint.objectives.mixture import Mixture
 
 type Start = Callable[[Array], dict[str, Any]]
 

@@ -16,7 +16,7 @@ from bayesjoint.bayes.graph import Graph
 from bayesjoint.bayes.relabel import relabel
 from bayesjoint.compile import cache
 from bayesjoint.compile.graphs import doubles
-from bayesjoint.likelihoods.mixture import Mixture
+from bayesjoint.objectives.mixture import Mixture
 
 _MOST_LOW_RANK = 100  # variables; beyond it, adapting the metric costs more than it saves
 _JITTER = 0.5  # in units of 1/√n
@@ -82,7 +82,7 @@ def _compile(graph: Graph, theta: Array) -> _Target:
 
 
 def _own_callback(graph: Graph, point: dict[str, Array]) -> _Target:
-    from bayesjoint.bayes.callback import compile_model
+    from bayesjoint.compile.callback import compile_model
 
     compiled, data = compile_model(graph.model, [value.shape for value in point.values()])
     centre = np.concatenate([value.ravel() for value in point.values()])

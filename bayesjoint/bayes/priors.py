@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 import scipy
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile.special import log_ndtr
 from bayesjoint.errors import check_choice
-from bayesjoint.families.special import log_ndtr
-from bayesjoint.likelihoods.spec import Spec
+from bayesjoint.spec import Spec
 
 
 @dataclass(frozen=True)

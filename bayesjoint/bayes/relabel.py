@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from bayesjoint.arrays import Array
-from bayesjoint.likelihoods.mixture import Mixture
+from bayesjoint.objectives.mixture import Mixture
 
 
 def relabel(mixture: Mixture, draws: Array, reference: Array) -> Array:

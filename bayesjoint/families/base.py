@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from bayesjoint.arrays import Array, Seed, Tensor
 from bayesjoint.compile.graphs import doubles, fingerprint
+from bayesjoint.compile.row_loop import RowKernel
 from bayesjoint.errors import listing
 from bayesjoint.families import numerics
-from bayesjoint.families.rows import RowKernel
 from bayesjoint.parallel import over_rows
 
 PARAMETERS = ("location", "scale", "skew", "nu")

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 import scipy
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile.row_loop import RowKernel
 from bayesjoint.families.base import Family
-from bayesjoint.families.rows import RowKernel
 
 
 class Elliptical(Family):

@@ -7,10 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile.jets import LOG_SQRT_2PI
+from bayesjoint.compile.kernel_sums import GaussianSums, gaussian_sums
 from bayesjoint.errors import check_choice
 from bayesjoint.families import normal
-from bayesjoint.families.jets import LOG_SQRT_2PI
-from bayesjoint.families.kernel_sum import GaussianSums, gaussian_sums
 
 
 def log_density(residuals: Tensor, w: Tensor, bandwidth: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile.jets import LOG_SQRT_2PI
 from bayesjoint.families.elliptical import Elliptical, standard
-from bayesjoint.families.jets import LOG_SQRT_2PI
 
 
 def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:

@@ -3,9 +3,9 @@
 import math
 
 from bayesjoint.arrays import Tensor
+from bayesjoint.compile.special import log_ndtr
 from bayesjoint.families import normal
 from bayesjoint.families.elliptical import Elliptical, standard
-from bayesjoint.families.special import log_ndtr
 
 
 def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:

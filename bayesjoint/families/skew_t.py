@@ -5,9 +5,9 @@ import math
 import pytensor.tensor as pt
 
 from bayesjoint.arrays import Tensor
+from bayesjoint.compile.special import log_t_cdf
 from bayesjoint.families import student_t
 from bayesjoint.families.elliptical import Elliptical, standard
-from bayesjoint.families.special import log_t_cdf
 
 
 def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:

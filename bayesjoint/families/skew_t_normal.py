@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile.special import log_ndtr
 from bayesjoint.families import student_t
 from bayesjoint.families.base import Family, integrate_rows
 from bayesjoint.families.elliptical import half_mean, reflect, scaled_moments, standard
 from bayesjoint.families.numerics import NODES, WEIGHTS
-from bayesjoint.families.special import log_ndtr
 
 
 def logp(y: Tensor, location: Tensor, scale: Tensor, skew: Tensor, nu: Tensor) -> Tensor:

@@ -6,10 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile.jets import LOG_SQRT_2PI
+from bayesjoint.compile.row_loop import RowKernel
+from bayesjoint.compile.special import log_gamma_ratio, log_t_cdf
 from bayesjoint.families.elliptical import Elliptical, standard
-from bayesjoint.families.jets import LOG_SQRT_2PI
-from bayesjoint.families.rows import RowKernel
-from bayesjoint.families.special import log_gamma_ratio, log_t_cdf
 
 
 def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:

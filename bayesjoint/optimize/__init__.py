@@ -4,10 +4,13 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.families import FAMILIES
-from bayesjoint.likelihoods import Joint, KernelLikelihood, Likelihood, Mixture, Multivariate
-from bayesjoint.optimize import em, kernel, mrce, single
+from bayesjoint.objectives import Joint, KernelLikelihood, Likelihood, Mixture, Multivariate
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import SCAD, Lasso
+from bayesjoint.optimize.recipes import joint as single
+from bayesjoint.optimize.recipes import kde as kernel
+from bayesjoint.optimize.recipes import mixture as em
+from bayesjoint.optimize.recipes.multivariate import grid as mrce
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.parallel import one_blas_thread
 

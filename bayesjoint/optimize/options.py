@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, check_count
-from bayesjoint.likelihoods.base import Likelihood
+from bayesjoint.objectives.base import Likelihood
 from bayesjoint.optimize.penalties import PENALTIES, Penalty
 
 CRITERIA = ("bic", "aic", "ebic", "gic", "cv", "cp")

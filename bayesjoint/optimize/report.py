@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.likelihoods.base import NU_BOUNDS, Likelihood, Params
-from bayesjoint.optimize.newton import Solution, Status
+from bayesjoint.objectives.base import NU_BOUNDS, Likelihood, Params
 from bayesjoint.optimize.shrinkage import RIDGE_TEXT, Shrinkage
+from bayesjoint.optimize.solvers.newton import Solution, Status
 
 
 @dataclass

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.likelihoods.base import Likelihood, Point
+from bayesjoint.objectives.base import Likelihood, Point
 from bayesjoint.optimize.penalties import Lasso, Penalty
-from bayesjoint.optimize.quadratic import violations
+from bayesjoint.optimize.solvers.quadratic import violations
 
 #: Precisions of the weak penalty, for standardised (intercepts, other coefficients).
 RIDGE = {"scale": (0.0, 1.0), "skew": (0.04, 1.0), "gate": (0.0, 0.16)}

@@ -13,15 +13,15 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesjoint import likelihoods
+from bayesjoint import objectives as likelihoods
 from bayesjoint.arrays import Array, Seed
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, check_count, printable, warn
 from bayesjoint.families.numerics import log_sum
-from bayesjoint.likelihoods.base import Likelihood, Params
-from bayesjoint.likelihoods.predictive import Predictive
-from bayesjoint.likelihoods.spec import Spec
-from bayesjoint.results.saving import save
+from bayesjoint.objectives.base import Likelihood, Params
+from bayesjoint.objectives.predictive import Predictive
+from bayesjoint.results.formats.saving import save
+from bayesjoint.spec import Spec
 
 _CELLS = 1_000_000  # values held at once, which bounds memory
 

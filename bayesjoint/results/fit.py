@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjoint import likelihoods
+from bayesjoint import objectives as likelihoods
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.priors import LassoPrior
-from bayesjoint.likelihoods.base import Likelihood, Params
-from bayesjoint.likelihoods.spec import Spec
+from bayesjoint.objectives.base import Likelihood, Params
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.results.base import Result, coefficient_table
+from bayesjoint.spec import Spec
 
 
 @dataclass(repr=False, eq=False)

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from bayesjoint.arrays import Array, Seed
 from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
-from bayesjoint.likelihoods.base import Params
-from bayesjoint.likelihoods.predictive import Predictive, draw_components
-from bayesjoint.likelihoods.spec import Spec
+from bayesjoint.objectives.base import Params
+from bayesjoint.objectives.predictive import Predictive, draw_components
 from bayesjoint.results.base import Interval, Result, coefficient_table
+from bayesjoint.spec import Spec
 
 
 @dataclass(repr=False, eq=False)

@@ -1,0 +1,140 @@
+"""The command line's arguments. It imports nothing heavy, so that help is instant."""
+
+import argparse
+import gc
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from bayesjoint import __version__
+
+_EXAMPLES = {
+    "fit": 'bayesjoint fit ais.csv "bmi ~ ." --family skew_t_normal --scale lbm --save a.nc',
+    "sample": 'bayesjoint sample ais.csv "bmi ~ lbm + ssf" --family student_t --seed 1 --save b.nc',
+    "predict": "bayesjoint predict a.nc new.csv --quantile 0.05 0.95 > predictions.csv",
+    "compare": "bayesjoint compare a.nc b.nc",
+}
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("reading FILE (detected unless given)")
+    group.add_argument("--delimiter", metavar="CHARACTER")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--encoding", metavar="NAME")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "file", metavar="FILE", help="a CSV, Excel, Parquet, Feather or Stata file"
+    )
+    command.add_argument("formula", metavar="FORMULA", help='such as "y ~ x1 + log(x2)" or "y ~ ."')
+    add = command.add_argument_group("model").add_argument
+    add(
+        "--family",
+        default="normal",
+        help="normal (default), student_t, skew_normal, skew_t_normal, skew_t, lognormal or kernel",
+    )
+    add("--scale", default="1", metavar="TERMS", help="the terms of log sigma^2")
+    add("--skew", default="1", metavar="TERMS", help="the terms of the skewness")
+    add("--nu", type=float, help="fix the degrees of freedom")
+    add("--bandwidth", type=float, metavar="H", help="fix the bandwidth of the kernel family")
+    add("--components", type=int, default=1, metavar="M", help="2 or more make a mixture")
+    add("--gate", default="1", metavar="TERMS", help="the terms of a mixture's weights")
+    add("--weights", metavar="COLUMN", help="case weights")
+    add("--keep", nargs="+", default=[], metavar="TERM", help="terms that are never shrunk")
+    add("--seed", type=int)
+    add = command.add_argument_group("output").add_argument
+    add("--save", metavar="OUT", help="save the result, for predict and compare")
+    add("--plot", metavar="PNG", help="draw the result and its residuals")
+    add("--json", action="store_true", help="print one JSON object in place of the table")
+    _add_reading(command)
+
+
+def _parser() -> argparse.ArgumentParser:
+    def text(description: str, *examples: str) -> dict[str, Any]:
+        return {
+            "description": description,
+            "epilog": "\n  ".join(["examples:", *examples]),
+            "formatter_class": argparse.RawDescriptionHelpFormatter,
+        }
+
+    about = (
+        "Regression for the location, scale and skewness of a response, with variable selection."
+    )
+    parser = argparse.ArgumentParser("bayesjoint", **text(about, *_EXAMPLES.values()))
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, description: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=description, **text(description, _EXAMPLES[name]))
+
+    fit = command("fit", "select terms by penalised maximum likelihood")
+    add = fit.add_argument_group("penalty").add_argument
+    add("--penalty", default="scad", choices=["scad", "lasso", "mcp", "hard", "none"])
+    add("--tau", type=float, help="fix the penalty's size; by default it is tuned")
+    add("--tau-precision", type=float, metavar="TAU", help="the same, for several responses")
+    add("--select", choices=["bic", "aic", "ebic", "gic", "cv", "cp"], help="the tuning criterion")
+    _add_model(fit)
+    sample = command("sample", "draw from the posterior")
+    add = sample.add_argument_group("sampler").add_argument
+    add("--prior", default="horseshoe", choices=["horseshoe", "laplace", "normal"])
+    add("--draws", type=int, default=1000, help="per chain (default 1000)")
+    add("--chains", type=int, default=4)
+    add("--tune", type=int, default=1000, help="warm-up steps per chain (default 1000)")
+    add("--thin", type=int, metavar="K", help="keep one transition in K")
+    add("--target-accept", type=float, metavar="P", help="nearer 1 gives fewer divergences")
+    _add_model(sample)
+    predict = command("predict", "write predictions as CSV, one line per row of FILE")
+    predict.add_argument("saved", metavar="SAVED", help="a file from --save")
+    predict.add_argument("file", metavar="FILE")
+    predict.add_argument("--quantile", type=float, nargs="+", default=[], metavar="Q")
+    _add_reading(predict)
+    compare = command("compare", "rank saved results by out-of-sample log-density")
+    compare.add_argument("saved", metavar="SAVED", nargs="+")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return the exit status: 0, or 2 for a user's mistake."""
+    arguments = _parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    from bayesjoint.cli import commands
+    from bayesjoint.errors import BayesjointWarning, printable
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if not isinstance(message, DeprecationWarning | FutureWarning):  # those are for programmers
+            print(printable(f"warning: {commands.in_flags(str(message))}"), file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", BayesjointWarning)
+            warnings.showwarning = show
+            getattr(commands, arguments.command)(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return 130
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        reason = str(error)
+        if isinstance(error, OSError) and error.filename:
+            reason = f"{error.strerror}: {error.filename}"
+        print(printable(f"error: {commands.in_flags(reason)}"), file=sys.stderr)
+        return 2
+    return 0
+
+
+def script() -> int:
+    """Run `main` as a whole process.
+
+    Imports make a million objects that last until exit. Searching them for garbage, then and at
+    exit, would take a fifth of a small fit's time.
+    """
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    return status

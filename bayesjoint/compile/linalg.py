@@ -1,0 +1,75 @@
+"""Factorise symmetric matrices from inside compiled loops, and tell when that is unsafe."""
+
+import numpy as np
+
+from bayesjoint.arrays import Array
+from bayesjoint.compile.jit import jit
+
+
+@jit
+def factorise(matrix: Array) -> bool:
+    """Overwrite the lower triangle with the Cholesky factor, if it is safely positive definite."""
+    for i in range(len(matrix)):
+        row = matrix[i]
+        for j in range(i + 1):
+            other, total = matrix[j], row[j]
+            for k in range(j):
+                total -= row[k] * other[k]
+            if j == i and not total > 1e-13 * abs(row[i]):
+                return False
+            row[j] = np.sqrt(total) if j == i else total / other[j]
+    return True
+
+
+def is_definite(matrix: Array) -> bool:
+    """Tell whether a symmetric matrix is safely positive definite."""
+    return factorise(np.array(matrix, order="C"))
+
+
+def make_definite(matrix: Array, spread: Array) -> Array:
+    """Flip the negative eigenvalues of a curvature, measured in units of `spread`."""
+    units = spread[:, None] * spread
+    values, vectors = np.linalg.eigh(matrix / units)
+    floor = 1e-9 * max(-values[0], values[-1], 1.0)
+    return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * units
+
+
+@jit
+def substitute(root: Array, x: Array) -> None:
+    """Overwrite x with the solution of L L' y = x, where L is the lower triangle of `root`."""
+    for a in range(len(x)):
+        for b in range(a):
+            x[a] -= root[a, b] * x[b]
+        x[a] /= root[a, a]
+    for a in range(len(x) - 1, -1, -1):
+        x[a] /= root[a, a]
+        for b in range(a):
+            x[b] -= root[a, b] * x[a]
+
+
+@jit
+def log_determinant(root: Array) -> float:
+    """`factorise` a matrix in place and return its log-determinant, or -inf if that fails."""
+    if not factorise(root):
+        return -np.inf
+    total = 0.0
+    for j in range(len(root)):
+        total += 2 * np.log(root[j, j])
+    return total
+
+
+@jit
+def invert(matrix: Array) -> tuple[Array, float]:
+    """Return the inverse and the `log_determinant`. The former is void if the latter is -inf."""
+    root, inverse = matrix.copy(), np.zeros(matrix.shape)
+    log_det = log_determinant(root)
+    for i in range(len(root) if log_det > -np.inf else 0):
+        row = inverse[i]
+        row[i] = 1.0
+        for k in range(i):
+            factor, other = root[i, k], inverse[k]
+            for j in range(k + 1):
+                row[j] -= factor * other[j]
+        for j in range(i + 1):
+            row[j] /= root[i, i]
+    return np.dot(inverse.T, inverse), log_det

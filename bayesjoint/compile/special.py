@@ -1,0 +1,96 @@
+"""log Φ, log T and a ratio of gamma functions as PyTensor Ops that state their derivatives."""
+
+from collections.abc import Sequence
+from hashlib import sha256
+from itertools import combinations_with_replacement
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.tensor.elemwise import Elemwise
+
+from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile import jets
+from bayesjoint.compile.jit import jit, numba_form
+
+# Part of every cache key, so that compiled code never outlives the source it inlined.
+JETS_HASH = sha256(Path(jets.__file__).read_bytes()).hexdigest()
+
+
+class JetOp(ps.ScalarOp):
+    """A function of `jets`, whose later outputs are the derivatives of its earlier ones."""
+
+    __props__ = ("name", "nin", "varying")
+
+    def __init__(self, name: str, nin: int, varying: int) -> None:
+        self.name, self.nin, self.varying = name, nin, varying
+        self.orders = [
+            by for order in range(3) for by in combinations_with_replacement(range(varying), order)
+        ]
+        self.nout = len(self.orders)
+        if name == "log_ndtr":  # Laplace priors run it on every draw, outside Numba
+            self.nfunc_spec = (f"{__name__}.log_ndtr_of_array", nin, self.nout)
+
+    def resolve_dtypes(self, input_dtypes: Any) -> Any:
+        """Take doubles to one double per entry of the jet."""
+        return ("float64",) * self.nin, ("float64",) * self.nout
+
+    def impl(self, *inputs: float) -> Any:
+        """Evaluate outside Numba."""
+        return getattr(jets, self.name)(*map(float, inputs))
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], grads: Sequence[Any]) -> Any:
+        """Look each derivative up among the outputs."""
+        jet = dict(zip(self.orders, outputs, strict=True))
+        used = [
+            (by, grad)
+            for by, grad in zip(self.orders, grads, strict=True)
+            if not isinstance(grad.type, DisconnectedType)
+        ]
+        return [
+            ps.add(*[grad * jet[tuple(sorted((*by, i)))] for by, grad in used])
+            if i < self.varying and all(len(by) < 2 for by, _ in used)
+            else grad_not_implemented(self, i, x)
+            for i, x in enumerate(inputs)
+        ]
+
+
+def log_ndtr_of_array(x: Array) -> tuple[Array, ...]:
+    """Return the jet of log Φ at each entry."""
+    return tuple(_each_log_ndtr(np.ravel(x)).reshape(3, *np.shape(x)))
+
+
+@jit
+def _each_log_ndtr(x: Array) -> Array:
+    out = np.empty((3, len(x)))
+    for i in range(len(x)):
+        out[0, i], out[1, i], out[2, i] = jets.log_ndtr(x[i])
+    return out
+
+
+@numba_form(JetOp)
+def _funcify(op: JetOp, node: Any = None, **kwargs: Any) -> tuple[Any, str]:
+    return getattr(jets, op.name), sha256((op.name + JETS_HASH).encode()).hexdigest()
+
+
+def _value(name: str, varying: int, *inputs: Tensor) -> Tensor:
+    op = Elemwise(JetOp(name, len(inputs), varying))
+    return op.make_node(*[pt.cast(x, "float64") for x in inputs]).outputs[0]
+
+
+def log_ndtr(x: Tensor) -> Tensor:
+    """Return log Φ(x), the log of the standard normal distribution function."""
+    return _value("log_ndtr", 1, x)
+
+
+def log_t_cdf(x: Tensor, nu: Tensor) -> Tensor:
+    """Return log T(x; ν), the log of Student's distribution function."""
+    return _value("log_t_cdf", 2, x, nu)
+
+
+def log_gamma_ratio(a: Tensor, h: Tensor) -> Tensor:
+    """Return log Γ(a + h) - log Γ(a) - h log a, differentiable in `a`."""
+    return _value("log_gamma_ratio", 1, a, h)

@@ -1,0 +1,1 @@
+"""The kernel likelihood, whose rows are coupled by their residuals' density."""

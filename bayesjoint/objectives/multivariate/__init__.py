@@ -1,0 +1,1 @@
+"""Several responses, with one precision matrix."""

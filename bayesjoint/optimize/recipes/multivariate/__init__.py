@@ -1,0 +1,1 @@
+"""Fit several responses."""

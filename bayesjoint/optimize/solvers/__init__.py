@@ -1,0 +1,1 @@
+"""Minimise one penalised objective from one start."""

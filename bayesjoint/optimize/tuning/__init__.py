@@ -1,0 +1,1 @@
+"""Choose the size of the penalty."""

@@ -1,0 +1,1 @@
+"""Saved results. The formats are described in docs/files.md."""

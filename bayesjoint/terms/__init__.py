@@ -1,0 +1,1 @@
+"""The terms of a linear predictor, and the columns that they make."""
