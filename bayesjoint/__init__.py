@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from bayesjoint.optimize.penalties import Lasso as Lasso
     from bayesjoint.optimize.penalties import Penalty as Penalty
     from bayesjoint.results.fit import Fit as Fit
-    from bayesjoint.results.formats.loading import load as load
+    from bayesjoint.results.loading import load as load
     from bayesjoint.results.posterior import Posterior as Posterior
 
 __version__ = "0.1.0"
@@ -47,7 +47,7 @@ _MODULES = {
     "optimize.penalties": ["MCP", "SCAD", "Hard", "Lasso", "Penalty"],
     "results.fit": ["Fit"],
     "results.posterior": ["Posterior"],
-    "results.formats.loading": ["load"],
+    "results.loading": ["load"],
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOME)

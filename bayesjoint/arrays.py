@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 type Array = NDArray[Any]
 type Tensor = Any  # a PyTensor variable, or anything that converts to one
+type Params = dict[str, Array]  # named parameters, with a leading axis of draws
 type Seed = int | np.random.Generator | None
 
 
@@ -17,3 +18,10 @@ def symmetric(size: int) -> Array:
     index = np.zeros((size, size), int)
     index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
     return np.maximum(index, index.T)
+
+
+def namespace(values: Tensor) -> Any:
+    """Return NumPy or `pytensor.tensor`, so that one function serves for numbers and for graphs."""
+    import pytensor.tensor as pt
+
+    return pt if isinstance(values, pt.TensorVariable) else np

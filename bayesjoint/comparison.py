@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjoint import objectives as likelihoods
+from bayesjoint import objectives as objectives
 from bayesjoint import optimize, parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
@@ -82,12 +82,12 @@ def compare(
     if not results:
         raise ValueError("compare needs at least one result.")
     _check_same_rows(results)
-    w = next(iter(results.values())).likelihood.w
+    w = next(iter(results.values())).objective.w
     if folds is not None:
         check_count("folds", folds, 2)
     scored = {
         name: _psis(name, result)
-        if isinstance(result, Posterior) and result.likelihood.independent
+        if isinstance(result, Posterior) and result.spec.kind.has("psis")
         else _refitted(name, result, folds, seed, n_jobs)
         for name, result in results.items()
     }
@@ -110,7 +110,7 @@ def compare(
 
 
 def _check_same_rows(results: Mapping[str, Result]) -> None:
-    (first, one), *others = ((name, result.likelihood) for name, result in results.items())
+    (first, one), *others = ((name, result.objective) for name, result in results.items())
     for name, other in others:
         both = listing([first, name])
         if len(one.w) != len(other.w):
@@ -136,7 +136,7 @@ def _psis(name: str, post: Posterior) -> tuple[Array, str, int]:
     efficiency = np.nanmean(ess) / post.idata["sample_stats"]["diverging"].size
     # A weighted row leaves whole, as it does in the folds of a fit.
     rows = post.idata["log_likelihood"].to_dataset()["y"]
-    weighted = (rows * rows["row"].copy(data=post.likelihood.w)).to_dataset(name="y")
+    weighted = (rows * rows["row"].copy(data=post.objective.w)).to_dataset(name="y")
     tree = xr.DataTree.from_dict(
         {"posterior": post.idata["posterior"].to_dataset(), "log_likelihood": weighted}
     )
@@ -149,7 +149,7 @@ def _psis(name: str, post: Posterior) -> tuple[Array, str, int]:
     if high.any():
         warn(
             f"PSIS-LOO is unreliable for {name!r}: Pareto k is above {found.good_k:.2f} in "
-            f"{post.likelihood.table.where(high)}, so its elpd is probably too high. Those rows "
+            f"{post.objective.table.where(high)}, so its elpd is probably too high. Those rows "
             "sway the fit; try a family with heavier tails.",
             SamplingWarning,
         )
@@ -162,13 +162,13 @@ def _fold(result: Any, seed: int, test: Array) -> tuple[Array, list[str], bool]:
     rows = np.flatnonzero(spec.used)[test]
     used = spec.used.copy()
     used[rows] = False
-    spec, held_out = replace(spec, used=used), result.spec.table.take(rows)
+    spec, held_out = replace(spec, used=used, fitted_rows=int(used.sum())), spec.table.take(rows)
     if isinstance(result, Fit):
-        likelihood = likelihoods.build(spec, result.options.standardize)
-        found = optimize.estimate(likelihood, replace(result.options, n_jobs=1))
+        objective = objectives.build(spec, result.options.standardize)
+        found = optimize.estimate(objective, replace(result.options, n_jobs=1))
         return (
-            found.likelihood.held_out(found.params, held_out)[0],
-            likelihood.dropped,
+            found.objective.held_out(found.params, held_out)[0],
+            objective.dropped,
             not found.failed,
         )
     return _resampled(Model._of(spec), result.settings, seed, held_out)
@@ -183,7 +183,7 @@ def _resampled(
         warnings.simplefilter("ignore", BayesjointWarning)
         post = model.sample(**dict[str, Any](settings, seed=seed, progress_bar=False))
     mixed = max(float(value.max()) for value in post.mixing["r_hat"].values()) < 1.1
-    return post.logpdf(rows), post.likelihood.dropped, mixed
+    return post.logpdf(rows), post.objective.dropped, mixed
 
 
 def _refitted(
@@ -203,7 +203,7 @@ def _refitted(
     found = parallel.run(fold, tests, n_jobs, "Cross-validating")
     for test, (values, _, _) in zip(tests, found, strict=True):
         out[test] = values
-    for note in criteria.fold_notes(result.likelihood, [dropped for _, dropped, _ in found]):
+    for note in criteria.fold_notes(result.objective, [dropped for _, dropped, _ in found]):
         warn(f"{name!r}: {note}")
     if failed := sum(not converged for *_, converged in found):
         warn(f"{name!r} did not converge in {failed} of {folds} folds, so its elpd is doubtful.")

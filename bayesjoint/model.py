@@ -1,27 +1,34 @@
-"""The front door, which wires data, likelihoods and the two engines together."""
+"""The front door, which wires data, objectives and the two engines together."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayesjoint import objectives as likelihoods
+from bayesjoint import objectives as objectives
 from bayesjoint import optimize
 from bayesjoint.arrays import Seed
-from bayesjoint.bayes import priors
+from bayesjoint.bayes.blocks import ModelPrior, PriorLike, resolve
 from bayesjoint.bayes.draws import Draws
-from bayesjoint.bayes.priors import LassoPrior, Prior, PriorLike
+from bayesjoint.data.frames import Data
 from bayesjoint.errors import DataWarning, SamplingWarning, check_count, closest, printable, warn
 from bayesjoint.families import Family
 from bayesjoint.inference.covariance import standard_errors
-from bayesjoint.objectives import Likelihood
+from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.options import Options, as_penalty, as_tau
-from bayesjoint.optimize.penalties import Penalty
+from bayesjoint.optimize.penalties import SCAD, Penalty
+from bayesjoint.optimize.recipes import RECIPES
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
 from bayesjoint.spec import Spec
 from bayesjoint.specify import specify
+
+if TYPE_CHECKING:
+    import pymc
+
+    from bayesjoint.bayes.graph import Graph
 
 
 class Model:
@@ -56,7 +63,7 @@ class Model:
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         family: str | Family = "normal",
         *,
         scale: str = "1",
@@ -64,13 +71,13 @@ class Model:
         nu: float | None = None,
         components: int = 1,
         gate: str = "1",
-        weights: Any = None,
+        weights: str | ArrayLike | None = None,
         missing: str = "drop",
     ) -> None:
         formulas = {"formula": formula, "scale": scale, "skew": skew, "gate": gate}
         self.spec = specify(formulas, data, family, nu, components, weights, missing)
-        self._built: dict[bool, Likelihood] = {}
-        self._likelihood(True)  # so that bad data are refused here
+        self._built: dict[bool, Objective] = {}
+        self._objective(True)  # so that bad data are refused here
 
     @classmethod
     def _of(cls, spec: Spec) -> Self:
@@ -87,15 +94,17 @@ class Model:
             "\n".join([*self.spec.describe(), "Default priors, on the standardised scale:", *words])
         )
 
-    def _likelihood(self, standardize: bool) -> Likelihood:
+    def _objective(self, standardize: bool) -> Objective:
         if standardize not in self._built:
-            self._built = {standardize: likelihoods.build(self.spec, standardize)}
+            self._built = {standardize: objectives.build(self.spec, standardize)}
         return self._built[standardize]
 
     def _keep(self, keep: str | Iterable[str]) -> tuple[str, ...]:
         keep = (keep,) if isinstance(keep, str) else tuple(keep)
         designs = self.spec.designs.items() if keep else ()
-        known = {name for part, d in designs for t in d.terms for name in (t, f"{part}.{t}")}
+        known = {
+            name for part, d in designs for t in d.terms for name in (t.name, f"{part}.{t.name}")
+        }
         for name in keep:
             if name not in known:
                 raise ValueError(
@@ -107,15 +116,15 @@ class Model:
         self,
         penalty: str | Penalty | None = "scad",
         *,
-        tau: Any = None,
-        tau_precision: Any = None,
+        tau: ArrayLike | None = None,
+        tau_precision: ArrayLike | None = None,
         select: str | None = None,
         adaptive: bool = True,
         standardize: bool = True,
         keep: str | Iterable[str] = (),
         solver: str = "newton",
         folds: int = 5,
-        validation: Any = None,
+        validation: Data | None = None,
         seed: Seed = 0,
         n_jobs: int = 1,
     ) -> Fit:
@@ -168,37 +177,36 @@ class Model:
             folds=folds,
             validation=None if validation is None else self.spec.rows(validation, True)[0],
         )
-        likelihood = self._likelihood(options.standardize)
-        _warn_dropped(likelihood)
-        estimate = optimize.estimate(likelihood, options)
+        objective = self._objective(options.standardize)
+        _warn_dropped(objective)
+        estimate = optimize.estimate(objective, options)
         fit = Fit.of(estimate, standard_errors(estimate), options)
         for note in fit.notes:
             warn(note)
         return fit
 
-    def _priors(self, prior: PriorLike) -> dict[str, Prior]:
-        several = len(self.spec.response.labels) > 1
-        return priors.by_part(prior, [*self.spec.designs, *["precision"] * several])
+    def _prior(self, prior: PriorLike, keep: str | Iterable[str] = ()) -> ModelPrior:
+        return resolve(prior, self.spec, self._keep(keep))
 
     def priors(
         self, prior: PriorLike = "horseshoe", *, keep: str | Iterable[str] = ()
     ) -> dict[str, str]:
         """Say what prior each part would have in `sample`, on the standardised scale."""
-        return priors.describe(self._priors(prior), self.spec, self._keep(keep))
+        return self._prior(prior, keep).describe(self.spec)
 
-    def _for_sampling(self, prior: PriorLike, keep: tuple[str, ...]) -> Likelihood:
-        """Return the likelihood that the prior belongs to, with any bandwidth fixed."""
-        lasso = prior if isinstance(prior, LassoPrior) else None
-        likelihood = self._likelihood(lasso.standardize if lasso else True)
-        if lasso and (lasso.model != likelihood.identity):
+    def _graph(self, prior: ModelPrior, indicators: bool = False) -> "Graph":
+        """Build the PyMC model on the objective that the prior belongs to."""
+        from bayesjoint.bayes import graph
+
+        objective = self._objective(prior.standardize)
+        if prior.model not in (None, objective.identity):
             raise ValueError("This prior comes from a fit of a different model, or of other data.")
-        if lasso and keep:
-            raise ValueError("keep has no meaning beside fit.prior. Pass it to fit instead.")
-        if not likelihood.size:
+        if not objective.size:
             raise ValueError("The model has no parameter to sample.")
-        _warn_dropped(likelihood)
-        likelihood.family.retrace()
-        return optimize.with_constants(likelihood, lasso.keep if lasso else keep)
+        _warn_dropped(objective)
+        objective.family.retrace()
+        fixed = RECIPES[self.spec.kind].with_constants(objective, Options(SCAD(), keep=prior.keep))
+        return graph.build(fixed, prior, indicators)
 
     def to_pymc(
         self,
@@ -206,7 +214,7 @@ class Model:
         *,
         keep: str | Iterable[str] = (),
         indicators: bool = False,
-    ) -> Any:
+    ) -> "pymc.Model":
         """Return the `pymc.Model` that `sample` runs.
 
         Its free variables are on the standardised scale. The parameters in the user's units are
@@ -223,9 +231,8 @@ class Model:
         from bayesjoint.bayes import graph
 
         if indicators:
-            self.spec.check_mixture("indicators=True")
-        keep, chosen = self._keep(keep), self._priors(prior)
-        return graph.label(graph.build(self._for_sampling(prior, keep), chosen, keep, indicators))
+            self.spec.require("indicators")
+        return graph.label(self._graph(self._prior(prior, keep), indicators))
 
     def sample(
         self,
@@ -273,7 +280,7 @@ class Model:
         -------
         Posterior
         """
-        from bayesjoint.bayes import graph, nuts
+        from bayesjoint.bayes import nuts
 
         check_count("draws", draws, 4)
         check_count("tune", tune)
@@ -282,19 +289,26 @@ class Model:
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         if indicators:
-            self.spec.check_mixture("indicators=True")
-        keep, chosen, rng = self._keep(keep), self._priors(prior), np.random.default_rng(seed)
-        likelihood = self._for_sampling(prior, keep)
-        lasso = prior if isinstance(prior, LassoPrior) else None
-        start = lasso.theta if lasso else optimize.rough_estimate(likelihood, keep)
-        defaults = {"thin": 1, "target_accept": max(p.target_accept for p in chosen.values())}
+            self.spec.require("indicators")
+        chosen, recipe = self._prior(prior, keep), RECIPES[self.spec.kind]
+        built, rng = self._graph(chosen), np.random.default_rng(seed)
+        objective, start = built.objective, chosen.theta
+        if start is None:
+            start = optimize.estimate(objective, recipe.rough(objective, chosen.keep)).theta
+        defaults = {"thin": 1, "target_accept": chosen.target_accept}
         given = {"thin": thin, "target_accept": target_accept}
         given = {name: value for name, value in given.items() if value is not None}
         given |= {"draws": draws, "tune": tune, "chains": chains} | nutpie
-        found = nuts.sample(graph.build(likelihood, chosen, keep), start, rng, defaults, given)
-        arguments = {"keep": list(keep), "prior": lasso or chosen}
-        post = Posterior.of(found, self.priors(prior, keep=keep), arguments)
-        if log_likelihood and likelihood.independent:
+        found = nuts.sample(
+            built,
+            start,
+            rng,
+            defaults,
+            given,
+            lambda draws: recipe.relabel(objective, draws, start),
+        )
+        post = Posterior.of(found, chosen.describe(self.spec), chosen.arguments)
+        if log_likelihood and self.spec.kind.has("psis"):
             post.add_log_likelihood()
         if posterior_predictive:
             post.add_posterior_predictive(rng)
@@ -324,10 +338,10 @@ class Model:
         from bayesjoint.bayes import graph
 
         check_count("draws", draws)
-        keep, chosen, rng = self._keep(keep), self._priors(prior), np.random.default_rng(seed)
-        likelihood = self._for_sampling(prior, keep)
-        theta = graph.draw_prior(graph.build(likelihood, chosen, keep), draws, rng)
-        found = Posterior.of(Draws(likelihood, theta[None]), {}, {})
+        built, rng = self._graph(self._prior(prior, keep)), np.random.default_rng(seed)
+        found = Posterior.of(
+            Draws(built.objective, graph.draw_prior(built, draws, rng)[None]), {}, {}
+        )
         found.add_posterior_predictive(rng)
         names = ("posterior", "posterior_predictive", "observed_data")
         return xr.DataTree.from_dict(
@@ -342,10 +356,10 @@ def _as_int(seed: Seed) -> int:
     return int(seed)
 
 
-def _warn_dropped(likelihood: Likelihood) -> None:
-    if likelihood.dropped:
+def _warn_dropped(objective: Objective) -> None:
+    if objective.dropped:
         warn(
             "Constant, or a duplicate of earlier columns, and so held at zero: "
-            f"{'; '.join(likelihood.dropped)}.",
+            f"{'; '.join(objective.dropped)}.",
             DataWarning,
         )

@@ -5,19 +5,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from bayesjoint.arrays import Array
+from bayesjoint import kinds
+from bayesjoint.arrays import Array, Params
 from bayesjoint.data.columns import read_like
-from bayesjoint.data.formula import CONSTANT, columns_of, uses_of
-from bayesjoint.data.frames import as_frame
+from bayesjoint.data.formula import columns_of, uses_of
+from bayesjoint.data.frames import Data, as_frame
 from bayesjoint.data.table import Table
-from bayesjoint.families import Family
+from bayesjoint.families import FAMILIES, Family
+from bayesjoint.families.parameters import GATE, PRECISION, Parameter
 from bayesjoint.terms.design import Design
 
 
 @dataclass(frozen=True)
-class Spec:
-    """A checked model, with all its input rows.
+class Statement:
+    """The arguments of a model, apart from its rows.
 
     Attributes
     ----------
@@ -25,12 +28,8 @@ class Spec:
         The texts of ``formula``, ``scale``, ``skew`` and ``gate``.
     available, reserved : list of str
         The data's columns, and those that ``.`` and the selectors pass over.
-    skewed : ndarray or None
-        With several responses, those whose η is estimated.
-    used : ndarray
-        Marks the input rows that are complete and have a positive weight.
     strict : bool
-        False for a model from a file whose formulas were read more leniently.
+        False for a model from a file of format 1, whose formulas were read more leniently.
     """
 
     formulas: dict[str, str]
@@ -39,60 +38,136 @@ class Spec:
     family: Family
     nu: float | None
     components: int
+    strict: bool
+
+
+@dataclass(frozen=True)
+class Spec(Statement):
+    """A checked model, with all its input rows unless it was saved without them.
+
+    Attributes
+    ----------
+    skewed : ndarray or None
+        With several responses, those whose η is estimated.
+    used : ndarray
+        Marks the input rows that are complete and have a positive weight.
+    fitted_rows, total_weight
+        How many those are, and the sum of their weights.
+    """
+
     response: Design
     designs: dict[str, Design]
     skewed: Array | None
     table: Table
     weights: Array
     used: Array
-    strict: bool = True
+    fitted_rows: int
+    total_weight: float
+
+    @cached_property
+    def kind(self) -> kinds.Kind:
+        """The kind of model."""
+        return kinds.kind_of(self.family, len(self.response.labels), self.components)
+
+    def require(self, feature: str, *facts: str) -> None:
+        """Refuse a feature that this model lacks. `facts` are those that only the caller knows."""
+        own = {
+            "normal": self.family.logp is FAMILIES["normal"].logp,
+            "constant scale": "scale" in self.designs and len(self.designs["scale"].labels) == 1,
+        }
+        self.kind.require(feature, [*facts, *filter(own.get, own)])
 
     @property
-    def free_nu(self) -> bool:
-        """Whether ν is estimated."""
-        return "nu" in self.family.parameters and self.nu is None
+    def fixed(self) -> dict[str, float]:
+        """The family's parameters that are given and not estimated."""
+        return {} if self.nu is None else {"nu": self.nu}
+
+    @property
+    def estimated(self) -> list[Parameter]:
+        """The family's other parameters."""
+        return [part for part in self.family.parts if part.name not in self.fixed]
+
+    @cached_property
+    def parts(self) -> dict[str, Parameter]:
+        """Every part that has coefficients, in the order of θ."""
+        own = [part for part in (PRECISION,) if part.name in self.kind.dims]
+        first, *rest = self.estimated
+        known = {*self.designs, *self.kind.dims}
+        parts = [first, *own, *rest, GATE]
+        return {part.name: part for part in parts if part.scalar or part.name in known}
 
     @cached_property
     def covariates(self) -> list[str]:
         """The columns that predictions need."""
         return columns_of([design.formula for design in self.designs.values()])
 
+    @cached_property
+    def coords(self) -> dict[str, list[str] | list[int]]:
+        """The labels along each dimension of the parameters."""
+        found: dict[str, list[str] | list[int]] = {"component": list(range(self.components))}
+        found |= {f"{name}_term": design.labels for name, design in self.designs.items()}
+        found |= dict.fromkeys(("response", "response_2"), self.response.labels)
+        used = {dim for name in (*self.designs, *self.kind.dims) for dim in self.dims(name)}
+        return {dim: labels for dim, labels in found.items() if dim in used}
+
+    def dims(self, parameter: str) -> tuple[str, ...]:
+        """Return the dimensions of one of the parameters."""
+        usual = (f"{parameter}_term",) if parameter in self.designs else ()
+        return *self.kind.leading, *self.kind.dims.get(parameter, usual)
+
+    def labelled(
+        self, params: Params, constants: dict[str, float], leading: tuple[str, ...] = ()
+    ) -> xr.Dataset:
+        """Label parameters that have these leading dimensions."""
+        variables = {name: ((*leading, *self.dims(name)), x) for name, x in params.items()}
+        used = {dim for dims, _ in variables.values() for dim in dims}
+        coords = {dim: labels for dim, labels in self.coords.items() if dim in used}
+        return xr.Dataset(variables, coords, attrs=dict(constants))
+
     def describe(self) -> list[str]:
         """Return the lines that introduce the model in print."""
-        family = self.family.name + f" (nu = {self.nu or 0:g})" * (self.nu is not None)
+        family = self.family.name + "".join(f" ({k} = {v:g})" for k, v in self.fixed.items())
         if self.components > 1:
             family = f"mixture of {self.components} {family}"
-        lines = [f"Model: {family}, {self.used.sum()} rows", f"  {self.formulas['formula']}"]
+        lines = [f"Model: {family}, {self.fitted_rows} rows", f"  {self.formulas['formula']}"]
         lines += [
-            f"  {name} ~ {self.formulas[name].strip(' ~')}"
-            for name in ("scale", "skew", "gate")
-            if self.formulas[name].strip(" ~") != "1"
+            f"  {name} ~ {text.strip(' ~')}"
+            for name, text in self.formulas.items()
+            if name != "formula" and text.strip(" ~") != "1"
         ]
         return [line if len(line) < 300 else line[:296] + " ..." for line in lines]
 
-    def check_mixture(self, what: str) -> None:
-        """Refuse something that only a mixture has."""
-        if self.components == 1:
-            raise ValueError(f"{what} has no meaning for one component.")
-
-    def constant(self) -> Design:
-        """Return the design of an intercept alone."""
-        return Design(CONSTANT, self.table)
+    def observed(self, table: Table) -> Array:
+        """Return the response in some rows: a vector, or one column for each of several."""
+        y = self.response.matrix(table)
+        return y[0] if len(y) == 1 else np.ascontiguousarray(y.T)
 
     def training(self) -> tuple[Table, Array]:
         """Return the rows that are fitted, and their weights."""
-        rows: Any = slice(None) if self.used.all() else self.used
-        return self.table if self.used.all() else self.table.take(rows), self.weights[rows]
+        self._check_has_rows()
+        if self.used.all():
+            return self.table, self.weights
+        return self.table.take(self.used), self.weights[self.used]
 
-    def rows(self, data: Any, with_response: bool) -> tuple[Table, Array]:
+    def _check_has_rows(self) -> None:
+        if not len(self.table):
+            raise ValueError(
+                "This needs the training rows, but the result was saved without them (data=False). "
+                "It can predict, score and simulate rows that you pass."
+            )
+
+    def rows(self, data: Data | Table | None, with_response: bool) -> tuple[Table, Array]:
         """Return the usable rows of new data, or of the input if None, and mark them."""
-        names = [*self.covariates, *(self.response.formula.columns if with_response else [])]
-        table = self.table if data is None else data
+        designs = [*self.designs.values(), *[self.response] * with_response]
+        names = columns_of([design.formula for design in designs])
+        if data is None:
+            self._check_has_rows()
+        table: Any = self.table if data is None else data
         if not isinstance(table, Table):
             uses = uses_of([design.formula for design in (self.response, *self.designs.values())])
-            table = read_like(as_frame(data), list(dict.fromkeys(names)), uses, self.table)
+            table = read_like(as_frame(data), names, uses, self.table)
         usable = table.complete(names)
         if data is None and not self.used.all():  # dropped rows may hold anything
-            for design in [*self.designs.values(), *[self.response] * with_response]:
+            for design in designs:
                 usable[np.flatnonzero(usable)] = design.knows(table.take(usable))
         return table if usable.all() else table.take(usable), usable

@@ -39,23 +39,23 @@ def trial(rng, family):
         y=rng.lognormal(0, 0.5, ROWS)
     )
     model = bj.Model("y ~ a + b", data, family, scale="c", skew="a" if "skew" in family else "1")
-    likelihood = copy.copy(model._likelihood(True))
-    truth = np.concatenate([from_prior(rng, block) for block in likelihood.blocks])
-    likelihood.y = likelihood.predictive(likelihood.unpack(truth[None]), likelihood.table).random(
-        rng
-    )[0]
+    objective = copy.copy(model._objective(True))
+    truth = np.concatenate([from_prior(rng, block) for block in objective.layout.blocks])
+    objective.y = objective.predictive(objective.params(truth[None]), objective.table).random(rng)[
+        0
+    ]
 
     def measure():
-        start = optimize.estimate(likelihood, Options(bj.SCAD())).theta
-        built = graph.build(likelihood, model._priors("horseshoe"), ())
+        start = optimize.estimate(objective, Options(bj.SCAD())).theta
+        built = graph.build(objective, model._priors("horseshoe"), ())
         settings = {"tune": 400, "chains": 1, "target_accept": bj.Horseshoe.target_accept}
         theta = nuts.draw(built, start, rng, DRAWS, THIN, **settings)[0][0]
         ranks = {
-            f"{likelihood.blocks[k].name} {j}": (theta[:, j] < truth[j]).sum()
-            for j, k in enumerate(likelihood.owner)
+            f"{objective.layout.blocks[k].name} {j}": (theta[:, j] < truth[j]).sum()
+            for j, k in enumerate(objective.layout.owner)
         }
-        losses = np.array([likelihood.evaluate(row).loss for row in theta])
-        return ranks | {"loglik": (losses > likelihood.evaluate(truth).loss).sum()}
+        losses = np.array([objective.evaluate(row).loss for row in theta])
+        return ranks | {"loglik": (losses > objective.evaluate(truth).loss).sum()}
 
     yield "horseshoe", measure
 

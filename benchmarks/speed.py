@@ -88,7 +88,7 @@ def lasso():
         )
 
 
-def likelihood():
+def objective():
     data = simulate(20_000, (8,), "skew_t", 2, 5)
 
     def ours(formula, family, **parts):
@@ -143,10 +143,10 @@ def papers():
     yield work, timed(lambda: skew_normal_mixture.model(data).fit())[0], "", "", ""
 
     def one_start():
-        mixture = bj.Model(f"y ~ {X}", data, components=2)._likelihood(True)
+        mixture = bj.Model(f"y ~ {X}", data, components=2)._objective(True)
         free, labels = Shrinkage.over(mixture, None, ()), (data["y"] > data["y"].median()).values
         start = em._from_partition(mixture, labels, np.ones(mixture.size, bool))
-        return -mixture.n * em.climb(mixture, free, start, 1e-9).objective
+        return -mixture.n * em.climb(mixture, free, start, 1e-9).cost
 
     yield beside(
         "Normal mixture, n = 500, one start (loglik)", "flexmix", "flexmix", data, one_start, 5
@@ -170,8 +170,8 @@ def several():
     )
     omega, slopes = fit.params["precision"].values, fit.params["location"].values[1:]
     penalty = 0.1 * (np.abs(omega).sum() - omega.trace()) + 0.2 * np.abs(slopes).sum()
-    objective = -fit.loglik / 100 - 100 * np.log(2 * np.pi) + penalty
-    yield "MRCE, n = 200, p = q = 100", seconds, "", "", f"objective {objective:.4f}"
+    cost = -fit.loglik / 100 - 100 * np.log(2 * np.pi) + penalty
+    yield "MRCE, n = 200, p = q = 100", seconds, "", "", f"objective {cost:.4f}"
     scatter = pd.DataFrame(
         data.filter(like="y").values - data.filter(like="x").values @ slopes
     ).cov()
@@ -208,7 +208,7 @@ def million():
         return bj.Model(f"y ~ {X}", rows, "skew_t_normal", scale=Z, skew=W, nu=5)
 
     model(data[:20_000]).fit(None)
-    (seconds, busy, peak), joint = with_memory(lambda: model().fit(None)), model()._likelihood(True)
+    (seconds, busy, peak), joint = with_memory(lambda: model().fit(None)), model()._objective(True)
     arguments = joint._arguments(np.full(27, 0.1), slice(0, len(data)))
     unit = timed(lambda: (joint.rows(arguments), gram(joint.x, joint.w)))[0]
     work = "Skew-t-normal, n = 1,000,000, 27 coefficients"
@@ -261,7 +261,7 @@ def start_up():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bj.BayesjointWarning)
     REPORT, rows = Report(__doc__, "performance.md"), []
-    for group in (lasso, likelihood, wide, sampler, papers, several, million, growth, start_up):
+    for group in (lasso, objective, wide, sampler, papers, several, million, growth, start_up):
         for work, seconds, *rest in group() if REPORT.wants(group.__name__) else ():
             rows.append([work, f"{seconds:.3g} s", *rest])
             print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)

@@ -46,36 +46,36 @@ def plain_function(inputs, outputs):
 def test_an_objective_agrees_with_its_graph(data, name):
     rng, rows = generator(), data[:30].assign(unit=lambda d: d.y / 50, g=list("uvw") * 10)
     model = bj.Model(data=rows, weights=rng.integers(1, 4, 30), **MODELS[name])
-    likelihood = optimize.with_constants(model._likelihood(True), ())
-    theta = rng.uniform(-0.3, 0.3, likelihood.size)
-    theta[likelihood.part("precision")] += np.eye(3)[np.triu_indices(3)][
-        : likelihood.part("precision").sum()
+    objective = optimize.with_constants(model._objective(True), ())
+    theta = rng.uniform(-0.3, 0.3, objective.size)
+    theta[objective.layout.part("precision")] += np.eye(3)[np.triu_indices(3)][
+        : objective.layout.part("precision").sum()
     ]
-    theta[likelihood.part("nu")] += 2
+    theta[objective.layout.part("nu")] += 2
 
     x, w = pt.vector(shape=theta.shape), pt.dvector()
-    arrays = {key: pt.constant(value) for key, value in likelihood.graph_data().items()}
-    total = w @ likelihood.graph(arrays | {"w": w}, [x[at] for at in likelihood.slices])
+    arrays = {key: pt.constant(value) for key, value in objective.graph_data().items()}
+    total = w @ objective.graph(arrays | {"w": w}, [x[at] for at in objective.layout.slices])
     function = plain_function([x, w], [total, *pytensor.grad(total, [x, w])])
-    point, (total, gradient, _) = likelihood.evaluate(theta), function(theta, likelihood.w)
-    assert_allclose(-likelihood.n * point.loss, total, rtol=1e-10)
-    assert_allclose(-likelihood.n * point.gradient, gradient, rtol=1e-7, atol=1e-7)
+    point, (total, gradient, _) = objective.evaluate(theta), function(theta, objective.w)
+    assert_allclose(-objective.n * point.loss, total, rtol=1e-10)
+    assert_allclose(-objective.n * point.gradient, gradient, rtol=1e-7, atol=1e-7)
 
     for index in (np.arange(len(theta)), np.arange(1, len(theta), 2)):
         # The graph's gradients along a random line give curvatures, and each row's score.
         line = np.zeros(len(theta))
         line[index] = rng.normal(size=len(index))
-        ends = (function(theta + step * line, likelihood.w) for step in (1e-6, -1e-6))
+        ends = (function(theta + step * line, objective.w) for step in (1e-6, -1e-6))
         _, curvature, scores = ((above - below) / 2e-6 for above, below in zip(*ends, strict=True))
-        found = -likelihood.n * likelihood.hessian(point, index) @ line[index]
+        found = -objective.n * objective.hessian(point, index) @ line[index]
         assert_allclose(found, curvature[index], rtol=1e-5, atol=1e-4)
         if not (name.startswith("kernel") and 0 in index):  # its intercept maximises nothing
-            found = line[index] @ likelihood.score_covariance(point, index) @ line[index]
-            assert_allclose(found, np.cov(scores, aweights=likelihood.w, ddof=0), rtol=1e-5)
+            found = line[index] @ objective.score_covariance(point, index) @ line[index]
+            assert_allclose(found, np.cov(scores, aweights=objective.w, ddof=0), rtol=1e-5)
 
-    params = likelihood.graph_params(x)
+    params = objective.params(x)
     for key, value in zip(params, plain_function([x], list(params.values()))(theta), strict=True):
-        assert_allclose(likelihood.unpack(theta[None])[key][0], value, atol=1e-10, err_msg=key)
+        assert_allclose(objective.params(theta[None])[key][0], value, atol=1e-10, err_msg=key)
 
 
 def test_the_weak_ridge_and_the_penalty_agree_with_the_priors_graph(data):
@@ -84,12 +84,12 @@ def test_the_weak_ridge_and_the_penalty_agree_with_the_priors_graph(data):
     with quiet(bj.FitWarning):
         fit = model.fit("lasso", tau=0.01, adaptive=False)
     assert fit.weak_penalty
-    likelihood, pymc = model._likelihood(True), model.to_pymc(fit.prior)
-    shrinkage = Shrinkage.over(likelihood, bj.Lasso(), ()).with_ridge(likelihood).times(0.01)
-    theta = generator(1).uniform(-0.3, 0.3, likelihood.size)
-    at = {v.name: theta[s] for v, s in zip(pymc.value_vars, likelihood.slices, strict=True)}
+    objective, pymc = model._objective(True), model.to_pymc(fit.prior)
+    shrinkage = Shrinkage.over(objective, bj.Lasso(), ()).with_ridge(objective).times(0.01)
+    theta = generator(1).uniform(-0.3, 0.3, objective.size)
+    at = {v.name: theta[s] for v, s in zip(pymc.value_vars, objective.layout.slices, strict=True)}
     logp, gradient = pymc.compile_fn([pymc.logp(), pymc.dlogp()], mode="FAST_COMPILE")(at)
-    point = likelihood.evaluate(theta)
+    point = objective.evaluate(theta)
     sparse = shrinkage.each(shrinkage.slopes(theta) / shrinkage.norms(theta)) * theta
     assert_allclose(-logp / 200, point.loss + shrinkage.value(theta))
     assert_allclose(-gradient / 200, shrinkage.smooth_gradient(point) + sparse)

@@ -71,7 +71,7 @@ def test_scores_and_curvatures_agree_with_mpmath(family, y, skew, nu):
     named = {"location": 0.4, "scale": 1.2, "skew": skew, "nu": np.log(nu)}
     point = [named[name] for name in family.parameters]
     size = len(point)
-    kernel = family.kernel(size)
+    kernel = family.row_loop(size)
     ours = kernel.broadcast(y, *point)
 
     def derivative(*by):
@@ -189,7 +189,7 @@ def test_a_branch_that_is_not_taken_leaves_derivatives_alone(constant):
         def logp(y, location, scale):
             return -power((y - location) * pt.exp(-scale / 2)) * scale - constant(scale)
 
-        return Family(logp).kernel(2).broadcast([-2.0, 3.0], 0.5, 0.3)
+        return Family(logp).row_loop(2).broadcast([-2.0, 3.0], 0.5, 0.3)
 
     branched = with_power(lambda z: pt.switch(z > 0, z**2.5, pt.sqrt(-z) ** 5))
     assert_allclose(branched, with_power(lambda z: pt.abs(z) ** 2.5), rtol=1e-12, equal_nan=False)

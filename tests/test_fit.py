@@ -320,8 +320,8 @@ def test_an_impossible_validation_row_is_named(data):
 def test_a_descent_crosses_a_stretch_where_the_penalty_cancels_the_curvature():
     """The objective's slope is (1 - β)/10⁴ between 0 and 1, so its minimum is at 0."""
     x = np.sqrt(0.4999) * np.tile([1, -1], 200)
-    joint = bj.Model("y ~ 0 + x", {"x": x, "y": x}, scale="0")._likelihood(False)
-    start = joint.evaluate(0.9 / joint.unpack(np.ones((1, 1)))["location"][0])
+    joint = bj.Model("y ~ 0 + x", {"x": x, "y": x}, scale="0")._objective(False)
+    start = joint.evaluate(0.9 / joint.params(np.ones((1, 1)))["location"][0])
     found = Newton(joint).minimize(Shrinkage.over(joint, bj.MCP(2), ()).times(0.5), start, 1e-9)
     assert found.converged
     assert found.point.theta == 0

@@ -100,7 +100,7 @@ def test_densities_agree_with_r(densities):
     ]
     for family, case in cases:
         arguments = (r @ precision * r).sum(axis=1), r @ known["eta"], np.log(case["nu"]), 3
-        ours = bj.FAMILIES[family].radial_kernel(False).broadcast(*arguments)[0]
+        ours = bj.FAMILIES[family].radial_loop(False).broadcast(*arguments)[0]
         assert_allclose(ours + np.linalg.slogdet(precision)[1] / 2, case["logpdf"], rtol=1e-10)
 
 
@@ -186,18 +186,18 @@ def test_penalised_fits_are_optimal(family, penalty):
 def test_each_plain_cycle_raises_the_penalised_likelihood(family):
     """No extrapolation, no line search, and the objective from SciPy."""
     frame, nu = simulate(60), 6 if family.endswith("_t") else None
-    likelihood = bj.Model(FORMULA, frame, family, nu=nu)._likelihood(False)
-    problem = Problem(likelihood, Options(bj.Lasso(), **PLAIN))
-    shrinkage = replace(problem.shrinkage(0.1, 0.05), ridge=np.zeros(likelihood.size))
+    objective = bj.Model(FORMULA, frame, family, nu=nu)._objective(False)
+    problem = Problem(objective, Options(bj.Lasso(), **PLAIN))
+    shrinkage = replace(problem.shrinkage(0.1, 0.05), ridge=np.zeros(objective.size))
     rates = np.concatenate([[0] * 3, [0.1] * 9, 0.05 * np.array([0, 1, 1, 0, 1, 0])])
     theta, values = problem.start, []
     for _ in range(8):
         user = vector(
-            likelihood.labelled({k: v[0] for k, v in likelihood.unpack(theta[None]).items()})
+            objective.labelled({k: v[0] for k, v in objective.params(theta[None]).items()})
         )
         values.append(loglik(frame, user, family, nu) / 60 - rates @ np.abs(user[:18]))
-        point = likelihood.evaluate(theta)
-        theta = ECM(likelihood)._cycle(shrinkage, point, shrinkage.slopes(theta), 1e-9)
+        point = objective.evaluate(theta)
+        theta = ECM(objective)._cycle(shrinkage, point, shrinkage.slopes(theta), 1e-9)
     assert np.diff(values).min() > -1e-12
     assert values[-1] > values[0] + 0.01
 
@@ -223,8 +223,8 @@ def test_the_one_pass_approximation_solves_its_graphical_lasso():
         "lasso", tau=0.05, tau_precision=0.1, solver="approximate", **PLAIN
     )
     covariance = np.linalg.inv(fit.params["precision"].values)
-    problem = Problem(fit.likelihood, fit.options)
-    r = (fit.likelihood.z - problem._separate @ fit.likelihood.x) * fit.likelihood.spread[:, None]
+    problem = Problem(fit.objective, fit.options)
+    r = (fit.objective.z - problem._separate @ fit.objective.x) * fit.objective.spread[:, None]
     assert_optimal(
         covariance - r @ r.T / 100, fit.params["precision"].values, 0.1 * (1 - np.eye(12))
     )
@@ -238,9 +238,9 @@ def test_a_choice_spoilt_by_near_copies_warns():
 
 
 def test_the_e_step_is_the_conditional_expectation():
-    likelihood = bj.Model(FORMULA, simulate(), "skew_t", nu=5)._likelihood(True)
-    theta = Problem(likelihood, Options(None)).start
-    rows, (_, precision, skew) = likelihood.evaluate(theta).rows, likelihood.split(theta)
+    objective = bj.Model(FORMULA, simulate(), "skew_t", nu=5)._objective(True)
+    theta = Problem(objective, Options(None)).start
+    rows, (_, precision, skew) = objective.evaluate(theta).rows, objective.layout.split(theta)
     r = rows.residuals[:, 0]
 
     def moment(f):

@@ -7,6 +7,7 @@ import nutpie
 import pymc as pm
 import pytest
 import xarray as xr
+from bayesjoint.bayes.relabel import relabel
 from compiled import assert_agrees_with_pymc, target_of
 from helpers import FAMILIES, KINDS, generator, model_of, quiet, seed, short_sample
 from numpy.testing import assert_allclose, assert_array_equal
@@ -17,7 +18,6 @@ from test_mixture import crossing
 import bayesjoint as bj
 from bayesjoint.bayes import diagnostics, graph
 from bayesjoint.bayes.draws import Draws
-from bayesjoint.bayes.relabel import relabel
 from bayesjoint.compile import callback
 
 
@@ -69,13 +69,13 @@ def test_the_lasso_fit_is_the_mode_of_its_prior(data, kind, standardize):
 @pytest.mark.parametrize("family", [*FAMILIES, bj.Family(gumbel)])
 def test_both_engines_have_one_likelihood(data, family, prior):
     model = bj.Model("y ~ a + g", data, family, scale="c")
-    likelihood = model._likelihood(True)
-    theta = generator().uniform(0.1, 0.5, likelihood.size)
+    objective = model._objective(True)
+    theta = generator().uniform(0.1, 0.5, objective.size)
     pymc = model.to_pymc(prior)
     loglik, theta = evaluate(
         pymc, [pymc.observedlogp, pymc["theta"]], point_at(model, prior, theta)
     )
-    assert_allclose(loglik, -200 * likelihood.evaluate(theta).loss)
+    assert_allclose(loglik, -200 * objective.evaluate(theta).loss)
 
 
 def test_the_posterior_agrees_with_quadrature():
@@ -165,10 +165,10 @@ def test_doubts_are_worded(post, data):
     assert all(
         any(words in str(w.message) for w in caught) for words in ("diverged", "effective sample")
     )
-    likelihood = model._likelihood(True)
+    objective = model._objective(True)
     theta = generator().normal(size=(4, 500, 7))
     theta[:, :, -1] += [[3], [3], [-3], [-3]]
-    split = Draws(likelihood, theta, post.idata["sample_stats"].to_dataset(), post.settings)
+    split = Draws(objective, theta, post.idata["sample_stats"].to_dataset(), post.settings)
     assert any("different modes of skewness" in note for note in diagnostics.doubts(split))
     assert diagnostics.retry(split)["thin"] > 1
 
@@ -212,11 +212,11 @@ def test_explicit_indicators_sum_to_the_marginal_model():
 
 
 def test_relabelling_undoes_any_permutation(data):
-    mixture = bj.Model("y ~ a", data, components=3, gate="b")._likelihood(True)
+    mixture = bj.Model("y ~ a", data, components=3, gate="b")._objective(True)
     rng = generator()
     centre = rng.normal(size=mixture.size)
     draws = centre + 0.05 * rng.normal(size=(200, mixture.size))
-    shuffled = mixture.permuted(draws, np.array([rng.permutation(3) for _ in draws]))
+    shuffled = mixture.layout.permuted(draws, np.array([rng.permutation(3) for _ in draws]))
     assert_allclose(mixture.evaluate(shuffled[0]).loss, mixture.evaluate(draws[0]).loss)
     assert_allclose(relabel(mixture, shuffled, centre), draws, atol=1e-12)
 
@@ -375,7 +375,7 @@ def test_a_fits_prior_belongs_to_its_model(data):
 @pytest.mark.parametrize("prior", ["horseshoe", "laplace"])
 def test_centring_changes_coordinates_and_not_the_posterior(data, prior):
     model = bj.Model("y ~ a + d", data.assign(y=data.y + 9 * data.a))
-    built = graph.build(model._likelihood(True), model._priors(prior), ())
+    built = graph.build(model._objective(True), model._priors(prior), ())
     theta, found = model.fit(None).objective_terms["theta"], []
     for _ in range(2):
         point, pymc = built.point(theta), built.model

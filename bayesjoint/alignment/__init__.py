@@ -14,7 +14,7 @@ from bayesjoint.alignment.shapes import cholesky, eigen, givens
 from bayesjoint.arrays import Array
 from bayesjoint.data.frames import ROW_NAMES, aligned, as_column, as_frame
 from bayesjoint.errors import check_choice, warn
-from bayesjoint.objectives import Multivariate
+from bayesjoint.objectives.multivariate.objective import MultivariateObjective
 from bayesjoint.parallel import one_blas_thread
 from bayesjoint.specify import specify
 
@@ -100,21 +100,21 @@ def skew_alignment_test(
             raise ValueError(f"location must be {p} finite numbers, one for each variable.")
     formulas = {"formula": ". ~ 1", "scale": "1", "skew": "1", "gate": "1"}
     spec = specify(formulas, frame, "skew_normal", None, 1, None, "drop")
-    likelihood = Multivariate(spec, *spec.training())
+    objective = MultivariateObjective(spec, *spec.training())
     parametrise = givens if parametrization == "givens" else cholesky
     with one_blas_thread(), np.errstate(all="ignore"):
-        profile = Profile(likelihood.y, location)
+        profile = Profile(objective.y, location)
         nulls, best = maximise(profile)
         losses = np.array([null.loss for null in nulls])
         for j, null in enumerate(nulls):
             if not null.infinite:
                 fit = profile.parameters(null, j)
-                losses[j] -= last_gain(likelihood, fit, j, parametrise, profile.known)
+                losses[j] -= last_gain(objective, fit, j, parametrise, profile.known)
         location, scatter, skew = profile.parameters(best, None)
         if profile.known:
             errors = known_errors(scatter, profile.n)
         else:
-            errors = observed_errors(likelihood, location, scatter, skew, best.infinite)
+            errors = observed_errors(objective, location, scatter, skew, best.infinite)
     if best.infinite or skew @ scatter @ skew > STEEPEST**2:
         warn(
             "The unrestricted skewness runs to infinity, so the statistic uses the likelihood's "

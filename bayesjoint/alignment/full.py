@@ -9,13 +9,15 @@ from scipy import linalg, optimize
 from bayesjoint.alignment.shapes import eigen
 from bayesjoint.arrays import Array
 from bayesjoint.compile.linalg import is_definite
-from bayesjoint.objectives import Multivariate
+from bayesjoint.objectives.multivariate.objective import MultivariateObjective
 
 
-def _theta(likelihood: Multivariate, location: Array, precision: Array, skew: Array) -> Array:
-    spread = likelihood.spread
-    packed = (precision * np.outer(spread, spread))[..., *likelihood.triangle]
-    return np.concatenate([(location - likelihood.centre) / spread, packed, skew * spread], -1)
+def _theta(
+    objective: MultivariateObjective, location: Array, precision: Array, skew: Array
+) -> Array:
+    sd = objective.layout.response_sd
+    packed = (precision * np.outer(sd, sd))[..., *objective.layout.triangle]
+    return np.concatenate([(location - objective.layout.centre) / sd, packed, skew * sd], -1)
 
 
 def known_errors(scatter: Array, n: float) -> tuple[Array, Array]:
@@ -27,21 +29,21 @@ def known_errors(scatter: Array, n: float) -> tuple[Array, Array]:
 
 
 def observed_errors(
-    likelihood: Multivariate, location: Array, scatter: Array, skew: Array, infinite: bool
+    objective: MultivariateObjective, location: Array, scatter: Array, skew: Array, infinite: bool
 ) -> tuple[Array, Array]:
     """Return the same by the observed information, for an estimated ξ."""
-    (values, vectors), free = eigen(scatter), np.eye(likelihood.size)
+    (values, vectors), free = eigen(scatter), np.eye(objective.size)
     if infinite:
         # The edge of the data fixes η and η'ξ to within 1/n, and the rest is Gaussian.
-        along_edge = linalg.null_space([skew * likelihood.spread])
-        free = linalg.block_diag(along_edge, np.eye(len(likelihood.triangle[0])))
+        along_edge = linalg.null_space([skew * objective.layout.response_sd])
+        free = linalg.block_diag(along_edge, np.eye(len(objective.layout.triangle[0])))
         free, skew = np.pad(free, [(0, len(skew)), (0, 0)]), 0 * skew
-    point = likelihood.evaluate(_theta(likelihood, location, np.linalg.inv(scatter), skew))
-    information = likelihood.n * free.T @ likelihood.hessian(point, np.arange(len(free))) @ free
+    point = objective.evaluate(_theta(objective, location, np.linalg.inv(scatter), skew))
+    information = objective.n * free.T @ objective.hessian(point, np.arange(len(free))) @ free
     if not is_definite(information):
         return np.full_like(values, np.nan), np.full_like(vectors, np.nan)
     steps = 1e-5 * np.linalg.inv(np.linalg.cholesky(information)) @ free.T
-    moved = eigen(np.linalg.inv(likelihood.unpack(point.theta + steps)["precision"]), vectors)
+    moved = eigen(np.linalg.inv(objective.params(point.theta + steps)["precision"]), vectors)
     return (
         np.linalg.norm(moved[0] - values, axis=0) / 1e-5,
         np.linalg.norm(moved[1] - vectors, axis=0) / 1e-5,
@@ -49,7 +51,7 @@ def observed_errors(
 
 
 def last_gain(
-    likelihood: Multivariate,
+    objective: MultivariateObjective,
     fit: tuple[Array, Array, Array],
     j: int,
     parametrise: Callable[..., Any],
@@ -66,13 +68,13 @@ def last_gain(
     def loss(x: Array) -> tuple[float, Array]:
         # The likelihood gives its own gradient; only the cheap map to θ is differenced.
         near = np.clip(x + steps, -60, 60)
-        theta = _theta(likelihood, location + near[:, count:] @ root, *shape(near[:, :count]))
-        point = likelihood.evaluate(theta[0])
+        theta = _theta(objective, location + near[:, count:] @ root, *shape(near[:, :count]))
+        point = objective.evaluate(theta[0])
         if not np.isfinite(point.loss):
             return 1e10, 0 * x
         return point.loss, (theta[1 : len(x) + 1] - theta[len(x) + 1 :]) @ point.gradient / 2e-6
 
     bounds = bounds + [(None, None)] * len(root)
     found = optimize.minimize(loss, x, jac=True, method="L-BFGS-B", bounds=bounds)
-    before = likelihood.evaluate(_theta(likelihood, location, np.linalg.inv(scatter), skew)).loss
+    before = objective.evaluate(_theta(objective, location, np.linalg.inv(scatter), skew)).loss
     return max(before - found.fun, 0)

@@ -68,8 +68,8 @@ class Profile:
         own, others, vectors = self._spectrum(a, shift, j)
         # Σ is at its optimum, so only the turn of its axes and the move of ξ count.
         turn = np.matvec(vectors, np.vecmat(self.sd**2 * a, vectors) * (1 / own - 1 / others))
-        pull = np.vecdot(shift, shift)[..., None] / own
-        gradient = np.append((turn - pull * a) / self.sd, shift / own, -1) / length
+        inflation = np.vecdot(shift, shift)[..., None] / own
+        gradient = np.append((turn - inflation * a) / self.sd, shift / own, -1) / length
         return np.log(np.concatenate([own, others], -1) / self.sd**2).sum(axis=-1) / 2, gradient
 
     def widths(self, x: Array, j: int | None) -> Array:

@@ -38,9 +38,9 @@ def retry(draws: Draws) -> dict[str, Any] | None:
 
 def doubts(draws: Draws, horseshoe: bool = False) -> list[str]:
     """Word the warnings about these draws, which may be under a `horseshoe` prior."""
-    likelihood, theta, found, stats = draws.likelihood, draws.theta, draws.mixing, draws.stats
+    objective, theta, found, stats = draws.objective, draws.theta, draws.mixing, draws.stats
     notes, divergent = [], int(stats["diverging"].sum())
-    if (theta.mean(axis=(0, 1)) < likelihood.lower + 1)[likelihood.part("scale")].any():
+    if (theta.mean(axis=(0, 1)) < objective.layout.lower + 1)[objective.layout.part("scale")].any():
         notes.append(
             "A component has collapsed onto rows that it fits exactly, and its scale is held at "
             "the floor. Look for tied responses."
@@ -53,7 +53,7 @@ def doubts(draws: Draws, horseshoe: bool = False) -> list[str]:
             f"missed part of the posterior. Try target_accept={higher:.10g}, or {other}."
         )
     rhat, where = _extreme(found["r_hat"], 1)
-    if rhat > MOST_RHAT and _split_by_sign(theta[..., likelihood.part("skew")]):
+    if rhat > MOST_RHAT and _split_by_sign(theta[..., objective.layout.part("skew")]):
         notes.append(
             f"The chains are caught in different modes of skewness (R-hat {rhat:.2f} for {where}): "
             "some find it positive and some negative, so pooled summaries weigh the modes "

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.base import Likelihood
+from bayesjoint.objectives.base import Objective
 
 SAMPLE = ("chain", "draw")
 
@@ -17,7 +17,7 @@ SAMPLE = ("chain", "draw")
 class Draws:
     """(chains, draws, size) values of θ, with NUTS's statistics and settings."""
 
-    likelihood: Likelihood
+    objective: Objective
     theta: Array
     stats: xr.Dataset = field(default_factory=xr.Dataset)
     settings: dict[str, Any] = field(default_factory=dict)
@@ -26,9 +26,9 @@ class Draws:
     def params(self) -> xr.Dataset:
         """The draws in the user's units."""
         chains, draws, size = self.theta.shape
-        found = self.likelihood.unpack(self.theta.reshape(-1, size))
+        found = self.objective.params(self.theta.reshape(-1, size))
         found = {name: x.reshape(chains, draws, *x.shape[1:]) for name, x in found.items()}
-        labelled = self.likelihood.labelled(found, SAMPLE)
+        labelled = self.objective.spec.labelled(found, self.objective.constants, SAMPLE)
         return labelled.assign_coords(chain=np.arange(chains), draw=np.arange(draws))
 
     @cached_property

@@ -1,25 +1,18 @@
 """The PyMC model: priors on the blocks of θ, and the likelihood's own graph."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesjoint.arrays import Array, Tensor
-from bayesjoint.bayes import precision
-from bayesjoint.bayes.priors import NU_PRIOR, WEAK_SD, LassoPrior, Prior, Shrunk
+from bayesjoint.arrays import Array
+from bayesjoint.bayes.blocks import Built, ModelPrior, Place
 from bayesjoint.compile import cache
 from bayesjoint.compile.graphs import doubles
-from bayesjoint.objectives.base import NU_BOUNDS, Block, Likelihood
-from bayesjoint.objectives.joint import Joint
-from bayesjoint.objectives.mixture import Mixture
+from bayesjoint.objectives.base import Objective
 
-type Start = Callable[[Array], dict[str, Any]]
-
-_HELD = 1e50  # a rate above this holds its coefficient at zero
+_WALL = 50  # a steep wall, not a cliff, keeps a floor from causing divergences
 _STRONG = 10  # standard errors from zero, beyond which a coefficient is centred
 _ALL_ERRORS = 300  # up to this size, standard errors allow for the coefficients at zero too
 
@@ -28,28 +21,29 @@ _ALL_ERRORS = 300  # up to this size, standard errors allow for the coefficients
 class Graph:
     """A PyMC model with the standardised coefficients as its variable ``theta``."""
 
-    likelihood: Likelihood
-    model: Any
-    blocks: list[Tensor] = field(default_factory=list)
-    starts: list[Start] = field(default_factory=list)
-    centred: list[tuple[Tensor, Array]] = field(default_factory=list)
+    objective: Objective
+    model: pm.Model
+    blocks: list[Built]
 
     def centre(self, theta: Array) -> None:
         """Centre the coefficients that this estimate puts many standard errors from zero."""
-        likelihood = self.likelihood
+        objective = self.objective
         index = np.arange(len(theta)) if len(theta) <= _ALL_ERRORS else np.flatnonzero(theta)
         strong = np.zeros(len(theta), bool)
         if 0 < len(index) <= 3 * _ALL_ERRORS:
-            values, vectors = np.linalg.eigh(likelihood.hessian(likelihood.evaluate(theta), index))
-            variance = vectors**2 @ (1 / (likelihood.n * np.abs(values) + 1))
+            values, vectors = np.linalg.eigh(objective.hessian(objective.evaluate(theta), index))
+            variance = vectors**2 @ (1 / (objective.n * np.abs(values) + 1))
             strong[index] = theta[index] ** 2 > _STRONG**2 * variance
-        for flags, entries in self.centred:
-            flags.set_value(strong[entries].astype(float))
+        for block in self.blocks:
+            if block.centred is not None:
+                block.centred.set_value(strong[block.centred_at].astype(float))
 
     def point(self, theta: Array) -> dict[str, Array]:
         """Return values of the unconstrained variables, by name, that give about this θ."""
-        model, pieces = self.model, zip(self.starts, self.likelihood.slices, strict=True)
-        given = {name: value for start, at in pieces for name, value in start(theta[at]).items()}
+        model, pieces = self.model, zip(self.blocks, self.objective.layout.slices, strict=True)
+        given = {
+            name: value for block, at in pieces for name, value in block.start(theta[at]).items()
+        }
         shapes = {value.name: value.type.shape for value in model.value_vars}
         if any(None in shape for shape in shapes.values()):
             shapes |= {k: v for k, v in model.eval_rv_shapes().items() if k in shapes}
@@ -60,133 +54,26 @@ class Graph:
 
 
 @doubles()
-def build(
-    likelihood: Likelihood, priors: dict[str, Prior], keep: tuple[str, ...], explicit: bool = False
-) -> Graph:
+def build(objective: Objective, prior: ModelPrior, indicators: bool = False) -> Graph:
     """Build the model. Everything that depends on the rows is `pymc.Data`.
 
-    With `explicit`, a mixture has its indicators as variables.
+    With `indicators`, a mixture has those as variables.
     """
-    names, lasso = [block.name for block in likelihood.blocks], priors["location"]
+    layout, blocks = objective.layout, []
+    names = [block.name for block in layout.blocks]
     with pm.Model() as model:
-        graph = Graph(likelihood, model)
-        arrays = likelihood.graph_data() | {"w": likelihood.w, "n": np.array(likelihood.n)}
-        data = {
-            key: pm.Data(f"data_{key}", np.asarray(value, float)) for key, value in arrays.items()
-        }
-        size = likelihood.n, data["n"]
-        for k, (block, at) in enumerate(zip(likelihood.blocks, likelihood.slices, strict=True)):
+        arrays = objective.graph_data() | {"w": objective.w, "n": np.array(objective.n)}
+        data = {key: pm.Data(f"data_{key}", np.asarray(x, float)) for key, x in arrays.items()}
+        for k, (block, at) in enumerate(zip(layout.blocks, layout.slices, strict=True)):
             name = block.name + (f"{names[:k].count(block.name)}" * (names.count(block.name) > 1))
-            if isinstance(lasso, LassoPrior):
-                theta, start = _penalty_block(name, block, lasso, at)
-            elif block.name == "nu":
-                theta, start = _nu_block(name)
-            elif block.name == "precision":
-                theta, start = precision.shrunk(priors["precision"], block.size, size)
-            else:
-                entries = at.start + np.flatnonzero(block.penalised(keep))
-                flags = pm.Data(f"{name}_centred", np.zeros(len(entries)))
-                graph.centred.append((flags, entries))
-                theta, start = _shrunk_block(
-                    name, block, priors.get(block.name), keep, (*size, flags)
-                )
-            if block.name != "nu" and np.isfinite(likelihood.lower[at]).any():
-                # A steep wall, not a cliff, keeps the floor from causing divergences.
-                below = likelihood.lower[at][0] - theta[0]
-                pm.Potential(f"{name}_wall", -50 * pt.maximum(below, 0) ** 2)
-            graph.blocks.append(theta)
-            graph.starts.append(start)
-        pm.Deterministic("theta", pt.concatenate(graph.blocks))
-        _observe(likelihood, data, graph.blocks, explicit)
-    return graph
-
-
-def _observe(
-    likelihood: Likelihood, data: dict[str, Tensor], blocks: list[Tensor], explicit: bool
-) -> None:
-    if explicit and isinstance(likelihood, Mixture):
-        _observe_indicators(likelihood, data, blocks)
-    elif isinstance(likelihood, Joint) and (likelihood.w == 1).all():
-        values = likelihood.values(likelihood.graph_predictors(data, blocks))
-        likelihood.family.pymc("y", *values, observed=data["y"])
-    else:
-        rows = likelihood.graph(data, blocks)
-        pm.Potential("y", data["w"] * rows)
-
-
-def _observe_indicators(mixture: Mixture, data: dict[str, Tensor], blocks: list[Tensor]) -> None:
-    """Add ``indicator``, and the likelihood of each row under its own component."""
-    if (mixture.w != 1).any():
-        raise ValueError("indicators=True has no meaning with case weights.")
-    log_weights, densities = mixture.graph_components(data, blocks)
-    chosen = pm.Categorical("indicator", p=pt.exp(log_weights).T, shape=len(mixture.w))
-    pm.Potential("y", densities[chosen, pt.arange(len(mixture.w))])
-
-
-def _nu_block(name: str) -> tuple[Tensor, Start]:
-    nu = pm.Gamma(f"{name}_free", *NU_PRIOR)
-    return pt.log(nu)[None], lambda theta: {nu.name: np.clip(theta[0], 0, np.log(30))}
-
-
-def _shrunk_block(
-    name: str,
-    block: Block,
-    prior: Prior | None,
-    keep: tuple[str, ...],
-    facts: tuple[float, Tensor, Tensor],
-) -> tuple[Tensor, Start]:
-    shrunk = block.penalised(keep)
-    part = Shrunk(name, np.unique(block.term_of[shrunk], return_inverse=True)[1], *facts)
-    pieces = [pt.zeros(0)] if not block.size else []
-    if not shrunk.all():
-        pieces.append(pm.Normal(f"{name}_free", 0, WEAK_SD[block.name], shape=int((~shrunk).sum())))
-    if prior is not None and shrunk.any():
-        pieces.append(prior.coefficients(part))
-    theta, order = pt.concatenate(pieces), np.argsort(shrunk, kind="stable")
-
-    def start(values: Array) -> dict[str, Any]:
-        rest = prior.start(part, values[shrunk]) if prior and shrunk.any() else {}
-        return {f"{name}_free": values[~shrunk]} | rest
-
-    return theta if (np.diff(order) > 0).all() else theta[np.argsort(order)], start
-
-
-def _penalty_block(name: str, block: Block, prior: LassoPrior, at: slice) -> tuple[Tensor, Start]:
-    """Flat variables, and minus the fit's penalty as a potential."""
-    live = prior.rates[at] < _HELD
-    start: Start = lambda values: {f"{name}_free": values[live]}  # noqa: E731
-    if block.name == "nu" and prior.holds_nu:
-        return pm.Data(f"{name}_held", prior.theta[at]), lambda values: {}
-    if block.name == "nu":
-        low, high = np.log(NU_BOUNDS)
-
-        def start(values: Array) -> dict[str, Any]:
-            inside = np.clip(values, low + 0.1, high - 0.1)
-            return {f"{name}_free": np.log((inside - low) / (high - inside))}
-
-        return pm.Uniform(f"{name}_free", low, high, shape=1), start
-    if not live.any():
-        return pt.zeros(block.size), lambda values: {}
-    if block.name == "precision":
-        theta, start = precision.flat(block.size)
-    else:
-        theta = pm.Flat(f"{name}_free", shape=int(live.sum()))
-        theta = theta if live.all() else pt.zeros(block.size)[live].set(theta)
-    _, first, term, sizes = np.unique(
-        np.where(block.term_of < 0, -1 - np.arange(block.size), block.term_of),
-        return_index=True,
-        return_inverse=True,
-        return_counts=True,
-    )
-    norms = pt.abs(theta[first])
-    if sizes.max() > 1:  # the tiny number gives a term at zero the subgradient 0
-        norms = pt.sqrt(pt.zeros(len(first))[term].inc(theta**2) + 1e-300)
-    rates = pm.Data(f"{name}_rates", np.where(live, prior.rates[at], 0)[first])
-    ridge, tilt = pm.Data(f"{name}_ridge", prior.ridge[at]), pm.Data(f"{name}_tilt", prior.tilt[at])
-    pm.Potential(
-        f"{name}_penalty", -(rates * norms).sum() - ((ridge * theta / 2 + tilt) * theta).sum()
-    )
-    return theta, start
+            blocks.append(prior.build(Place(block, name, at, objective.n, data["n"])))
+            if not block.parameter.scalar and np.isfinite(layout.lower[at]).any():
+                below = layout.lower[at][0] - blocks[-1].theta[0]
+                pm.Potential(f"{name}_wall", -_WALL * pt.maximum(below, 0) ** 2)
+        thetas = [built.theta for built in blocks]
+        pm.Deterministic("theta", pt.concatenate(thetas))
+        objective.observe(data, thetas, indicators)
+    return Graph(objective, model, blocks)
 
 
 def draw_prior(graph: Graph, draws: int, rng: np.random.Generator) -> Array:
@@ -201,11 +88,11 @@ def draw_prior(graph: Graph, draws: int, rng: np.random.Generator) -> Array:
 
 
 @doubles()
-def label(graph: Graph) -> Any:
+def label(graph: Graph) -> pm.Model:
     """Add the parameters in the user's units, named and labelled as in ``Fit.params``."""
-    likelihood, model = graph.likelihood, graph.model
-    model.add_coords(likelihood.coords)
+    objective, model = graph.objective, graph.model
+    model.add_coords(objective.spec.coords)
     with model:
-        for name, value in likelihood.graph_params(model["theta"]).items():
-            pm.Deterministic(name, value, dims=likelihood.dims[name])
+        for name, value in objective.params(model["theta"]).items():
+            pm.Deterministic(name, value, dims=objective.spec.dims(name))
     return model

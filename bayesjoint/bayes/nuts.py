@@ -13,10 +13,8 @@ from bayesjoint.arrays import Array
 from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.graph import Graph
-from bayesjoint.bayes.relabel import relabel
 from bayesjoint.compile import cache
 from bayesjoint.compile.graphs import doubles
-from bayesjoint.objectives.mixture import Mixture
 
 _MOST_LOW_RANK = 100  # variables; beyond it, adapting the metric costs more than it saves
 _JITTER = 0.5  # in units of 1/√n
@@ -41,6 +39,7 @@ def sample(
     rng: np.random.Generator,
     defaults: dict[str, Any],
     given: dict[str, Any],
+    relabel: Callable[[Array], Array],
 ) -> Draws:
     """Run the chains from near `start`, and once more if they mix poorly and `thin` is not given.
 
@@ -51,9 +50,7 @@ def sample(
 
     def run(settings: dict[str, Any]) -> Draws:
         theta, stats = _draw(target, rng, **settings)
-        if isinstance(graph.likelihood, Mixture):
-            theta = relabel(graph.likelihood, theta, start)
-        return Draws(graph.likelihood, theta, stats, settings)
+        return Draws(graph.objective, relabel(theta), stats, settings)
 
     draws = run(defaults | given)
     again = None if "thin" in given else diagnostics.retry(draws)
@@ -89,7 +86,7 @@ def _own_callback(graph: Graph, point: dict[str, Array]) -> _Target:
 
     def initial(seed: int) -> Array:
         noise = np.random.default_rng(seed).normal(size=len(centre))
-        return centre + _JITTER * noise / np.sqrt(graph.likelihood.n)
+        return centre + _JITTER * noise / np.sqrt(graph.objective.n)
 
     bound = compiled.for_nutpie(data, len(centre), initial)
     bound._make_model(centre)  # meet a changed interface here, where there is a way round it

@@ -1,8 +1,7 @@
 """Shrinkage priors on the standardised coefficients of one part."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,8 +10,6 @@ import scipy
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.special import log_ndtr
-from bayesjoint.errors import check_choice
-from bayesjoint.spec import Spec
 
 
 @dataclass(frozen=True)
@@ -187,75 +184,4 @@ class Horseshoe(Prior):
         }
 
 
-@dataclass(frozen=True, eq=False)
-class LassoPrior(Laplace):
-    """The prior whose posterior mode is a given lasso fit: minus its penalty, as a log-density.
-
-    It is flat in what the fit did not penalise, and in log ν between its bounds, so it has no
-    prior predictive distribution.
-
-    Attributes
-    ----------
-    rates, ridge, tilt : ndarray
-        The log-density is -Σ rate·‖term‖ - ½ Σ ridge·θ² - Σ tilt·θ in the standardised θ.
-    theta : ndarray
-        The fit itself.
-    holds_nu : bool
-        Whether ν stays at the fit's value, as it does in a fit of several responses.
-    keep : tuple of str
-        The terms that the fit did not penalise, on which a kernel's bandwidth can depend.
-    """
-
-    rates: Array = field(default_factory=lambda: np.zeros(0), repr=False)
-    ridge: Array = field(default_factory=lambda: np.zeros(0), repr=False)
-    tilt: Array = field(default_factory=lambda: np.zeros(0), repr=False)
-    theta: Array = field(default_factory=lambda: np.zeros(0), repr=False)
-    standardize: bool = True
-    model: Any = field(default=None, repr=False)
-    holds_nu: bool = False
-    keep: tuple[str, ...] = ()
-
-    __eq__, __hash__ = object.__eq__, object.__hash__
-
-    def __repr__(self) -> str:
-        return "Laplace(the rates of a lasso fit)"
-
-
 PRIORS: dict[str, Prior] = {"horseshoe": Horseshoe(), "laplace": Laplace(), "normal": Normal()}
-type PriorLike = str | Prior | Mapping[str, str | Prior]
-
-
-def by_part(prior: PriorLike, parts: list[str]) -> dict[str, Prior]:
-    """Give each part its prior. Those that a mapping leaves out get the horseshoe."""
-    given = prior if isinstance(prior, Mapping) else dict.fromkeys(parts, prior)
-    for part, choice in given.items():
-        check_choice("a key of prior", part, parts)
-        if not isinstance(choice, Prior):
-            check_choice("prior", choice, PRIORS)
-        elif isinstance(choice, LassoPrior) and given is prior:
-            raise ValueError("fit.prior covers every part. Pass it alone, not in a dict.")
-    chosen = {part: given.get(part, "horseshoe") for part in parts}
-    return {part: PRIORS[c] if isinstance(c, str) else c for part, c in chosen.items()}
-
-
-#: Standard deviations of the normal priors on standardised coefficients that are not shrunk.
-WEAK_SD = {"location": 5.0, "scale": 3.0, "skew": 3.0, "gate": 1.5}
-#: The shape and rate of the gamma prior on ν, from Juárez and Steel (2010).
-NU_PRIOR = (2.0, 0.1)
-
-
-def describe(priors: dict[str, Prior], spec: Spec, keep: tuple[str, ...]) -> dict[str, str]:
-    """Say in words what prior each part has."""
-    if isinstance(lasso := priors["location"], LassoPrior):
-        held = {"nu": "held at the fit's value"} if lasso.holds_nu else {}
-        return dict.fromkeys(priors, f"{lasso!r}; flat where not penalised") | held
-    exempt = ", ".join(("intercept", *keep))
-    words = {
-        name: repr(prior) + (f"; {exempt}: Normal(0, {WEAK_SD[name]:g})" if name in WEAK_SD else "")
-        for name, prior in priors.items()
-    }
-    if spec.skewed is not None:
-        words["skew"] = f"Normal(0, {WEAK_SD['skew']:g})"
-    return words | (
-        {"nu": "Gamma(shape={:g}, rate={:g})".format(*NU_PRIOR)} if spec.free_nu else {}
-    )

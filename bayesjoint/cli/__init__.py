@@ -35,7 +35,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add(
         "--family",
         default="normal",
-        help="normal (default), student_t, skew_normal, skew_t_normal, skew_t, lognormal or kernel",
+        help="normal (default), student_t, skew_t, lognormal, kernel, ...; a wrong name lists all",
     )
     add("--scale", default="1", metavar="TERMS", help="the terms of log sigma^2")
     add("--skew", default="1", metavar="TERMS", help="the terms of the skewness")
@@ -48,6 +48,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--seed", type=int)
     add = command.add_argument_group("output").add_argument
     add("--save", metavar="OUT", help="save the result, for predict and compare")
+    add("--no-data", action="store_true", help="leave the rows out of the saved file")
     add("--plot", metavar="PNG", help="draw the result and its residuals")
     add("--json", action="store_true", help="print one JSON object in place of the table")
     _add_reading(command)

@@ -21,6 +21,7 @@ _ADVICE = {
     "(draws=, thin=)": "(--draws, --thin)",
     "Pass it again: bj.load(path, family=...)": "Only Python can load it",
     "tau_precision": "--tau-precision",
+    "(data=False)": "(--no-data)",
 }
 _FLAGS = "family|select|prior|target_accept|sheet|decimal|encoding"
 _WORDING = re.compile(
@@ -107,7 +108,7 @@ def _report(result: Any, table: pd.DataFrame, facts: dict[str, Any], arguments: 
     else:
         print(result.text(notes=False, most_rows=None))
     if arguments.save:
-        result.save(arguments.save)
+        result.save(arguments.save, data=not arguments.no_data)
     if arguments.plot:
         import matplotlib
 

@@ -76,16 +76,16 @@ def _log(f: Jet) -> Jet:
 def _centre_series(k2: float, d: float) -> Jet:
     """Return the jet in d of 2F1((d + 1)/2, 1; 3/2; k²/(d + k²))."""
     inverse = 1.0 / (d + k2)
-    term, total, first, second, slope, bend = 1.0, 1.0, 0.0, 0.0, 0.0, 0.0
+    term, total, first, second, slope, curvature = 1.0, 1.0, 0.0, 0.0, 0.0, 0.0
     for n in range(200):
         top = d + 1 + 2 * n
         term *= top * k2 * inverse / (3 + 2 * n)
         reciprocal = 1.0 / top
         slope += reciprocal - inverse
-        bend += inverse * inverse - reciprocal * reciprocal
+        curvature += inverse * inverse - reciprocal * reciprocal
         total += term
         first += term * slope
-        second += term * (slope * slope + bend)
+        second += term * (slope * slope + curvature)
         if not term > 1e-17 * total:
             break
     return total, first, second
@@ -95,22 +95,22 @@ def _centre_series(k2: float, d: float) -> Jet:
 def _tail_fraction(k2: float, d: float) -> Jet:
     """Return the jet in d of 1 / 2F1((d + 1)/2, 1; d/2 + 1; d/(d + k²)), by DLMF 8.17.22."""
     x = d / (d + k2)
-    x_slope, x_bend = 1 / d - 1 / (d + k2), 1 / (d + k2) ** 2 - 1 / d**2
+    x_slope, x_curvature = 1 / d - 1 / (d + k2), 1 / (d + k2) ** 2 - 1 / d**2
     f, f1, f2 = 1.0, 0.0, 0.0
     for n in range(29 + 2 * int(250.0 / max(k2, 9.0)), 0, -1):
         u, v = 1 / (d + 2 * n - 2), 1 / (d + 2 * n)
-        slope, bend = x_slope - u - v, x_bend + u * u + v * v
+        slope, curvature = x_slope - u - v, x_curvature + u * u + v * v
         if n % 2:
             p, q = d + n - 1, d + n
             term = -p * q * u * v * x
             slope += 1 / p + 1 / q
-            bend -= 1 / p**2 + 1 / q**2
+            curvature -= 1 / p**2 + 1 / q**2
         else:
             term = n * (1 - n) * u * v * x
         term /= f
         slope -= f1 / f
-        bend -= f2 / f - (f1 / f) ** 2
-        f, f1, f2 = 1 + term, term * slope, term * (slope * slope + bend)
+        curvature -= f2 / f - (f1 / f) ** 2
+        f, f1, f2 = 1 + term, term * slope, term * (slope * slope + curvature)
     return f, f1, f2
 
 

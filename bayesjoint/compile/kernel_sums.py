@@ -66,7 +66,9 @@ def _window(point: float, out: Array) -> float:
 
 
 @jit
-def _spread(points: Array, weights: Array, cells: Array, start: int, stop: int, size: int) -> Array:
+def _scatter(
+    points: Array, weights: Array, cells: Array, start: int, stop: int, size: int
+) -> Array:
     """Spread each row of `weights` onto the grid, for some of the points."""
     grid, window = np.zeros((len(weights), size)), np.empty(_WIDTH)
     for i in range(start, stop):
@@ -109,7 +111,7 @@ def gaussian_sums(points: Array, weights: Array, order: int) -> Array:
         # Each chunk has a grid of its own, so none is shorter than the grid.
         chunk = max(ROWS_PER_CHUNK, size)
         grid = sum_over_rows(
-            lambda at: _spread(points, rows, cells, at.start, at.stop, size), n, chunk
+            lambda at: _scatter(points, rows, cells, at.start, at.stop, size), n, chunk
         )
         over_rows(lambda at: _gather(points, grid, cells, at.start, at.stop, order, out), n)
     return out.reshape(weights.shape)
@@ -120,7 +122,7 @@ def on_grid(points: Array, w: Array) -> tuple[Array, Array]:
     cells, size = _cells(points)
     if not size:
         raise ValueError("A residual is over 10¹⁵ bandwidths from zero. Look for an outlier.")
-    (grid,) = _spread(points, w[None], cells, 0, len(points), size)
+    (grid,) = _scatter(points, w[None], cells, 0, len(points), size)
     nodes, steps = np.zeros(size), np.arange(_WIDTH)
     first, which = np.unique(cells, return_index=True)
     nodes[first[:, None] + steps] = np.floor(points[which] / STEP)[:, None] + steps
@@ -172,7 +174,7 @@ def _funcify(op: GaussianSums, node: Any = None, **kwargs: Any) -> tuple[Any, st
         points, rows = np.ascontiguousarray(points), weights.copy().reshape(1, -1)
         out, (cells, size) = np.full(rows.shape, np.nan), _cells(points)
         if size:
-            grid = _spread(points, rows, cells, 0, len(points), size)
+            grid = _scatter(points, rows, cells, 0, len(points), size)
             _gather(points, grid, cells, 0, len(points), order, out)
         return out[0]
 

@@ -26,9 +26,9 @@ def is_definite(matrix: Array) -> bool:
     return factorise(np.array(matrix, order="C"))
 
 
-def make_definite(matrix: Array, spread: Array) -> Array:
+def make_definite(matrix: Array, score_sd: Array) -> Array:
     """Flip the negative eigenvalues of a curvature, measured in units of `spread`."""
-    units = spread[:, None] * spread
+    units = score_sd[:, None] * score_sd
     values, vectors = np.linalg.eigh(matrix / units)
     floor = 1e-9 * max(-values[0], values[-1], 1.0)
     return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * units

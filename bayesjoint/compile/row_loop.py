@@ -44,7 +44,7 @@ _TEMPLATES = {
 }
 
 
-class RowKernel:
+class RowLoop:
     """The value, scores and curvatures of a scalar function, row by row.
 
     Parameters

@@ -83,7 +83,7 @@ class Factor(str):
             return table.columns[self.label]
         try:
             with np.errstate(all="ignore"):
-                value = _Evaluation(table, state).value(self.code)
+                value = _Evaluation(table, state, list(self._nodes())).value(self.code)
         except (TypeError, ValueError, IndexError, KeyError, RuntimeError) as error:
             raise ValueError(f"Cannot compute {self.label}: {error}") from None
         is_column = isinstance(value, np.ndarray | pd.Categorical) and value.shape == (len(table),)
@@ -142,8 +142,9 @@ def _undo_single(column: Any, constants: Any) -> Any:
 
 
 class _Evaluation:
-    def __init__(self, table: Table, state: dict[Any, Any]) -> None:
+    def __init__(self, table: Table, state: dict[str, Any], nodes: list[ast.expr]) -> None:
         self.table, self.state = table, state
+        self.calls = [node for node in nodes if isinstance(node, ast.Call)]
 
     def value(self, node: ast.expr) -> Any:
         match node:
@@ -183,7 +184,9 @@ class _Evaluation:
             for arg in node.args
         ]
         named = {str(key.arg): self.value(key.value) for key in node.keywords}
-        return functions.call(name, args, named, self.state.setdefault(ast.dump(node), {}))
+        # A call's state is kept under its place, which a saved file can hold.
+        memory = self.state.setdefault(str(self.calls.index(node)), {})
+        return functions.call(name, args, named, memory)
 
     def _time(self, node: ast.expr) -> str | None:
         """Return the kind of time that a column or a call of ``date`` holds, if any."""

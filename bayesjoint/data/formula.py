@@ -13,8 +13,8 @@ from bayesjoint.data.expressions import Factor
 from bayesjoint.data.syntax import CLOSE, DOT, OPEN, Names, Node, Operation, Sum, Token
 from bayesjoint.errors import closest
 
-type Term = tuple[Factor, ...]  # the intercept is the empty product
-type _Terms = dict[frozenset[Factor], Term]  # an ordered set, in which a:b is b:a
+type Product = tuple[Factor, ...]  # the intercept is the empty product
+type _Terms = dict[frozenset[Factor], Product]  # an ordered set, in which a:b is b:a
 
 _PLAIN_NAME = re.compile(r"\s*[^\W\d]\w*\s*")
 _INTERCEPT = frozenset[Factor]()
@@ -31,7 +31,7 @@ class Formula:
         The columns that only a dot brought in.
     """
 
-    terms: tuple[Term, ...]
+    terms: tuple[Product, ...]
     offsets: tuple[Factor, ...] = ()
     implicit: frozenset[str] = field(default=frozenset(), compare=False)
 
@@ -39,6 +39,11 @@ class Formula:
     def factors(self) -> list[Factor]:
         """The distinct factors, offsets included."""
         return list(dict.fromkeys(f for term in (*self.terms, self.offsets) for f in term))
+
+    @cached_property
+    def present(self) -> set[frozenset[Factor]]:
+        """The terms, whatever the order of their factors."""
+        return {frozenset(term) for term in self.terms}
 
     @cached_property
     def columns(self) -> list[str]:
@@ -78,7 +83,7 @@ def parse(
 ) -> Formula:
     """Expand a right-hand side. The dot and the selectors pass over the columns `taken`.
 
-    Unless `strict`, the text is read as in a file that has no ``strict_formulas``: a minus may
+    Unless `strict`, the text is read as in a file of format 1: a minus may
     remove nothing, 1 may be an operand, and ``a %in% b`` is ``b / a``.
     """
     expansion = _Expansion(columns, taken, strict)
@@ -121,7 +126,7 @@ def _reading(text: str) -> Iterator[None]:
         raise ValueError(f"Cannot read the formula {text[:200]!r}: {reason}") from None
 
 
-def _terms(terms: Iterable[Term]) -> _Terms:
+def _terms(terms: Iterable[Product]) -> _Terms:
     found: _Terms = {}
     for term in terms:
         found.setdefault(frozenset(term), term)
@@ -152,7 +157,7 @@ class _Expansion:
         self.dotted: set[str] = set()
         self.selects = False
 
-    def read(self, text: str, start: _Terms) -> list[Term]:
+    def read(self, text: str, start: _Terms) -> list[Product]:
         pieces = text.split("+")
         if all(_PLAIN_NAME.fullmatch(piece) for piece in pieces):  # quick, for thousands of terms
             plain = _terms((Factor(self.names.resolve(piece.strip())),) for piece in pieces)
@@ -163,7 +168,7 @@ class _Expansion:
             ).values()
         ]
 
-    def responses(self, tokens: list[Token], single: bool) -> list[Term]:
+    def responses(self, tokens: list[Token], single: bool) -> list[Product]:
         """Read a list of responses if that is what it is, and else arithmetic, as R does."""
         tree = syntax.parse(tokens, self.names, self.strict)
         leaves = list(_leaves(tree))

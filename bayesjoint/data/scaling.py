@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import linalg
 
-from bayesjoint.arrays import Array, Tensor
+from bayesjoint.arrays import Array, Tensor, namespace
 
 _ALIASED = 1e-11  # the share of a column's variance that others leave unexplained
 #: A quantile this near a step of the distribution function is the mean of both its sides.
@@ -21,7 +21,7 @@ class Scaling:
     ----------
     live : ndarray
         The columns kept. The others are constant or repeat earlier ones.
-    centre, spread : ndarray
+    centre, sd : ndarray
         What was subtracted from each kept column, and what it was then divided by.
     rotations : list of (slice, ndarray)
         The matrix that then made each term of several columns orthonormal.
@@ -31,49 +31,53 @@ class Scaling:
     intercept: bool
     live: Array
     centre: Array
-    spread: Array
+    sd: Array
     rotations: list[tuple[slice, Array]]
 
-    def to_user(self, theta: Array) -> Array:
-        """Map standardised coefficients, along the last axis, to those of the raw columns."""
-        theta = np.array(theta, float)
+    def to_user(self, theta: Tensor) -> Tensor:
+        """Map coefficients, along the last axis of an array or a graph, to the raw columns'."""
+        xp, pieces, at = namespace(theta), [], 0
         for columns, rotation in self.rotations:
-            theta[..., columns] = theta[..., columns] @ rotation
-        theta /= self.spread
+            pieces += [theta[..., at : columns.start], theta[..., columns] @ rotation]
+            at = columns.stop
+        theta = xp.concatenate([*pieces, theta[..., at:]], axis=-1) / self.sd
         if self.intercept:
-            theta[..., 0] -= theta @ self.centre
-        out = np.zeros((*theta.shape[:-1], self.width))
-        out[..., self.live] = theta
-        return out
+            theta = theta - (self.live == 0) * (theta @ self.centre)[..., None]
+        if len(self.live) == self.width:
+            return theta
+        source = np.full(self.width, len(self.live))  # a dropped column takes an appended zero
+        source[self.live] = np.arange(len(self.live))
+        zero = xp.zeros_like(theta.sum(axis=-1, keepdims=True))
+        return xp.concatenate([theta, zero], axis=-1)[..., source]
 
 
 def standardise(x: Array, w: Array, term_of: Array, intercept: bool, rotate: bool) -> Scaling:
     """Standardise the (columns, rows) design in place; the kept columns move to the front.
 
-    Without `rotate`, the columns of a term share one spread, so that the norm of its coefficients
+    Without `rotate`, the columns of a term share one sd, so that the norm of its coefficients
     stays proportional to their norm in the user's units.
     """
     share, centre = w / w.sum(), np.zeros(len(x))
     if intercept:
         centre[1:] = x[1:] @ share
         x -= centre[:, None]
-    spread = np.sqrt(np.einsum("ij,ij,j->i", x, x, share))
-    varies = spread > 1e-13 * np.abs(centre)
-    x /= np.where(varies, spread, np.inf)[:, None]
+    sd = np.sqrt(np.einsum("ij,ij,j->i", x, x, share))
+    varies = sd > 1e-13 * np.abs(centre)
+    x /= np.where(varies, sd, np.inf)[:, None]
     live = np.flatnonzero(varies & ~_repeats(x, share, term_of))
     if len(live) < len(x):
         x[: len(live)] = x[live]
-    centre, spread, rotations = centre[live], spread[live], []
+    centre, sd, rotations = centre[live], sd[live], []
     for columns in _wide_terms(term_of[live]):
         if rotate:
             root = linalg.cholesky((x[columns] * share) @ x[columns].T, lower=True)
             rotations.append((columns, linalg.inv(root)))
             x[columns] = rotations[-1][1] @ x[columns]
         else:
-            common = spread[columns].mean()
-            x[columns] *= (spread[columns] / common)[:, None]
-            spread[columns] = common
-    return Scaling(len(x), intercept, live, centre, spread, rotations)
+            common = sd[columns].mean()
+            x[columns] *= (sd[columns] / common)[:, None]
+            sd[columns] = common
+    return Scaling(len(x), intercept, live, centre, sd, rotations)
 
 
 def _wide_terms(term_of: Array) -> list[slice]:
@@ -135,7 +139,7 @@ def graph_quantile(values: Tensor, w: Array, q: float) -> Tensor:
     return values[order[(total[:, None] < q + _TIE).sum(axis=0)]].mean()
 
 
-def robust_spread(deviations: Array, w: Array) -> float:
+def robust_sd(deviations: Array, w: Array) -> float:
     """Estimate σ from deviations by their median size, or their root mean square if that is 0."""
     typical = 1.4826 * quantile(np.abs(deviations), w, 0.5)
     return typical or float(np.sqrt(np.average(deviations**2, weights=w)))

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from bayesjoint.arrays import Array, Seed, Tensor
 from bayesjoint.compile.graphs import doubles, fingerprint
-from bayesjoint.compile.row_loop import RowKernel
+from bayesjoint.compile.row_loop import RowLoop
 from bayesjoint.errors import listing
 from bayesjoint.families import numerics
+from bayesjoint.families.parameters import LOG, PARAMETERS, Parameter
+from bayesjoint.families.supports import POSITIVE, REAL, Support
 from bayesjoint.parallel import over_rows
-
-PARAMETERS = ("location", "scale", "skew", "nu")
 
 
 class Family:
@@ -36,6 +36,9 @@ class Family:
         Defaults to the function's name.
     positive : bool, default False
         Whether y must be positive. ``location`` and σ are then on the scale of log y.
+    support : Support, optional
+        Another range of y, from `bayesjoint.families.supports`. ``location`` and σ are then on the
+        scale of its link.
 
     Notes
     -----
@@ -52,19 +55,30 @@ class Family:
     """
 
     def __init__(
-        self, logp: Callable[..., Tensor], name: str | None = None, *, positive: bool = False
+        self,
+        logp: Callable[..., Tensor],
+        name: str | None = None,
+        *,
+        positive: bool = False,
+        support: Support | None = None,
     ) -> None:
         if not callable(logp):
             raise TypeError(f"Family takes a log-density function first, not {logp!r}.")
         given = tuple(inspect.signature(logp).parameters)[1:]
-        if given[:2] != PARAMETERS[:2] or given != tuple(p for p in PARAMETERS if p in given):
+        if given[:2] != ("location", "scale") or given != tuple(
+            p for p in PARAMETERS if p in given
+        ):
             raise ValueError(
                 "A log-density takes y, location and scale, then optionally skew and nu, in that "
                 f"order. After y, this one takes {listing(given) or 'nothing'}."
             )
-        self.logp, self.positive, self.parameters = logp, positive, given
+        if positive and support not in (None, POSITIVE):
+            raise ValueError("positive=True has no meaning beside another support.")
+        self.logp, self.parameters = logp, given
+        self.parts = tuple(PARAMETERS[name] for name in given)
+        self.support = support or (POSITIVE if positive else REAL)
         self.name: str = name or getattr(logp, "__name__", "custom")
-        self._kernels: dict[int, RowKernel] = {}
+        self._loops: dict[int, RowLoop] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kernels": {}}
@@ -73,42 +87,48 @@ class Family:
         return f"<Family {self.name}({', '.join(self.parameters)})>"
 
     @property
+    def positive(self) -> bool:
+        """Whether y can be any positive number."""
+        return self.support == POSITIVE
+
+    @property
     def integrates(self) -> bool:
         """Whether the distribution function needs quadrature."""
         return type(self)._tails is Family._tails
 
-    def kernel(self, varying: int) -> RowKernel:
+    def row_loop(self, varying: int) -> RowLoop:
         """Return the compiled rows, differentiated by the first `varying` parameters.
 
-        Its arguments are y and the parameters, with log ν in place of ν.
+        Its arguments are y and each parameter's linear predictor.
         """
-        if (kernel := self._kernels.get(varying)) is None:
-            kernel = self._kernels[varying] = _kernel(self._trace(), varying)
-        return kernel
+        if (loop := self._loops.get(varying)) is None:
+            loop = self._loops[varying] = _row_loop(self._trace(), varying)
+        return loop
 
     def retrace(self) -> None:
         """Read a user's `logp` again before its next use, since what it refers to may change."""
         if not str(getattr(self.logp, "__module__", "")).startswith("bayesjoint."):
-            self._kernels = {}
+            self._loops = {}
 
     @doubles()
     def _trace(self) -> "_Trace":
         inputs = [pt.dscalar() for _ in range(1 + len(self.parameters))]
         key = fingerprint(inputs, [pt.as_tensor(self.logp(*inputs))])
-        return _Trace(key, self.parameters, self.logp)
+        return _Trace(key, self.parts, self.logp)
 
     def logpdf(self, y: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
         """Return the log-density at `y`."""
         y = np.asarray(y, float)
-        outside = np.isinf(y) | (self.positive & (y <= 0))
-        return np.where(outside, -np.inf, self._logpdf(y, *self._bind(args, kwargs)))
+        return np.where(
+            self.support.excludes(y), -np.inf, self._logpdf(y, *self._bind(args, kwargs))
+        )
 
     def tails(self, y: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> tuple[Array, Array]:
         """Return log P(Y ≤ y) and log P(Y > y)."""
         y = np.asarray(y, float)
         with np.errstate(all="ignore"):
             lower, upper = self._tails(y, *self._bind(args, kwargs))
-        below, above = y <= (0 if self.positive else -np.inf), y == np.inf
+        below, above = y <= self.support.low, y >= self.support.high
         lower = np.where(below, -np.inf, np.where(above, 0.0, lower))
         return lower, np.where(above, -np.inf, np.where(below, 0.0, upper))
 
@@ -159,8 +179,9 @@ class Family:
         import pymc as pm
 
         named = {key: kwargs.pop(key) for key in self.parameters if key in kwargs}
-        if self.positive and kwargs.get("observed") is None:
-            kwargs.setdefault("default_transform", pm.distributions.transforms.log)
+        if self.support.transform and kwargs.get("observed") is None:
+            transform = getattr(pm.distributions.transforms, self.support.transform)
+            kwargs.setdefault("default_transform", transform)
         return pm.CustomDist(
             name,
             *[pt.cast(value, "float64") for value in self._order(args, named)],
@@ -173,13 +194,13 @@ class Family:
 
     def _supported_logp(self, y: Tensor, *values: Tensor) -> Tensor:
         logp = self.logp(y, *values)
-        return pt.switch(y > 0, logp, -np.inf) if self.positive else logp
+        return logp if self.support == REAL else pt.switch(self.support.excludes(y), -np.inf, logp)
 
     def _pymc_random(self, *values: Array, rng: Any = None, size: Any = None) -> Array:
         return self.random(*values, size=size, seed=rng)
 
     def _support_point(self, rv: Tensor, size: Tensor, location: Tensor, *rest: Tensor) -> Tensor:
-        return pt.zeros_like(rv) + (pt.exp(location) if self.positive else location)
+        return pt.zeros_like(rv) + self.support.link.inverse(location)
 
     def _order(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
         rest = self.parameters[len(args) :]
@@ -190,29 +211,28 @@ class Family:
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Array]:
         self.retrace()
         values = [np.asarray(value, float) for value in self._order(args, kwargs)]
-        if "nu" in self.parameters and np.any((values[-1] <= 0) | np.isinf(values[-1])):
-            raise ValueError("nu must be positive and finite.")
+        for part, value in zip(self.parts, values, strict=True):
+            if part.link == LOG and POSITIVE.excludes(value).any():
+                raise ValueError(f"{part.name} must be positive and finite.")
         return values
 
     def _logpdf(self, y: Array, *values: Array) -> Array:
-        if "nu" in self.parameters:
-            values = (*values[:-1], np.log(values[-1]))
-        return self.kernel(0).broadcast(y, *values)[0]
+        linked = [part.link.forward(value) for part, value in zip(self.parts, values, strict=True)]
+        return self.row_loop(0).broadcast(y, *linked)[0]
 
     def _log_mass(self, start: Array, side: Any, values: list[Array]) -> tuple[Array, Array]:
         """Return y and the log of its probability mass, at the nodes from `start` outwards."""
         location, scale = values[:2]
-        spread = np.exp(scale / 2) + np.abs(start - location) / 16
-        y = start + side * spread * numerics.NODES
-        log_step = np.log(spread) + np.log(numerics.WEIGHTS)
-        if self.positive:
-            y, log_step = np.exp(y), log_step + y
-        log_mass = self._logpdf(y, *values) + log_step
-        return y, np.where(np.isnan(log_mass) & ~np.isnan(spread), -np.inf, log_mass)
+        width = np.exp(scale / 2) + np.abs(start - location) / 16
+        linked, link = start + side * width * numerics.NODES, self.support.link
+        y, log_step = link.inverse(linked), np.log(width) + np.log(numerics.WEIGHTS)
+        log_mass = self._logpdf(y, *values) + (log_step + link.log_slope(linked))
+        lost = (np.isnan(log_mass) | self.support.excludes(y)) & ~np.isnan(width)
+        return y, np.where(lost, -np.inf, log_mass)
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
         # Integrating away from the location never crosses the cliff of a strongly skewed density.
-        start = np.log(y) if self.positive else y
+        start = self.support.link.forward(y)
         side = np.where(start <= values[0], -1.0, 1.0)
 
         def tail(start: Array, side: Array, *values: Array) -> Array:
@@ -228,8 +248,8 @@ class Family:
         def tails(y: Array, rows: Array) -> tuple[Array, Array]:
             return self.tails(y, *[value[rows] for value in flat])
 
-        spread = np.exp(flat[1] / 2)
-        return numerics.invert(tails, q.ravel(), flat[0], spread, self.positive).reshape(q.shape)
+        width = np.exp(flat[1] / 2)
+        return numerics.invert(tails, q.ravel(), flat[0], width, self.support).reshape(q.shape)
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
         def moment(power: int, centre: Array, *values: Array) -> Array:
@@ -267,15 +287,15 @@ class _Trace:
     """A log-density, compared by its graph and not by the function that wrote it."""
 
     fingerprint: Hashable
-    parameters: tuple[str, ...]
+    parts: tuple[Parameter, ...]
     logp: Callable[..., Tensor] = field(compare=False)
 
 
 @lru_cache(256)
-def _kernel(trace: _Trace, varying: int) -> RowKernel:
-    has_nu, logp = "nu" in trace.parameters, trace.logp
+def _row_loop(trace: _Trace, varying: int) -> RowLoop:
+    def row(y: Tensor, *predictors: Tensor) -> Tensor:
+        pairs = zip(trace.parts, predictors, strict=True)
+        return trace.logp(y, *(part.link.inverse(predictor) for part, predictor in pairs))
 
-    def row(*arguments: Tensor) -> Tensor:
-        return logp(*arguments[:-1], pt.exp(arguments[-1])) if has_nu else logp(*arguments)
-
-    return RowKernel(row, 1 + len(trace.parameters), range(1, 1 + varying), steady=has_nu)
+    steady = sum(part.scalar for part in trace.parts)
+    return RowLoop(row, 1 + len(trace.parts), range(1, 1 + varying), steady)

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import scipy
 
 from bayesjoint.arrays import Array, Tensor
-from bayesjoint.compile.row_loop import RowKernel
+from bayesjoint.compile.row_loop import RowLoop
 from bayesjoint.families.base import Family
 
 
@@ -25,9 +25,9 @@ class Elliptical(Family):
         super().__init__(logp, name)
         self.radial = radial
 
-    def radial_kernel(self, free_nu: bool) -> RowKernel:
+    def radial_loop(self, free_nu: bool) -> RowLoop:
         """Return the compiled rows in (Q, u, log ν, dim), differentiated by Q, u and a free ν."""
-        return _radial_kernel(self.radial, free_nu)
+        return _radial_loop(self.radial, free_nu)
 
     def _complete(self, values: tuple[Array, ...]) -> tuple[Array, Array, Array, Array | None]:
         named = dict(zip(self.parameters, values, strict=True))
@@ -71,8 +71,8 @@ def reflect(rng: np.random.Generator, z: Array, skew: Array) -> Array:
 
 
 @cache
-def _radial_kernel(radial: Callable[..., Tensor], free_nu: bool) -> RowKernel:
+def _radial_loop(radial: Callable[..., Tensor], free_nu: bool) -> RowLoop:
     def row(distance: Tensor, slant: Tensor, log_nu: Tensor, dim: Tensor) -> Tensor:
         return radial(distance, slant, dim, pt.exp(log_nu))
 
-    return RowKernel(row, 4, range(2 + free_nu), steady=2)
+    return RowLoop(row, 4, range(2 + free_nu), steady=2)

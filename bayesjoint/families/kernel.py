@@ -11,6 +11,7 @@ from bayesjoint.compile.jets import LOG_SQRT_2PI
 from bayesjoint.compile.kernel_sums import GaussianSums, gaussian_sums
 from bayesjoint.errors import check_choice
 from bayesjoint.families import normal
+from bayesjoint.families.base import Family
 
 
 def log_density(residuals: Tensor, w: Tensor, bandwidth: Tensor) -> Tensor:
@@ -41,7 +42,7 @@ def plug_in_bandwidth(values: Array, w: Array | None = None) -> float:
     return float(scale * (2 * math.sqrt(math.pi) * fourth * n) ** -0.2)
 
 
-class Kernel(normal.Normal):
+class Kernel(Family):
     """A linear model whose error density is a Gaussian kernel estimate from its own residuals.
 
     The log-likelihood is Σ_j log[Σ_i φ((r_j - r_i)/h)/(nh)], with r = y - x'β.
@@ -68,7 +69,7 @@ class Kernel(normal.Normal):
         start: str = "median",
         intercept: str = "mean",
     ) -> None:
-        super().__init__(normal.logp, normal.radial, "kernel")
+        super().__init__(normal.logp, "kernel")  # the density of one of its components
         check_choice("start", start, ("median", "mean"))
         check_choice("intercept", intercept, ("mean", "median"))
         for name, value in (("bandwidth", bandwidth), ("adjust", adjust)):

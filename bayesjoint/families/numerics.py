@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from bayesjoint.arrays import Array
+from bayesjoint.families.supports import Support
 
 # The exp-sinh rule of Takahasi and Mori (1974) on (0, ∞). SciPy's adaptive version costs
 # several times more a node, and a posterior needs millions of these integrals.
@@ -34,19 +35,18 @@ def invert(
     tails: Callable[[Array, Array], tuple[Array, Array]],
     q: Array,
     centre: Array,
-    spread: Array,
-    positive: bool,
+    width: Array,
+    support: Support,
 ) -> Array:
     """Solve F(y) = q in each row, where ``tails(y, rows)`` gives log F and log(1 - F).
 
-    The search runs over u, with y (or log y) = centre + spread·sinh(u), so that a heavy tail is
+    The search runs over u, with y's link = centre + width·sinh(u), so that a heavy tail is
     a few steps away.
     """
     from scipy.optimize import elementwise
 
     def position(u: Array, rows: Array) -> Array:
-        y = centre[rows] + spread[rows] * np.sinh(u)
-        return np.exp(y) if positive else y
+        return support.link.inverse(centre[rows] + width[rows] * np.sinh(u))
 
     def gap(u: Array, rows: Array) -> Array:
         rows = rows.astype(int)
@@ -54,8 +54,8 @@ def invert(
         return np.arcsinh(np.clip(score, -1e9, 1e9)) - target[rows]
 
     target = np.arcsinh(scipy.special.ndtri(q))
-    out = np.where(q == 0, 0.0 if positive else -np.inf, np.where(q == 1, np.inf, np.nan))
-    rows = np.flatnonzero(np.isfinite(target + centre + spread))
+    out = np.where(q == 0, support.low, np.where(q == 1, support.high, np.nan))
+    rows = np.flatnonzero(np.isfinite(target + centre + width))
     if len(rows):
         with np.errstate(all="ignore"):
             guess = target[rows]

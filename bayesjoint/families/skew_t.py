@@ -12,8 +12,8 @@ from bayesjoint.families.elliptical import Elliptical, standard
 
 def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
     """Return the log of 2 t_dim(Q; ν) T(u √((ν + dim)/(ν + Q)); ν + dim)."""
-    tilt = log_t_cdf(slant * pt.sqrt((nu + dim) / (nu + distance)), nu + dim)
-    return math.log(2) + student_t.radial(distance, slant, dim, nu) + tilt
+    skewing = log_t_cdf(slant * pt.sqrt((nu + dim) / (nu + distance)), nu + dim)
+    return math.log(2) + student_t.radial(distance, slant, dim, nu) + skewing
 
 
 def logp(y: Tensor, location: Tensor, scale: Tensor, skew: Tensor, nu: Tensor) -> Tensor:

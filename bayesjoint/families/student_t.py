@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.jets import LOG_SQRT_2PI
-from bayesjoint.compile.row_loop import RowKernel
+from bayesjoint.compile.row_loop import RowLoop
 from bayesjoint.compile.special import log_gamma_ratio, log_t_cdf
 from bayesjoint.families.elliptical import Elliptical, standard
 
@@ -24,8 +24,8 @@ def logp(y: Tensor, location: Tensor, scale: Tensor, nu: Tensor) -> Tensor:
 
 
 @cache
-def _log_cdf() -> RowKernel:
-    return RowKernel(log_t_cdf, 2, ())
+def _log_cdf() -> RowLoop:
+    return RowLoop(log_t_cdf, 2, ())
 
 
 class StudentT(Elliptical):

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from bayesjoint.arrays import Array
+from bayesjoint.arrays import Array, Params
 from bayesjoint.compile.linalg import is_definite
-from bayesjoint.objectives.base import Params
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.parallel import one_blas_thread
 
@@ -20,28 +19,28 @@ def standard_errors(estimate: Estimate) -> Params:
     penalty it is the sandwich of Fan and Li (2001), (H + Σ_τ)⁻¹ Cov(score) (H + Σ_τ)⁻¹/n over
     the selected coefficients, which ignores that they were selected.
     """
-    likelihood, theta = estimate.likelihood, estimate.theta
+    objective, theta = estimate.objective, estimate.theta
     index = np.flatnonzero(
-        estimate.active & (theta > likelihood.lower) & (theta < likelihood.upper)
+        estimate.active & (theta > objective.layout.lower) & (theta < objective.layout.upper)
     )
     missing = {name: np.full(value.shape[1:], np.nan) for name, value in estimate.params.items()}
     if not 0 < len(index) <= MOST_PARAMETERS:
         return missing
     with one_blas_thread():
-        point = likelihood.evaluate(theta)
-        bread = likelihood.hessian(point, index)
-    bread += np.diag((estimate.ratios + estimate.ridge / likelihood.n)[index])
+        point = objective.evaluate(theta)
+        bread = objective.hessian(point, index)
+    bread += np.diag((estimate.ratios + estimate.ridge / objective.n)[index])
     if not is_definite(bread):
         estimate.notes.append(
             "The information matrix is singular, so there are no standard errors."
         )
         return missing
     covariance = inverse = np.linalg.inv(bread)
-    if estimate.tau is not None or not likelihood.independent:
+    if estimate.tau is not None or not objective.information_equality:
         with one_blas_thread():
-            meat = likelihood.score_covariance(point, index)
+            meat = objective.score_covariance(point, index)
         covariance = inverse @ meat @ inverse
-    return likelihood.errors(theta, index, _root(covariance / likelihood.n))
+    return objective.errors(theta, index, _root(covariance / objective.n))
 
 
 def _root(covariance: Array) -> Array:

@@ -1,23 +1,26 @@
-"""The four kinds of likelihood: parameters and a design to one log-likelihood per row."""
+"""Each kind of model as a loss in θ, with its graph and its predictions."""
 
-from bayesjoint.families import Kernel
-from bayesjoint.objectives.base import Likelihood
-from bayesjoint.objectives.joint import Joint
-from bayesjoint.objectives.kde.objective import KernelLikelihood
-from bayesjoint.objectives.mixture import Mixture
-from bayesjoint.objectives.multivariate.objective import Multivariate
+from bayesjoint import kinds
+from bayesjoint.objectives.base import Objective
+from bayesjoint.objectives.kde.objective import KernelObjective
+from bayesjoint.objectives.multivariate.objective import MultivariateObjective
+from bayesjoint.objectives.predictor import Predictor
+from bayesjoint.objectives.rows import RowObjective
 from bayesjoint.spec import Spec
 
-__all__ = ["Joint", "KernelLikelihood", "Likelihood", "Mixture", "Multivariate", "build"]
+_OBJECTIVES: dict[kinds.Kind, type[Objective]] = {
+    kinds.JOINT: RowObjective,
+    kinds.MIXTURE: RowObjective,
+    kinds.MULTIVARIATE: MultivariateObjective,
+    kinds.KERNEL: KernelObjective,
+}
 
 
-def build(spec: Spec, standardize: bool) -> Likelihood:
-    """Return the likelihood of a model on its training rows."""
-    kind: type[Likelihood] = Joint
-    if len(spec.response.labels) > 1:
-        kind = Multivariate
-    elif spec.components > 1:
-        kind = Mixture
-    elif isinstance(spec.family, Kernel):
-        kind = KernelLikelihood
-    return kind(spec, *spec.training(), standardize)
+def build(spec: Spec, standardize: bool) -> Objective:
+    """Return the objective of a model on its training rows."""
+    return _OBJECTIVES[spec.kind](spec, *spec.training(), standardize)
+
+
+def predictor(spec: Spec) -> Predictor:
+    """Return the predictor of a model, which may have no rows."""
+    return _OBJECTIVES[spec.kind].predictor_type(spec, spec.training)

@@ -4,7 +4,6 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.families import Family, numerics
-from bayesjoint.families.elliptical import Elliptical, reflect
 
 
 class Predictive:
@@ -84,10 +83,8 @@ class Predictive:
 
         weights = np.exp(log_weights)
         centre = (weights * values[0]).sum(axis=0)
-        spread = (weights * (np.exp(values[1] / 2) + np.abs(values[0] - centre))).sum(axis=0)
-        found = numerics.invert(
-            tails, np.full(len(centre), q), centre, spread, self.family.positive
-        )
+        width = (weights * (np.exp(values[1] / 2) + np.abs(values[0] - centre))).sum(axis=0)
+        found = numerics.invert(tails, np.full(len(centre), q), centre, width, self.family.support)
         return found.reshape(self.shape[0], *self.shape[2:])
 
     def random(self, rng: np.random.Generator) -> Array:
@@ -98,60 +95,6 @@ class Predictive:
             for name, value in self.values.items()
         }
         return self.family.random(**values, size=None, seed=rng)
-
-
-class Correlated(Predictive):
-    """Several responses: their marginal distributions, with the joint density and joint draws."""
-
-    family: Elliptical
-
-    def __init__(
-        self, family: Elliptical, values: dict[str, Array], params: dict[str, Array]
-    ) -> None:
-        super().__init__(family, values)
-        self.root, self.skew = params["root"], params["skew"][..., None]
-        self.nu = params.get("nu", np.ones(1))[:, None]
-
-    def logpdf(self, y: Array) -> Array:
-        """Return the (draws, rows) joint log-densities."""
-        r = y - self.values["location"][:, 0]
-        arguments = ((r @ self.root) ** 2).sum(axis=-1), (r @ self.skew)[..., 0], np.log(self.nu)
-        radial = self.family.radial_kernel(False).broadcast(*arguments, y.shape[-1])[0]
-        return radial + np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-
-    def random(self, rng: np.random.Generator) -> Array:
-        """Draw all the responses together, for each draw and row."""
-        location = self.values["location"][:, 0]
-        errors = rng.standard_normal(location.shape) @ np.linalg.inv(self.root)
-        errors *= reflect(rng, np.ones((*location.shape[:2], 1)), errors @ self.skew)
-        if "nu" in self.family.parameters:
-            errors /= np.sqrt(rng.chisquare(self.nu, location.shape[:2]) / self.nu)[..., None]
-        return location + errors
-
-
-class Shifted(Predictive):
-    """One error density per draw, added to each row's predictor."""
-
-    def __init__(self, errors: Predictive, linear: Array) -> None:
-        values = errors.values | {"location": errors.values["location"] + linear[:, None]}
-        super().__init__(errors.family, values, errors.log_weights)
-        self.errors, self.linear = errors, linear
-
-    def part(self, name: str) -> Array:
-        """Return the linear predictor."""
-        return self.linear
-
-    def mean(self) -> Array:
-        """Return the mean under each draw."""
-        return self.linear + self.errors.mean()
-
-    def sd(self) -> Array:
-        """Return the standard deviation, which all rows share."""
-        return 0 * self.linear + self.errors.sd()
-
-    def quantile(self, q: float) -> Array:
-        """Return the errors' quantile, found once for all rows."""
-        return self.linear + self.errors.quantile(q)
 
 
 def draw_components(rng: np.random.Generator, log_weights: Array) -> Array:

@@ -1,21 +1,21 @@
-"""Likelihoods whose rows depend on θ through a few linear predictors."""
+"""Objectives whose rows depend on θ through a few linear predictors."""
 
 import copy
 from dataclasses import replace
-from functools import cached_property, reduce
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.jit import jit
 from bayesjoint.data.scaling import gram
-from bayesjoint.objectives.base import Likelihood, Point
-from bayesjoint.parallel import over_rows, sum_over_rows
+from bayesjoint.families.parameters import Parameter
+from bayesjoint.objectives.base import Objective
+from bayesjoint.objectives.layout import Block, Layout
 
 
-class Regression(Likelihood):
-    """A sum of row terms, with derivatives by the chain rule from those of one row.
+class Regression(Objective):
+    """The standardised designs of one response, and their linear predictors.
 
     Attributes
     ----------
@@ -23,97 +23,87 @@ class Regression(Likelihood):
         Every standardised column, as (columns, rows).
     source : ndarray
         The row of `x` that each entry of θ multiplies.
-    offsets : list of ndarray
-        Each block's offset: one value per row, or one for all.
-    curvature : ndarray
-        The output of `rows` that holds the second derivative in each pair of predictors.
+    offsets : dict
+        Each part's offset: one value per row, or one for all.
     """
 
     x: Array
     source: Array
-    offsets: list[Array]
-    curvature: Any
+    offsets: dict[str, Array]
 
-    def rows(self, arguments: Array) -> Array:
-        """Map y, the predictors and one spare row to rows of values, scores and curvatures.
+    def _build(self, parts: list[Parameter], shift_free: bool = False) -> dict[str, Block]:
+        """Standardise the parts' designs into one array, and return their blocks.
 
-        A likelihood whose rows depend on one another overrides the methods that call this.
+        The location is measured from the response's centre in its standard deviations, and the
+        scale from its log-variance. With `shift_free`, that sd is about the centre in any case.
         """
-        raise NotImplementedError
+        designs, blocks, at = self.spec.designs, {}, 0
+        widths = [1 if part.scalar else len(designs[part.name].labels) for part in parts]
+        x, self.offsets, self._columns = np.empty((sum(widths), len(self.w))), {}, {}
+        for part, width in zip(parts, widths, strict=True):
+            if part.scalar:
+                block, x[at], offset = Block.plain(part), 1.0, np.zeros(1)
+            else:
+                block = self._standardise(part, x[at : at + width])[0]
+                offset = designs[part.name].offset(self.table)
+            blocks[part.name], self.offsets[part.name] = block, offset
+            self._columns[part.name], at = slice(at, at + block.size), at + block.size
+        self.x, label = x[:at], self.spec.response.labels[0]
+        centre, sd = self._centre_and_sd(
+            self.linked_y - self.offsets["location"], label, shift_free
+        )
+        self.x[self._columns["location"]] *= sd
+        blocks["location"] = replace(blocks["location"], stretch=sd, shift=centre)
+        if "scale" in blocks and designs["scale"].intercept:
+            mean_offset = np.average(self.offsets["scale"] + 0 * self.w, weights=self.w)
+            blocks["scale"] = replace(blocks["scale"], shift=2 * np.log(sd) - mean_offset)
+        self.offsets = {name: self.offsets[name] + block.shift for name, block in blocks.items()}
+        return blocks
 
-    def design(self, block: int) -> Array:
-        """Return one block's standardised columns."""
-        source = self.source[self.slices[block]]
-        return self.x[source[0] : source[-1] + 1] if len(source) else self.x[:0]
+    def _arrange(self, layout: Layout) -> None:
+        """Take θ to be laid out so."""
+        self.layout, rows = layout, np.arange(len(self.x))
+        self.source = np.concatenate([rows[self._columns[block.name]] for block in layout.blocks])
 
-    @cached_property
-    def _units(self) -> tuple[Array, Array]:
-        """Each entry's stretch, and the least spread of its score.
+    @property
+    def linked_y(self) -> Array:
+        """The response on the scale of the location."""
+        return self.family.support.link.forward(self.y)
 
-        Every score of the scale is zero when all the residuals are equal in size.
-        """
-        stretch = np.array([block.stretch for block in self.blocks])[self.owner]
-        return stretch, np.where(self.part("scale"), 0.01, 1e-12)
+    def design(self, part: str) -> Array:
+        """Return one part's standardised columns."""
+        return self.x[self._columns[part]]
 
-    def _arguments(self, theta: Array, rows: slice) -> Array:
-        arguments = np.empty((len(self.blocks) + 2, rows.stop - rows.start))
-        arguments[0] = self.y[rows]
-        for k, offset in enumerate(self.offsets, 1):
-            arguments[k] = offset[0] if len(offset) == 1 else offset[rows]
-        _add_predictors(self.x, self.source, self.owner, theta, rows.start, arguments)
-        return arguments
+    def fill_predictors(self, theta: Array, rows: slice, out: Array) -> None:
+        """Write each block's linear predictor in some rows into a row of `out`."""
+        for k, block in enumerate(self.layout.blocks):
+            offset = self.offsets[block.name]
+            out[k] = offset[0] if len(offset) == 1 else offset[rows]
+        _add_predictors(self.x, self.source, self.layout.owner, theta, rows.start, out)
 
-    def predictors(self, theta: Array) -> Array:
-        """Return every block's linear predictor, as (blocks, rows)."""
-        return self._arguments(theta, slice(0, len(self.w)))[1:-1]
-
-    def _chunk(self, theta: Array, rows: slice) -> tuple[Array, Array]:
-        out = self.rows(self._arguments(theta, rows))
-        sums = _sums(self.x, self.source, self.owner, self.w, rows.start, out, len(self.blocks))
-        return out, sums
-
-    def evaluate(self, theta: Array) -> Point:
-        """Return the loss and its gradient."""
-        chunks = over_rows(lambda rows: self._chunk(theta, rows), len(self.w))
-        outputs, sums = zip(*chunks, strict=True)
-        loss, gradient, spread = _averages(reduce(np.add, sums), self.n, self.owner, *self._units)
-        return Point(theta, loss, gradient, spread, outputs)
-
-    def _over_outputs(self, point: Point, function: Any) -> Array:
-        step = point.rows[0].shape[1]
-        total = sum_over_rows(lambda at: function(at, point.rows[at.start // step]), len(self.w))
-        return total / self.n
-
-    def hessian(self, point: Point, index: Array) -> Array:
-        """Return the loss's second derivatives in these entries of θ, which must be in order."""
-        source, owner = self.source[index], self.owner[index]
-
-        def chunk(rows: slice, out: Array) -> Array:
-            return _curvatures(self.x, source, owner, self.w, rows.start, out, self.curvature)
-
-        return -self._over_outputs(point, chunk)
-
-    def score_covariance(self, point: Point, index: Array) -> Array:
-        """Return the covariance of one row's score in these entries of θ."""
-
-        def chunk(rows: slice, out: Array) -> Array:
-            return gram(self.x[self.source[index], rows] * out[1 + self.owner[index]], self.w[rows])
-
-        mean = point.gradient[index]
-        return self._over_outputs(point, chunk) - np.outer(mean, mean)
+    def linear(self, theta: Array, part: str) -> Array:
+        """Return one part's linear predictor."""
+        out = np.empty((len(self.layout.blocks), len(self.w)))
+        self.fill_predictors(theta, slice(0, len(self.w)), out)
+        return out[self.layout.index(part)]
 
     def squares(self, theta: Array) -> float:
-        """Return the weighted sum of squared residuals about the first predictor."""
-        return float(self.w @ (self.y - self.predictors(theta)[0]) ** 2)
+        """Return the weighted sum of squared residuals about the location."""
+        return float(self.w @ (self.y - self.linear(theta, "location")) ** 2)
 
-    def project(self, block: int, target: Any, w: Array, allowed: Array) -> Array:
-        """Return the coefficients, among those allowed, whose predictor is nearest a target."""
-        theta, chosen = np.zeros(self.blocks[block].size), allowed[self.slices[block]]
+    def gic_deviance(self, theta: Array, loss: float) -> float:
+        """Return the measure of fit to which the GIC adds its price."""
+        return 2 * self.n * loss
+
+    def project(self, part: str, target: Array | float, w: Array, allowed: Array) -> Array:
+        """Return a part's allowed coefficients whose predictor is nearest a target."""
+        chosen = allowed[self.layout.at(part)]
+        theta = np.zeros(len(chosen))
         if chosen.any():
-            x = self.design(block) if chosen.all() else self.design(block)[chosen]
+            x = self.design(part) if chosen.all() else self.design(part)[chosen]
             matrix = gram(x, w)
             matrix[np.diag_indices(len(x))] += 1e-12 * matrix.diagonal().max()
-            theta[chosen] = np.linalg.solve(matrix, x @ (w * (target - self.offsets[block])))
+            theta[chosen] = np.linalg.solve(matrix, x @ (w * (target - self.offsets[part])))
         return theta
 
     def row_order(self) -> Array:
@@ -122,53 +112,36 @@ class Regression(Likelihood):
         return np.lexsort((self.w, ties.astype(np.float32), self.y.astype(np.float32)))
 
     def thinned(self, rows: Array) -> Self:
-        """Return the likelihood of a few rows, in the same θ."""
+        """Return the objective of a few rows, in the same θ."""
         other = self.reweighted(self.w[rows])
         other.x, other.y = np.ascontiguousarray(self.x[:, rows]), self.y[rows]
-        other.offsets = [offset if len(offset) == 1 else offset[rows] for offset in self.offsets]
+        other.offsets = {k: v if len(v) == 1 else v[rows] for k, v in self.offsets.items()}
         return other
 
     def reweighted(self, w: Array) -> Self:
-        """Return the likelihood under other case weights, in the same θ."""
+        """Return the objective under other case weights, in the same θ."""
         other = copy.copy(self)
         other.w, other.n = w, float(w.sum())
         return other
 
     def graph_data(self) -> dict[str, Array]:
-        """Return the response and each block's design and offset."""
+        """Return the response, and the design and offset of each part that has them."""
         data = {"y": self.y}
-        for k, block in enumerate(self.blocks):
-            if block.name != "nu":
-                data[f"x{k}"] = self.design(k)
-                data[f"offset{k}"] = np.broadcast_to(self.offsets[k], self.y.shape).copy()
+        for block in self.layout.blocks:
+            # A constant gate is one number, and so needs no softmax in every row.
+            if not block.parameter.scalar and (block.name != "gate" or block.size > 1):
+                offset = np.broadcast_to(self.offsets[block.name], self.y.shape).copy()
+                data |= {f"x_{block.name}": self.design(block.name), f"offset_{block.name}": offset}
         return data
 
     def graph_predictors(self, data: dict[str, Tensor], blocks: list[Tensor]) -> list[Tensor]:
-        """Return each block's linear predictor; log ν stays one number."""
+        """Return each block's linear predictor, which is one number if it has no design."""
         return [
-            data[f"offset{k}"] + theta @ data[f"x{k}"] if f"x{k}" in data else theta[0]
-            for k, theta in enumerate(blocks)
+            data[f"offset_{name}"] + theta @ data[f"x_{name}"] if f"x_{name}" in data else theta[0]
+            for name, theta in zip(
+                (block.name for block in self.layout.blocks), blocks, strict=True
+            )
         ]
-
-    def _build(self, names: list[str], spare: int = 0) -> None:
-        """Standardise these parts' designs into one array, followed by `spare` rows of ones."""
-        designs = [self.spec.designs[name] for name in names]
-        x = np.empty((sum(len(design.labels) for design in designs) + spare, len(self.w)))
-        self.blocks, self.offsets, at = [], [], 0
-        for name, design in zip(names, designs, strict=True):
-            self.blocks.append(self._standardise(name, x[at : at + len(design.labels)])[0])
-            self.offsets.append(design.offset(self.table))
-            at += self.blocks[-1].size
-        x[at : at + spare] = 1.0
-        self.x, self.source = x[: at + spare], np.arange(at + spare)
-        self.lower, self.upper = np.full(at + spare, -np.inf), np.full(at + spare, np.inf)
-
-    def _rescale(self, block: int, stretch: float, shift: float) -> None:
-        """Measure a predictor from `shift` in steps of `stretch`."""
-        start = sum(other.size for other in self.blocks[:block])
-        self.x[start : start + self.blocks[block].size] *= stretch
-        self.offsets[block] = self.offsets[block] + shift
-        self.blocks[block] = replace(self.blocks[block], stretch=stretch, shift=shift)
 
 
 @jit
@@ -177,65 +150,6 @@ def _add_predictors(
 ) -> None:
     for j in range(len(theta)):
         if theta[j] != 0:
-            column, predictor, coefficient = x[source[j], start:], out[1 + owner[j]], theta[j]
+            column, predictor, coefficient = x[source[j], start:], out[owner[j]], theta[j]
             for i in range(len(predictor)):
                 predictor[i] += coefficient * column[i]
-
-
-@jit
-def _sums(
-    x: Array, source: Array, owner: Array, w: Array, start: int, out: Array, blocks: int
-) -> Array:
-    """Return the weighted sums of the gradient, the value, and each squared score."""
-    size, n, weight = len(source), out.shape[1], w[start:]
-    sums = np.empty(size + 1 + blocks)
-    for j in range(size):
-        column, score, total = x[source[j], start:], out[1 + owner[j]], 0.0
-        for i in range(n):
-            total += weight[i] * score[i] * column[i]
-        sums[j] = total
-    for k in range(1 + blocks):
-        total = 0.0
-        for i in range(n):
-            total += weight[i] * out[k, i] * (out[k, i] if k else 1.0)
-        sums[size + k] = total
-    return sums
-
-
-@jit
-def _averages(
-    sums: Array, n: float, owner: Array, stretch: Array, least: Array
-) -> tuple[float, Array, Array]:
-    """Turn `_sums` into the loss, its gradient and the scores' spread."""
-    size = len(owner)
-    gradient, spread = np.empty(size), np.empty(size)
-    for j in range(size):
-        gradient[j] = -sums[j] / n
-        spread[j] = max(np.sqrt(sums[size + 1 + owner[j]] / n) * stretch[j], least[j])
-    return -sums[size] / n, gradient, spread
-
-
-@jit
-def _curvatures(
-    x: Array, source: Array, owner: Array, w: Array, start: int, out: Array, curvature: Array
-) -> Array:
-    """Return the blocks X' diag(w · curvature) Z, one row of blocks to each call of BLAS."""
-    size, n, weight = len(source), out.shape[1], w[start:]
-    total, left, right = np.empty((size, size)), np.empty((size, n)), np.empty((size, n))
-    a = 0
-    while a < size:
-        b = a
-        for j in range(a, size):
-            column, second = x[source[j], start:], out[curvature[owner[a], owner[j]]]
-            for i in range(n):
-                right[j - a, i] = column[i] * second[i] * weight[i]
-            if owner[j] == owner[a]:
-                b += 1
-                for i in range(n):
-                    left[j - a, i] = column[i]
-        block = np.dot(left[: b - a], right[: size - a].T)
-        for j in range(a, b):
-            for k in range(j, size):
-                total[j, k] = total[k, j] = block[j - a, k - a]
-        a = b
-    return total

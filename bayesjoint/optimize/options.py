@@ -1,16 +1,20 @@
 """What the user asks of a fit."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bayesjoint import kinds
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, check_count
-from bayesjoint.objectives.base import Likelihood
+from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.penalties import PENALTIES, Penalty
 
 CRITERIA = ("bic", "aic", "ebic", "gic", "cv", "cp")
+
+#: One value, a grid or one for each component, or None for the default grid.
+type Tau = float | list[float] | None
 
 
 @dataclass(frozen=True)
@@ -18,8 +22,8 @@ class Options:
     """The checked arguments of `Model.fit`."""
 
     penalty: Penalty | None
-    tau: Any = None
-    tau_precision: Any = None
+    tau: Tau = None
+    tau_precision: Tau = None
     select: str | None = None
     adaptive: bool = True
     standardize: bool = True
@@ -41,12 +45,20 @@ class Options:
         if self.validation is not None and self.select not in (None, "cv", "cp"):
             raise ValueError(f"validation has no meaning with select={self.select!r}.")
 
-    def criterion(self, likelihood: Likelihood) -> str:
+    @property
+    def features(self) -> list[str]:
+        """What it asks for that not every kind of model has."""
+        given = [
+            name for name in ("tau_precision", "validation") if getattr(self, name) is not None
+        ]
+        return [*given, *(name for name in (self.solver, self.select) if name in kinds.FEATURES)]
+
+    def criterion(self, objective: Objective) -> str:
         """Name the criterion that tunes τ."""
         if self.validation is not None:
             return self.select or "cv"
-        wide = likelihood.size // likelihood.y[0].size > len(likelihood.w)
-        return self.select or ("ebic" if wide else "bic")
+        outnumber_rows = objective.size // objective.y[0].size > len(objective.w)
+        return self.select or ("ebic" if outnumber_rows else "bic")
 
 
 def as_penalty(penalty: str | Penalty | None) -> Penalty | None:
@@ -57,7 +69,7 @@ def as_penalty(penalty: str | Penalty | None) -> Penalty | None:
     return PENALTIES[penalty]
 
 
-def as_tau(argument: str, tau: Any) -> float | list[float] | None:
+def as_tau(argument: str, tau: ArrayLike | None) -> Tau:
     """Check a τ, or a list of them."""
     if tau is None:
         return None

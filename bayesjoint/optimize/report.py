@@ -1,14 +1,15 @@
 """What the optimiser hands back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesjoint.arrays import Array
-from bayesjoint.objectives.base import NU_BOUNDS, Likelihood, Params
-from bayesjoint.optimize.shrinkage import RIDGE_TEXT, Shrinkage
+from bayesjoint.arrays import Array, Params
+from bayesjoint.objectives.base import Objective
+from bayesjoint.optimize.options import Tau
+from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import Solution, Status
 
 
@@ -18,11 +19,11 @@ class Estimate:
 
     Attributes
     ----------
-    likelihood : Likelihood
-        The likelihood maximised, with any bandwidth that was chosen.
+    objective : Objective
+        With any bandwidth that was chosen.
     rates : ndarray
         For each entry of θ, n times the penalty's slope at zero in its group's norm.
-    ridge, tilt : ndarray
+    ridge, linear : ndarray
         For each entry of θ, the quadratic and linear coefficients of the weak penalty.
     ratios : ndarray
         For each entry of θ, p'(t)/t at the estimate: the papers' Σ_τ.
@@ -30,7 +31,7 @@ class Estimate:
         Doubts to warn about.
     """
 
-    likelihood: Any
+    objective: Objective
     theta: Array
     params: Params
     loglik: float
@@ -39,10 +40,10 @@ class Estimate:
     active: Array
     rates: Array
     ridge: Array
-    tilt: Array
+    linear: Array
     ratios: Array
     weak_penalty: str | None = None
-    tau: Any = None
+    tau: Tau = None
     tau_precision: float | None = None
     initial: Params | None = None
     path: pd.DataFrame | None = None
@@ -56,14 +57,18 @@ class Estimate:
 
 
 def describe(
-    likelihood: Likelihood, shrinkage: Shrinkage, solution: Solution, weak: str | None = None
+    objective: Objective,
+    shrinkage: Shrinkage,
+    solution: Solution,
+    weak: str | None = None,
+    notes: Sequence[str] = (),
 ) -> Estimate:
     """Describe a solution. `weak` words a weak penalty other than the usual ridge."""
-    theta, n = solution.point.theta, likelihood.n
+    theta, n = solution.point.theta, objective.n
     active, norms = shrinkage.active(theta), shrinkage.norms(theta)
-    params = likelihood.unpack(theta[None])
+    params = objective.params(theta[None])
     estimate = Estimate(
-        likelihood,
+        objective,
         theta,
         params,
         loglik=-n * solution.point.loss,
@@ -72,14 +77,15 @@ def describe(
         active=active,
         rates=n * shrinkage.each(shrinkage.slopes(0 * theta)),
         ridge=n * shrinkage.ridge,
-        tilt=n * shrinkage.tilt,
+        linear=n * shrinkage.linear,
         ratios=shrinkage.each(shrinkage.slopes(theta) / np.where(norms > 0, norms, np.inf)),
-        notes=nu_notes(params.get("nu", np.ones(0))),
+        notes=[*_bound_notes(objective, params), *notes],
     )
     estimate.weak_penalty = weak
     if shrinkage.ridge.any() and weak is None:
-        ridged = [name for name in RIDGE_TEXT if shrinkage.ridge[likelihood.part(name)].any()]
-        estimate.weak_penalty = ", ".join(RIDGE_TEXT[name] for name in ridged)
+        blocks = [objective.layout.blocks[k] for k in objective.layout.owner[shrinkage.ridge > 0]]
+        ridged = {block.name: block.parameter.ridge_text for block in blocks}
+        estimate.weak_penalty = ", ".join(ridged.values())
         estimate.notes.append(
             f"The likelihood has no finite maximum: the {' or '.join(ridged)} coefficients run to "
             f"infinity. A weak penalty was added ({estimate.weak_penalty}; columns standardised)."
@@ -87,15 +93,13 @@ def describe(
     return estimate
 
 
-def nu_notes(nu: Array) -> list[str]:
-    """Say when an estimated ν is at a bound."""
-    low, high = NU_BOUNDS
+def _bound_notes(objective: Objective, params: Params) -> list[str]:
+    """Say when an estimate is at a bound."""
     notes = []
-    if (nu > 0.999 * high).any():
-        notes.append(
-            f"nu is at its upper bound, {high:,.0f}: the tails are no heavier than normal ones, "
-            "and the fit is that of the normal limit."
-        )
-    if (nu < 1.001 * low).any():
-        notes.append(f"nu is at its lower bound, {low}: look for outliers or tied responses.")
+    for part in objective.spec.estimated:
+        (low, high), (at_low, at_high) = part.bounds, part.at_bounds
+        if part.scalar and (params[part.name] > 0.999 * high).any():
+            notes.append(f"{part.name} is at its upper bound, {high:,.0f}: {at_high}.")
+        if part.scalar and (params[part.name] < 1.001 * low).any():
+            notes.append(f"{part.name} is at its lower bound, {low}: {at_low}.")
     return notes

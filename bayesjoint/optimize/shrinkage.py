@@ -8,24 +8,17 @@ from typing import Self
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.base import Likelihood, Point
+from bayesjoint.objectives.base import Objective, Point
 from bayesjoint.optimize.penalties import Lasso, Penalty
 from bayesjoint.optimize.solvers.quadratic import violations
 
-#: Precisions of the weak penalty, for standardised (intercepts, other coefficients).
-RIDGE = {"scale": (0.0, 1.0), "skew": (0.04, 1.0), "gate": (0.0, 0.16)}
-RIDGE_TEXT = {
-    "scale": "γ²/2 on scale slopes",
-    "skew": "α²/2 on skew slopes, α²/50 on the skew intercept",
-    "gate": "0.08 δ² on gate slopes",
-}
 #: A τ so large that its group stays at zero; unlike inf, it gives no NaN there.
 NEVER = 1e100
 
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """The term Σ_g weight_g · k_g · p(t_g; τ_g) + Σ_j (ridge_j θ_j²/2 + tilt_j θ_j).
+    """The term Σ_g weight_g · k_g · p(t_g; τ_g) + Σ_j (ridge_j θ_j²/2 + linear_j θ_j).
 
     Group g is the k_g entries of θ from ``edges[g]``, and t_g is their root mean square times
     ``unit[g]``. A group with τ_g = 0 is not penalised.
@@ -37,21 +30,21 @@ class Shrinkage:
     unit: Array
     weight: Array
     ridge: Array
-    tilt: Array
+    linear: Array
 
     @classmethod
-    def over(cls, likelihood: Likelihood, penalty: Penalty | None, keep: Collection[str]) -> Self:
+    def over(cls, objective: Objective, penalty: Penalty | None, keep: Collection[str]) -> Self:
         """Group θ by term, with τ = 1 on each term that is to be penalised."""
         starts, tau, unit = [], [], []
-        for block, at in zip(likelihood.blocks, likelihood.slices, strict=True):
+        for block, at in zip(objective.layout.blocks, objective.layout.slices, strict=True):
             first = np.flatnonzero((np.diff(block.term_of, prepend=-2) != 0) | (block.term_of < 0))
             starts.append(at.start + first)
             tau.append(block.penalised(keep)[first] * float(penalty is not None))
-            unit.append(block.stretch / block.scaling.spread[first])
-        edges = np.append(np.concatenate(starts), likelihood.size)
+            unit.append(block.stretch / block.scaling.sd[first])
+        edges = np.append(np.concatenate(starts), objective.size)
         ones = np.ones(len(edges) - 1)
-        units = ones if likelihood.standardize else np.concatenate(unit)
-        ridge = np.zeros(likelihood.size)
+        units = ones if objective.standardize else np.concatenate(unit)
+        ridge = np.zeros(objective.size)
         return cls(penalty or Lasso(), edges, np.concatenate(tau), units, ones, ridge, ridge)
 
     @cached_property
@@ -69,7 +62,7 @@ class Shrinkage:
 
     @cached_property
     def _smooth(self) -> bool:
-        return bool(np.count_nonzero(self.ridge) or np.count_nonzero(self.tilt))
+        return bool(np.count_nonzero(self.ridge) or np.count_nonzero(self.linear))
 
     @property
     def convex(self) -> bool:
@@ -100,22 +93,22 @@ class Shrinkage:
 
     def value(self, theta: Array) -> float:
         """Return the whole term."""
-        smooth = (self.ridge * theta / 2 + self.tilt) @ theta if self._smooth else 0.0
+        smooth = (self.ridge * theta / 2 + self.linear) @ theta if self._smooth else 0.0
         if self.convex:
             return float(self._lasso_slopes @ self.norms(theta) + smooth)
         return float(self.penalty.value(self.size(theta), self.tau) @ self._count + smooth)
 
     def smooth_gradient(self, point: Point) -> Array:
-        """Return the gradient of the loss, the ridge and the tilt."""
+        """Return the gradient of the loss, the ridge and the linear term."""
         if not self._smooth:
             return point.gradient
-        return point.gradient + self.ridge * point.theta + self.tilt
+        return point.gradient + self.ridge * point.theta + self.linear
 
-    def violations(self, likelihood: Likelihood, point: Point, slopes: Array) -> Array:
+    def violations(self, objective: Objective, point: Point, slopes: Array) -> Array:
         """Return each group's distance from optimality, in standard deviations of a row's score."""
-        bounds = likelihood.lower, likelihood.upper
+        bounds = objective.layout.lower, objective.layout.upper
         gradient = self.smooth_gradient(point)
-        return violations(gradient, point.theta, self.edges, slopes, *bounds, point.spread)
+        return violations(gradient, point.theta, self.edges, slopes, *bounds, point.score_sd)
 
     def slopes(self, theta: Array) -> Array:
         """Return the penalty's derivative in each group's norm."""
@@ -123,7 +116,7 @@ class Shrinkage:
             return self._lasso_slopes
         return self.penalty.derivative(self.size(theta), self.tau) * self._count * self._per_norm
 
-    def bends(self, theta: Array) -> Array:
+    def penalty_curvature(self, theta: Array) -> Array:
         """Return the penalty's second derivative in each group's norm."""
         return self.penalty.curvature(self.size(theta), self.tau) * self.weight * self.unit**2
 
@@ -145,10 +138,20 @@ class Shrinkage:
             inverse = np.minimum(1 / self.size(initial), NEVER)
         return self.times(inverse)
 
-    def with_ridge(self, likelihood: Likelihood) -> Self:
+    def with_part(self, at: slice, other: Self, own: slice) -> Self:
+        """Give these entries of θ the τ, units and ridge that the entries `own` have in another."""
+        tau, unit, ridge = self.tau.copy(), self.unit.copy(), self.ridge.copy()
+        groups, theirs = self.groups(at), other.groups(own)
+        tau[groups], unit[groups], ridge[at] = (
+            other.tau[theirs],
+            other.unit[theirs],
+            other.ridge[own],
+        )
+        return replace(self, tau=tau, unit=unit, ridge=ridge)
+
+    def with_ridge(self, objective: Objective) -> Self:
         """Add the weak penalty."""
         ridge = [
-            np.where(block.term_of < 0, *RIDGE.get(block.name, (0.0, 0.0)))
-            for block in likelihood.blocks
+            np.where(block.term_of < 0, *block.parameter.ridge) for block in objective.layout.blocks
         ]
-        return replace(self, ridge=np.concatenate(ridge) / likelihood.n)
+        return replace(self, ridge=np.concatenate(ridge) / objective.n)

@@ -27,7 +27,7 @@ class CovariateAxis:
     """
 
     def __init__(self, result: Result, x: str, ax: Any) -> None:
-        table, designs = result.likelihood.table, result.spec.designs.values()
+        table, designs = result.objective.table, result.spec.designs.values()
         column, time, days = table.columns[x], table.times.get(x), _days(result, x)
         is_text = isinstance(column, pd.Categorical)
         is_boolean = x in table.exact and set(table.exact[x].categories) <= {"False", "True"}
@@ -65,7 +65,7 @@ class CovariateAxis:
 
 def _days(result: Result, x: str) -> Array | None:
     """Return a column's dates, if it has that type or the model reads it by ``date``."""
-    table = result.likelihood.table
+    table = result.objective.table
     if table.times.get(x, "duration") != "duration":
         return table.columns[x]
     factors = [f for design in result.spec.designs.values() for f in design.formula.factors]

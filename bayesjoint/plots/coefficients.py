@@ -15,8 +15,8 @@ from bayesjoint.results.posterior import Posterior
 _MOST_NAMES, _MOST_ROWS = 10, 30
 
 
-def _column_spread(result: Result, part: str) -> Any:
-    return result.spec.designs[part].matrix(result.likelihood.table).std(axis=1)
+def _column_sd(result: Result, part: str) -> Any:
+    return result.spec.designs[part].matrix(result.objective.table).std(axis=1)
 
 
 def path(fit: Fit, *, fig: Any = None) -> Any:
@@ -36,19 +36,19 @@ def path(fit: Fit, *, fig: Any = None) -> Any:
     if "tau_precision" in table:
         table = table[table["tau_precision"] == fit.tau_precision]
     rows = list(table.groupby("component", sort=False)) if "component" in table else [(None, table)]
-    spreads = {part: _column_spread(fit, part) for part in fit.spec.designs}
-    parts = [part for part, spread in spreads.items() if spread.any() and part != "gate"]
+    sds = {part: _column_sd(fit, part) for part in fit.spec.designs}
+    parts = [part for part, sd in sds.items() if sd.any() and part != "gate"]
     fig = figure(fig, (3.3 * (max(len(parts), 1) + 1), 3.2 * len(rows)))
     grid = fig.subplots(len(rows), max(len(parts), 1) + 1, squeeze=False)
     for panels, (name, steps) in zip(grid, rows, strict=True):
-        tau = np.ravel(fit.tau)[-1 if name in (None, "gate") else int(str(name))]
+        tau = np.ravel(fit.tau or 0.0)[-1 if name in (None, "gate") else int(str(name))]
         shown = ["gate"] if name == "gate" else parts
         for ax, part in zip(panels, shown, strict=False):
             values = fit.path_params[part].isel(step=steps.index.to_numpy())
             if name is not None:
                 values = values.isel(component=slice(1, None) if name == "gate" else int(str(name)))
-            labels, varies = np.array(fit.spec.designs[part].labels), spreads[part] > 0
-            values = values.transpose("step", ..., f"{part}_term").to_numpy() * spreads[part]
+            labels, varies = np.array(fit.spec.designs[part].labels), sds[part] > 0
+            values = values.transpose("step", ..., f"{part}_term").to_numpy() * sds[part]
             _lines(ax, steps["tau"].to_numpy(), values[..., varies], labels[varies], tau)
             ax.set_title(part if name in (None, "gate") else f"{part}, component {name!s}")
         for ax in panels[len(shown) : -1]:
@@ -81,14 +81,14 @@ def _forest(result: Result, table: pd.DataFrame, fig: Any) -> Any:
     """Draw whichever of ``map``, ``mean``, ``lower`` and ``upper`` the table has, by part."""
     table, parts = table.reset_index(), {}
     for part in result.spec.designs:
-        spread = pd.Series(_column_spread(result, part), result.spec.designs[part].labels)
+        sd = pd.Series(_column_sd(result, part), result.spec.designs[part].labels)
         rows = table[table["part"] == part]
-        rows = rows if not spread.any() else rows[rows["term"] != "Intercept"]
+        rows = rows if not sd.any() else rows[rows["term"] != "Intercept"]
         numbers = rows.columns.intersection(["map", "mean", "lower", "upper"])
         rows = rows.assign(
-            **{k: rows[k] * spread.replace(0, 1)[rows["term"]].to_numpy() for k in numbers}
+            **{k: rows[k] * sd.replace(0, 1)[rows["term"]].to_numpy() for k in numbers}
         )
-        if len(rows) and (spread.any() or part == "location"):
+        if len(rows) and (sd.any() or part == "location"):
             parts[part] = rows.loc[rows[numbers[0]].abs().nlargest(_MOST_ROWS).index.sort_values()]
     fig = figure(fig, (3.6 * len(parts) + 0.6, 1.6 + 0.27 * max(map(len, parts.values()))))
     for ax, (part, rows) in zip(
@@ -156,15 +156,13 @@ def _ticks(axis: Any, labels: Any, **style: Any) -> None:
 
 def heatmaps(result: Result, *, fig: Any = None) -> Any:
     """Return a figure of B and the partial correlations -ω_jk/√(ω_jj ω_kk), with zeros blank."""
-    responses, spread = _several(result), _column_spread(result, "location")
+    responses, sd = _several(result), _column_sd(result, "location")
     precision = result.params["precision"].to_numpy()
     sd = np.sqrt(precision.diagonal())
     partial = -precision / np.outer(sd, sd) * (1 - np.eye(len(sd)))
-    slopes = (
-        result.params["location"].to_numpy() * spread[:, None] / result.likelihood.y.std(axis=0)
-    )
-    terms = np.array(result.spec.designs["location"].labels)[spread > 0]
-    panels = [("standardised coefficient", slopes[spread > 0], terms)] * len(terms[:1])
+    slopes = result.params["location"].to_numpy() * sd[:, None] / result.objective.y.std(axis=0)
+    terms = np.array(result.spec.designs["location"].labels)[sd > 0]
+    panels = [("standardised coefficient", slopes[sd > 0], terms)] * len(terms[:1])
     panels += [("partial correlation", partial, np.array(responses))]
     fig = figure(fig, (5.2 * len(panels), 4.4))
     for ax, (title, values, rows) in zip(

@@ -27,7 +27,7 @@ def quantiles(
     check_choice("x", x, result.spec.covariates)
     axis = CovariateAxis(result, x, ax := axes(ax))
     curves = result.predict(axis.rows, "quantile", np.ravel(q))[pick]
-    ax.scatter(axis.values, result.likelihood.y[pick], color="0.45", **POINTS)
+    ax.scatter(axis.values, result.objective.y[pick], color="0.45", **POINTS)
     for k, level in reversed(list(enumerate(np.ravel(q)))):
         axis.draw(curves[:, k], color=f"C{k}", label=f"{100 * level:g}%")
     ax.set_ylabel(plain(name))
@@ -41,9 +41,9 @@ def components(result: Result, x: str, *, ax: Any = None) -> Any:
     """Colour the rows by their most probable component, with each component's location."""
     chosen = result.membership()[result.spec.used].argmax(axis=1)
     check_choice("x", x, result.spec.covariates)
-    axis, y = CovariateAxis(result, x, ax := axes(ax)), result.likelihood.y
+    axis, y = CovariateAxis(result, x, ax := axes(ax)), result.objective.y
     location = result.predict(axis.rows, "location")
-    for j, curve in enumerate((np.exp(location) if result.spec.family.positive else location).T):
+    for j, curve in enumerate(result.spec.family.support.link.inverse(location).T):
         ax.scatter(axis.values[chosen == j], y[chosen == j], color=f"C{j}", **POINTS)
         axis.draw(curve, color=f"C{j}", label=f"component {j}")
     ax.set_ylabel(plain(result.spec.response.labels[0]))
@@ -74,15 +74,15 @@ def _few_draws(result: Result) -> Any:
 
 def density(result: Result, *, response: str | None = None, ax: Any = None) -> Any:
     """Draw the fitted density, averaged over the rows' covariates, over a histogram of y."""
-    (name, pick), likelihood, ax = which_response(result, response), result.likelihood, axes(ax)
-    y = likelihood.y[pick]
-    grid = _histogram(ax, y, likelihood.w, name)
+    (name, pick), objective, ax = which_response(result, response), result.objective, axes(ax)
+    y = objective.y[pick]
+    grid = _histogram(ax, y, objective.w, name)
     rows = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _MOST_ROWS)).astype(int)]
-    predictive = likelihood.predictive(_few_draws(result), likelihood.table.take(rows))
+    predictive = result.predictor.predictive(_few_draws(result), objective.table.take(rows))
     heights = [
         np.exp(predictive.joint_logpdf(value)).sum(axis=1).mean(axis=0)[pick] for value in grid
     ]
-    ax.plot(grid, np.average(heights, axis=1, weights=likelihood.w[rows]))
+    ax.plot(grid, np.average(heights, axis=1, weights=objective.w[rows]))
     return ax
 
 
@@ -90,10 +90,10 @@ def error_density(result: Result, *, ax: Any = None) -> Any:
     """Draw a kernel likelihood's error density over a histogram of the residuals."""
     if result.bandwidth is None:
         raise ValueError("This plot needs family='kernel'. Use density for the others.")
-    likelihood, ax = result.likelihood, axes(ax)
-    residuals = likelihood.y - result.predict(kind="location")[result.spec.used]
-    grid = _histogram(ax, residuals, likelihood.w, "residual")
-    predictive = likelihood.predictive(_few_draws(result), likelihood.table.take(slice(1)))
+    objective, ax = result.objective, axes(ax)
+    residuals = objective.y - result.predict(kind="location")[result.spec.used]
+    grid = _histogram(ax, residuals, objective.w, "residual")
+    predictive = result.predictor.predictive(_few_draws(result), objective.table.take(slice(1)))
     centre = predictive.part("location")[:, None]
     ax.plot(grid, np.exp(predictive.logpdf(centre + grid)).mean(axis=0))
     ax.set_title(f"bandwidth {result.bandwidth:.3g}", fontsize="medium")

@@ -13,19 +13,21 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesjoint import objectives as likelihoods
-from bayesjoint.arrays import Array, Seed
+from bayesjoint import objectives as objectives
+from bayesjoint.arrays import Array, Params, Seed
+from bayesjoint.data.frames import Data
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, check_count, printable, warn
 from bayesjoint.families.numerics import log_sum
-from bayesjoint.objectives.base import Likelihood, Params
+from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.predictive import Predictive
-from bayesjoint.results.formats.saving import save
+from bayesjoint.objectives.predictor import Predictor
+from bayesjoint.results import formats
 from bayesjoint.spec import Spec
 
 _CELLS = 1_000_000  # values held at once, which bounds memory
 
-type Question = Callable[[Predictive, Any], Array]
+type Question = Callable[[Predictive, Any], Array]  # given the response, if it needs that
 
 
 class Interval(NamedTuple):
@@ -55,19 +57,29 @@ class Result(ABC):
     notes: list[str]
     #: The name of this kind of result in a saved file.
     kind: ClassVar[str]
+    #: What predictions need of the training rows, in a result that was saved without them.
+    stand_in: Params | None = None
 
     @cached_property
-    def likelihood(self) -> Likelihood:
+    def objective(self) -> Objective:
         """The model on its training rows."""
-        return likelihoods.build(self.spec, True)
+        return objectives.build(self.spec, True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in self.__dict__.items() if not hasattr(type(self), k)}
+        cached = {
+            k for k in vars(self) if isinstance(getattr(type(self), k, None), cached_property)
+        }
+        return {k: v for k, v in vars(self).items() if k not in cached}
+
+    @property
+    def predictor(self) -> Predictor:
+        """What turns the parameters into distributions."""
+        return objectives.predictor(self.spec)
 
     @property
     def n(self) -> int:
         """The number of rows that were fitted."""
-        return int(self.spec.used.sum())
+        return self.spec.fitted_rows
 
     @property
     def bandwidth(self) -> float | None:
@@ -86,27 +98,28 @@ class Result(ABC):
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:
         """Return the lines above the printed table, the table, and a line below it."""
 
-    def _prepared(self, tails: bool = False, chosen: Array | None = None) -> Params:
-        """Return the draws ready for prediction, evenly thinned where each is expensive."""
-        draws = self._draws()
+    def _chosen(self, tails: bool = False, chosen: Array | None = None) -> Params:
+        """Return the `chosen` draws, or else all, evenly thinned where each is expensive."""
+        draws = self.stand_in or self._draws()
         total = len(draws["location"])
         if chosen is None:
-            count = int(min(self.likelihood.most_draws(tails), total))
+            count = int(min(self.predictor.most_draws(tails), total))
             chosen = np.linspace(0, total - 1, count).round().astype(int)
-        constants = {name: np.array([value]) for name, value in self.params.attrs.items()}
-        return self.likelihood.prepare({k: v[chosen] for k, v in draws.items()} | constants)
+        return {name: value[chosen % total] for name, value in draws.items()}
 
-    def _ask(self, question: Question, data: Any, with_y: bool, prepared: Params) -> Array:
+    def _prepared(self, tails: bool = False, chosen: Array | None = None) -> Params:
+        return self.predictor.prepare(self._chosen(tails, chosen), self.params.attrs)
+
+    def _ask(self, question: Question, data: Data | None, with_y: bool, prepared: Params) -> Array:
         """Answer for a few rows at a time. `question` returns an array with rows first."""
         table, usable = self.spec.rows(data, with_y)
-        if not len(table):
-            if not len(usable):
-                raise ValueError("The data have no rows.")
-            template = self._answers(
-                question, self.likelihood.table.take(slice(1)), with_y, prepared
-            )
-            return np.full((len(usable), *template.shape[1:]), np.nan)
-        found = self._answers(question, table, with_y, prepared)
+        if not len(usable):
+            raise ValueError("The data have no rows.")
+        if len(table):
+            found = self._answers(question, table, with_y, prepared)
+        else:  # any row shows the answer's shape
+            predictive = self.predictor.predictive(prepared, None)
+            found = question(predictive, np.ones(predictive.shape[2:]))[:0]
         if usable.all():
             return found
         out = np.full((len(usable), *found.shape[1:]), np.nan)
@@ -114,15 +127,17 @@ class Result(ABC):
         return out
 
     def _answers(self, question: Question, table: Table, with_y: bool, prepared: Params) -> Array:
-        likelihood, pieces = self.likelihood, []
-        step = max(_CELLS // (likelihood.breadth(prepared) + len(table.columns)), 1)
+        predictor, pieces = self.predictor, []
+        step = max(_CELLS // (predictor.breadth(prepared) + len(table.columns)), 1)
         for start in range(0, len(table), step):
             rows = table.take(slice(start, start + step))
-            y = likelihood.response(rows) if with_y else None
-            pieces.append(question(likelihood.predictive(prepared, rows), y))
+            y = self.spec.observed(rows) if with_y else None
+            pieces.append(question(predictor.predictive(prepared, rows), y))
         return np.concatenate(pieces)
 
-    def predict(self, data: Any = None, kind: str = "mean", q: ArrayLike | None = None) -> Array:
+    def predict(
+        self, data: Data | None = None, kind: str = "mean", q: ArrayLike | None = None
+    ) -> Array:
         """Predict the response's distribution, averaged over any draws.
 
         Parameters
@@ -144,7 +159,7 @@ class Result(ABC):
         return self._predict(data, kind, q, pooled=True, reduce=lambda values: values.mean(axis=0))
 
     def _predict(
-        self, data: Any, kind: str, q: Any, pooled: bool, reduce: Callable[[Array], Array]
+        self, data: Data | None, kind: str, q: Any, pooled: bool, reduce: Callable[[Array], Array]
     ) -> Array:
         check_choice("kind", kind, ["mean", "sd", "quantile", *self.spec.designs])
         if (q is None) == (kind == "quantile"):
@@ -176,7 +191,7 @@ class Result(ABC):
             )
         return found
 
-    def logpdf(self, data: Any = None) -> Array:
+    def logpdf(self, data: Data | None = None) -> Array:
         """Return each row's normalised log-density, on the scale of y, averaged over any draws."""
 
         def question(predictive: Predictive, y: Array) -> Array:
@@ -185,7 +200,7 @@ class Result(ABC):
 
         return self._ask(question, data, True, self._prepared())
 
-    def residuals(self, data: Any = None) -> Array:
+    def residuals(self, data: Data | None = None) -> Array:
         """Return the quantile residuals Φ⁻¹(F(y)), standard normal if the model is right.
 
         With several responses there is one column each, from its marginal distribution.
@@ -193,13 +208,13 @@ class Result(ABC):
         prepared = self._prepared(tails=True)
         return self._ask(lambda found, y: found.pooled().normal_score(y)[0], data, True, prepared)
 
-    def simulate(self, data: Any = None, draws: int = 1, seed: Seed = None) -> Array:
+    def simulate(self, data: Data | None = None, draws: int = 1, seed: Seed = None) -> Array:
         """Return new responses, shaped (draws, rows) or (draws, rows, responses)."""
         check_count("draws", draws)
         rng = np.random.default_rng(seed)
         return self._simulate(data, rng.integers(len(self._draws()["location"]), size=draws), rng)
 
-    def _simulate(self, data: Any, chosen: Array, rng: np.random.Generator) -> Array:
+    def _simulate(self, data: Data | None, chosen: Array, rng: np.random.Generator) -> Array:
         def question(predictive: Predictive, _: None) -> Array:
             return predictive.random(rng).swapaxes(0, 1)
 
@@ -207,18 +222,28 @@ class Result(ABC):
         found = [self._ask(question, data, False, self._prepared(chosen=some)) for some in batches]
         return np.concatenate(found, axis=1).swapaxes(0, 1)
 
-    def membership(self, data: Any = None) -> Array:
+    def membership(self, data: Data | None = None) -> Array:
         """Return the (rows, components) probabilities of a mixture's components, given each y."""
-        self.spec.check_mixture("membership")
+        self.spec.require("membership")
 
         def question(predictive: Predictive, y: Array) -> Array:
             return scipy.special.softmax(predictive.joint_logpdf(y), axis=1).mean(axis=0).T
 
         return self._ask(question, data, True, self._prepared())
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, which `bayesjoint.load` reads. It includes the model's columns."""
-        save(self, path)
+    def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
+        """Write one netCDF file, which `bayesjoint.load` reads.
+
+        Parameters
+        ----------
+        path : str or path
+        data : bool, default True
+            Whether to include the model's columns. Without them the file can be shared. It then
+            predicts, scores and simulates new rows, but `compare` and plots of the data refuse it.
+        """
+        rows = bool(data) and len(self.spec.table) > 0
+        stand_in = None if rows else self.predictor.without_rows(self._chosen(), self.params.attrs)
+        formats.write(vars(self) | {"kind": self.kind, "stand_in": stand_in}, path, rows)
 
     def _lines(self, notes: bool) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table, below = self._report()

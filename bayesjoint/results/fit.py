@@ -2,18 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjoint import objectives as likelihoods
-from bayesjoint.arrays import Array
-from bayesjoint.bayes.priors import LassoPrior
-from bayesjoint.objectives.base import Likelihood, Params
-from bayesjoint.optimize.options import Options
+from bayesjoint import objectives as objectives
+from bayesjoint.arrays import Array, Params
+from bayesjoint.bayes.blocks import LassoPrior
+from bayesjoint.objectives.base import Objective
+from bayesjoint.optimize.options import Options, Tau
 from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.results.base import Result, coefficient_table
@@ -56,7 +56,7 @@ class Fit(Result):
     loglik: float
     df: int
     converged: bool
-    tau: Any
+    tau: Tau
     tau_precision: float | None
     select: str | None
     path: pd.DataFrame | None
@@ -70,12 +70,13 @@ class Fit(Result):
     @classmethod
     def of(cls, estimate: Estimate, errors: Params, options: Options) -> Self:
         """Label an estimate."""
-        likelihood, path, steps = estimate.likelihood, estimate.path, estimate.path_params
-        params = likelihood.labelled({name: value[0] for name, value in estimate.params.items()})
+        objective, path, steps = estimate.objective, estimate.path, estimate.path_params
+        labelled = partial(objective.spec.labelled, constants=objective.constants)
+        params = labelled({name: value[0] for name, value in estimate.params.items()})
         initial = {name: value[0] for name, value in (estimate.initial or {}).items()}
         tuned = path is not None and path["tau"].nunique() + ("tau_precision" in path) > 1
         fit = cls(
-            spec=likelihood.spec,
+            spec=objective.spec,
             options=options,
             params=params,
             se=params.copy(deep=False, data=errors),
@@ -84,26 +85,28 @@ class Fit(Result):
             converged=estimate.status == "converged",
             tau=np.asarray(estimate.tau).tolist(),
             tau_precision=np.asarray(estimate.tau_precision).tolist(),
-            select=options.criterion(likelihood) if tuned else None,
+            select=options.criterion(objective) if tuned else None,
             path=path,
-            path_params=None if steps is None else likelihood.labelled(steps, ("step",)),
+            path_params=None if steps is None else labelled(steps, leading=("step",)),
             initial=params.copy(deep=False, data=initial) if initial else None,
             weak_penalty=estimate.weak_penalty,
-            objective_terms={k: getattr(estimate, k) for k in ("rates", "ridge", "tilt", "theta")},
+            objective_terms={
+                k: getattr(estimate, k) for k in ("rates", "ridge", "linear", "theta")
+            },
             notes=estimate.notes,
         )
-        fit.likelihood = likelihood
+        fit.objective = objective
         return fit
 
     @cached_property
-    def likelihood(self) -> Likelihood:
+    def objective(self) -> Objective:
         """The model on its training rows, in the units of the penalty."""
-        return likelihoods.build(self.spec, self.options.standardize)
+        return objectives.build(self.spec, self.options.standardize)
 
     @property
     def bic(self) -> float:
         """-2 loglik + df log n, where n is the sum of the case weights."""
-        return -2 * self.loglik + self.df * math.log(self.spec.weights[self.spec.used].sum())
+        return -2 * self.loglik + self.df * math.log(self.spec.total_weight)
 
     @property
     def prior(self) -> LassoPrior:
@@ -111,10 +114,9 @@ class Fit(Result):
         if not isinstance(self.options.penalty, Lasso) or self.options.solver == "approximate":
             raise ValueError("Only a full fit with penalty='lasso' is a Laplace prior's mode.")
         return LassoPrior(
-            None,
             standardize=self.options.standardize,
-            model=self.likelihood.identity,
-            holds_nu=self.spec.free_nu and "precision" in self.params,
+            model=self.objective.identity,
+            held=tuple(name for name in self.spec.kind.held if name in self.params),
             keep=self.options.keep,
             **self.objective_terms,
         )

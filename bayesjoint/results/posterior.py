@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesjoint.arrays import Array, Seed
+from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
-from bayesjoint.objectives.base import Params
+from bayesjoint.data.frames import Data
 from bayesjoint.objectives.predictive import Predictive, draw_components
-from bayesjoint.results.base import Interval, Result, coefficient_table
+from bayesjoint.results.base import Interval, Question, Result, coefficient_table
 from bayesjoint.spec import Spec
 
 
@@ -43,11 +43,11 @@ class Posterior(Result):
     @classmethod
     def of(cls, draws: Draws, priors: dict[str, str], arguments: dict[str, Any]) -> Self:
         """Wrap the sampler's draws. `arguments` are those of `Model.sample` that it did not see."""
-        likelihood = draws.likelihood
+        objective = draws.objective
         idata = xr.DataTree.from_dict({"posterior": draws.params, "sample_stats": draws.stats})
-        result = cls(likelihood.spec, idata, priors, draws.settings | arguments, [])
-        result.likelihood = likelihood
-        result.idata["observed_data"] = result._by_row("y", likelihood.y, ())
+        result = cls(objective.spec, idata, priors, draws.settings | arguments, [])
+        result.objective = objective
+        result.idata["observed_data"] = result._by_row("y", objective.y, ())
         if draws.stats:  # draws from the prior have none
             horseshoe = any(words.startswith("Horseshoe") for words in priors.values())
             result.mixing, result.notes = draws.mixing, diagnostics.doubts(draws, horseshoe)
@@ -60,7 +60,8 @@ class Posterior(Result):
 
     @property
     def _posterior(self) -> xr.Dataset:
-        return self.idata["posterior"].to_dataset()[list(self.likelihood.dims)]
+        draws = self.idata["posterior"].to_dataset()
+        return draws[[name for name in (*self.spec.parts, "weights") if name in draws]]
 
     @cached_property
     def mixing(self) -> dict[str, xr.Dataset]:
@@ -79,13 +80,13 @@ class Posterior(Result):
             coords["response"] = self.spec.response.labels
         return xr.Dataset({name: (tuple(coords), values)}, coords)
 
-    def _per_draw(self, question: Any) -> Array:
+    def _per_draw(self, question: Question) -> Array:
         """Answer for every draw and fitted row, as (draws, rows...)."""
         everything = np.arange(len(self._draws()["location"]))
         pieces = [
             self._answers(
                 lambda predictive, y: question(predictive, y).swapaxes(0, 1),
-                self.likelihood.table,
+                self.spec.training()[0],
                 True,
                 self._prepared(chosen=some),
             ).swapaxes(0, 1)
@@ -108,7 +109,7 @@ class Posterior(Result):
 
     def add_indicators(self, seed: Seed = None) -> Self:
         """Draw each row's component exactly, given each draw, as ``idata.posterior.indicator``."""
-        self.spec.check_mixture("indicators=True")
+        self.spec.require("indicators")
         rng = np.random.default_rng(seed)
 
         def question(predictive: Predictive, y: Array) -> Array:
@@ -120,7 +121,7 @@ class Posterior(Result):
 
     def predict(
         self,
-        data: Any = None,
+        data: Data | None = None,
         kind: str = "mean",
         q: ArrayLike | None = None,
         *,

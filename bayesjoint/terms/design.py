@@ -1,19 +1,55 @@
-"""Design matrices: a formula, with the levels and knots it learned from the training rows."""
+"""Design matrices: a formula's terms, with what they learnt from the training rows."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.data import dates, limits
+from bayesjoint.data import limits
 from bayesjoint.data.expressions import Factor
-from bayesjoint.data.formula import Formula, Term
-from bayesjoint.data.levels import as_factor
+from bayesjoint.data.formula import Formula, Product
 from bayesjoint.data.table import Table
 from bayesjoint.errors import listing
+from bayesjoint.terms import factors
+from bayesjoint.terms.factors import Levels, Linear
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors, whose columns enter and leave a model together.
+
+    Attributes
+    ----------
+    factors : list
+        Each factor's coding, and 1 if its first level is left out, else 0.
+    regulariser : {"free", "sparse"}
+        Whether a penalty or a shrinkage prior acts on it.
+    """
+
+    name: str
+    factors: list[tuple[Linear, int]]
+    regulariser: Literal["free", "sparse"]
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return math.prod((len(coding.keys) or 1) - skip for coding, skip in self.factors)
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the columns."""
+        names = product(*(coding.labels(skip) for coding, skip in self.factors))
+        return [":".join(parts) or self.name for parts in names]
+
+    def columns(self, values: Mapping[Factor, Sequence[Array] | Array]) -> Iterator[Array | int]:
+        """Yield the columns, from those of each factor."""
+        for parts in product(*(values[coding.factor][skip:] for coding, skip in self.factors)):
+            yield parts[0] if len(parts) == 1 else math.prod(parts)
 
 
 class Design:
@@ -23,130 +59,61 @@ class Design:
     ----------
     labels : list of str
         The name of each column.
-    terms : list of str
-        The name of each term. A factor or a spline is one term with several columns.
     term_of : ndarray
-        The term of each column.
+        The place in `terms` of each column's term.
+    levels : dict
+        The levels of each factor that has them.
     """
 
-    def __init__(self, formula: Formula, table: Table) -> None:
-        self.formula, self.intercept = formula, () in formula.terms[:1]
-        self.levels: dict[Factor, list[str]] = {}
-        self._state: dict[Any, Any] = {}
-        suffixes = {factor: self._learn(factor, table) for factor in formula.factors}
-        # Most terms are one plain column, and skip the general bookkeeping.
-        plain = [len(term) == 1 and suffixes[term[0]] == [""] for term in formula.terms]
-        self._first = [
-            None if alone else self._first_columns(term)
-            for term, alone in zip(formula.terms, plain, strict=True)
+    def __init__(self, formula: Formula, codings: dict[Factor, Linear]) -> None:
+        self.formula, self.codings, self.intercept = formula, codings, () in formula.terms[:1]
+        self.levels = {
+            f: coding.keys for f, coding in codings.items() if isinstance(coding, Levels)
+        }
+        if wide := [factor for factor in formula.offsets if codings[factor].keys]:
+            raise ValueError(f"{wide[0].label} must be one column of numbers.")
+        self.terms = [
+            Term(
+                str(":".join(term)) or "Intercept",
+                [(codings[f], int(f in self.levels and self._skips(f, term))) for f in term],
+                "sparse" if term else "free",
+            )
+            for term in formula.terms
         ]
-        widths = [
-            1
-            if first is None
-            else math.prod(len(suffixes[f]) - skip for f, skip in zip(term, first, strict=True))
-            for term, first in zip(formula.terms, self._first, strict=True)
-        ]
+        widths = [term.width for term in self.terms]
         limits.check("columns", sum(widths), limits.COLUMNS)
-        limits.check_memory("the design matrix", sum(widths) * len(table))
         self.term_of = np.repeat(np.arange(len(widths)), widths)
-        self.terms = [str(":".join(term)) or "Intercept" for term in formula.terms]
-        self.labels: list[str] = []
-        for term, first in zip(formula.terms, self._first, strict=True):
-            if first is None:
-                self.labels.append(term[0].label)
-                continue
-            names = [
-                [f.label + (s.replace("[", "[T.", 1) if skip else s) for s in suffixes[f][skip:]]
-                for f, skip in zip(term, first, strict=True)
-            ]
-            self.labels += [":".join(parts) or "Intercept" for parts in product(*names)]
+        self.labels = [label for term in self.terms for label in term.labels]
         if len(set(self.labels)) < len(self.labels):
             twice = pd.Index(self.labels)[pd.Index(self.labels).duplicated()]
             raise ValueError(f"Two terms are both named {listing(twice)}. Rename the column.")
 
-    def _learn(self, factor: Factor, table: Table) -> list[str]:
-        """Fix a factor's levels or basis, and return the endings of its columns' names."""
-        value = factor.evaluate(table, self._state)
-        if isinstance(value, np.ndarray):
-            return [""]
-        if factor in self.formula.offsets:
-            raise ValueError(f"{factor.label} must be one column of numbers.")
-        if isinstance(value, dict):
-            return [f"[{key}]" for key in value]
-        levels = self.levels[factor] = value.remove_unused_categories().categories.tolist()
-        most = min(limits.UNDECLARED_LEVELS, max(10, len(table) // 2))
-        if len(levels) > most and factor.function not in ("C", "relevel"):
-            advice = "it looks like an identifier. Leave it out, as in '. - name'"
-            if dates.are_dates(levels):
-                name = factor.label if factor.isidentifier() else f"`{factor.label}`"
-                advice = f"it is no factor. Write date({name}) to count its dates in days"
-            raise ValueError(
-                f"Column {factor.label!r} has {len(levels)} different labels in {len(table)} rows "
-                f"({listing(levels, 3)}), so {advice}, or wrap its name in C() to use it as a "
-                "factor."
-            )
-        return [f"[{level}]" for level in levels]
+    @classmethod
+    def learn(cls, formula: Formula, table: Table) -> Self:
+        """Fix the levels and knots on the training rows."""
+        return cls(formula, {factor: factors.learn(factor, table) for factor in formula.factors})
 
-    def _first_columns(self, term: Term) -> list[int]:
+    def _skips(self, factor: Factor, term: Product) -> bool:
         """Apply R's rule: a factor drops its first level if the rest of the term is present."""
-        if not self.levels or not any(factor in self.levels for factor in term):
-            return [0] * len(term)
-        present = {frozenset(other) for other in self.formula.terms}
-        main = [
-            other for other in self.formula.terms if len(other) == 1 and other[0] in self.levels
-        ]
-        if main and term != main[0]:
-            present.add(frozenset())  # the first factor's columns add up to an intercept
-        # A factor with one level keeps it, to be reported as constant.
-        return [
-            int(len(self.levels.get(factor, ())) > 1 and frozenset(term) - {factor} in present)
-            for factor in term
-        ]
-
-    def _codes(self, factor: Factor, value: Any) -> Array:
-        value = as_factor(value)
-        return pd.Index(self.levels[factor]).get_indexer(value.categories)[value.codes]
-
-    def _columns(self, factor: Factor, table: Table) -> Any:
-        value = factor.evaluate(table, self._state)
-        if factor in self.levels:
-            codes = self._codes(factor, value)
-            if (codes < 0).any():
-                unseen = dict.fromkeys(np.asarray(as_factor(value))[codes < 0].tolist())
-                raise ValueError(
-                    f"Column {factor.label!r} has the level {listing(unseen)}, which the model was "
-                    f"not fitted to. It knows {listing(self.levels[factor], 10)}."
-                )
-            return codes == np.arange(len(self.levels[factor]))[:, None]
-        if isinstance(value, pd.Categorical):
-            raise ValueError(f"Column {factor.label!r} must hold numbers, not {listing(value, 2)}.")
-        return list(value.values()) if isinstance(value, dict) else (value,)
+        if len(self.levels[factor]) == 1:  # it stays, to be reported as constant
+            return False
+        if len(term) > 1:
+            return frozenset(term) - {factor} in self.formula.present
+        # Without an intercept, the first factor's columns add up to one.
+        first = next(t for t in self.formula.terms if len(t) == 1 and t[0] in self.levels)
+        return self.intercept or term != first
 
     def knows(self, table: Table) -> Array:
         """Mark the rows whose values are all finite, with levels that were seen in training."""
-        known = np.ones(len(table), bool)
-        for factor in self.formula.factors:
-            value = factor.evaluate(table, self._state)
-            if factor in self.levels:
-                known &= self._codes(factor, value) >= 0
-            elif isinstance(value, np.ndarray):
-                known &= np.isfinite(value)
-        return known
+        known = [coding.knows(table) for coding in self.codings.values()]
+        return np.all([np.ones(len(table), bool), *known], axis=0)
 
     def matrix(self, table: Table, out: Array | None = None) -> Array:
         """Return the design with one *row* per column, as (columns, rows of data)."""
         out = np.empty((len(self.labels), len(table))) if out is None else out
-        values = {factor: self._columns(factor, table) for factor in self.formula.factors}
-        at = 0
-        for term, first in zip(self.formula.terms, self._first, strict=True):
-            pieces = (
-                [values[term[0]]]
-                if first is None
-                else [values[f][k:] for f, k in zip(term, first, strict=True)]
-            )
-            for parts in product(*pieces):
-                out[at] = parts[0] if len(parts) == 1 else math.prod(parts)
-                at += 1
+        values = {factor: coding.columns(table) for factor, coding in self.codings.items()}
+        for at, column in enumerate(c for term in self.terms for c in term.columns(values)):
+            out[at] = column
         _check_finite(out, self.labels, table)
         return out
 
@@ -154,7 +121,7 @@ class Design:
         """Return the sum of the offsets: one value per row, or a single zero."""
         if not self.formula.offsets:
             return np.zeros(1)
-        values = np.array([self._columns(factor, table)[0] for factor in self.formula.offsets])
+        values = np.array([self.codings[f].columns(table)[0] for f in self.formula.offsets])
         _check_finite(values, [factor.label for factor in self.formula.offsets], table)
         return values.sum(axis=0)
 

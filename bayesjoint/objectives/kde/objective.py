@@ -12,19 +12,18 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
 
-from bayesjoint.arrays import Array, Tensor
-from bayesjoint.compile import kernel_sums as kernel_sum
+from bayesjoint.arrays import Array, Params, Tensor
 from bayesjoint.compile.graphs import doubles
 from bayesjoint.data import scaling
 from bayesjoint.data.table import Table
 from bayesjoint.families import Kernel
 from bayesjoint.families.kernel import log_density
-from bayesjoint.objectives.base import Params, Point
-from bayesjoint.objectives.predictive import Predictive, Shifted
+from bayesjoint.families.parameters import LOCATION
+from bayesjoint.objectives.base import Point
+from bayesjoint.objectives.kde.predictor import KernelPredictor
+from bayesjoint.objectives.layout import Layout
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.spec import Spec
-
-_EXACT_ROWS = 1000  # up to here, predictions keep every residual as a component
 
 
 @cache
@@ -46,7 +45,7 @@ def _compiled(kind: str, thread: int) -> Any:
     return pytensor.function(inputs, outputs, mode=Mode(linker="py", optimizer="merge"))
 
 
-class KernelLikelihood(Regression):
+class KernelObjective(Regression):
     """Σ_j log f̂(y_j - x_j'β), where f̂ is the kernel density estimate of the same residuals.
 
     The sum does not depend on the intercept. So θ's first entry is the intercept's distance from
@@ -55,20 +54,18 @@ class KernelLikelihood(Regression):
     """
 
     family: Kernel
-    independent = False
+    predictor_type = KernelPredictor
+    information_equality = False
 
     def __init__(self, spec: Spec, table: Table, w: Array, standardize: bool = True) -> None:
         super().__init__(spec, table, w, standardize)
-        self._build(["location"])
-        centre, spread = self._centre_and_spread(
-            self.y - self.offsets[0], spec.response.labels[0], shift_free=True
-        )
-        self._rescale(0, spread, centre)
+        self._block = self._build([LOCATION], shift_free=True)["location"]
+        self._arrange(Layout([self._block]))
         self._intercept = np.arange(self.size) < spec.designs["location"].intercept
         self._precision = 0.0
 
     def smoothed(self, bandwidth: float, start: Array) -> Self:
-        """Return the likelihood at this bandwidth; `start` sizes the intercept's uncertainty."""
+        """Return the objective at this bandwidth; `start` sizes the intercept's uncertainty."""
         other = copy.copy(self)
         other.constants = {"bandwidth": bandwidth}
         other._precision = self.n / (self.w @ other._influence(self.residuals(start)) ** 2)
@@ -76,7 +73,7 @@ class KernelLikelihood(Regression):
 
     def residuals(self, theta: Array) -> Array:
         """Return y less the slopes' share of the predictor."""
-        return self.y - self.predictors(np.where(self._intercept, 0.0, theta))[0]
+        return self.y - self.linear(np.where(self._intercept, 0.0, theta), "location")
 
     def _centre(self, residuals: Array) -> float:
         if self.family.intercept == "mean":
@@ -91,7 +88,7 @@ class KernelLikelihood(Regression):
             bells = np.exp(-((deviations / h) ** 2) / 2) / (h * math.sqrt(2 * math.pi))
             density = self.w @ bells / self.n
             deviations = np.where(deviations > 0, 0.5, -0.5) / max(density, 0.1 / np.ptp(residuals))
-        return deviations / self.blocks[0].stretch
+        return deviations / self._block.stretch
 
     def squares(self, theta: Array) -> float:
         """Return the weighted sum of squares about the residuals' mean."""
@@ -100,24 +97,32 @@ class KernelLikelihood(Regression):
             self.w @ (residuals - self._intercept.any() * self.w @ residuals / self.n) ** 2
         )
 
+    def gic_deviance(self, theta: Array, loss: float) -> float:
+        """Return n log(RSS/n), as Chen, Ma and Zhou define the criterion."""
+        return self.n * math.log(self.squares(theta) / self.n)
+
     def evaluate(self, theta: Array) -> Point:
         """Return the loss and its gradient."""
-        residuals, pull = self.residuals(theta), self._precision * self._intercept * theta
+        residuals, restoring = self.residuals(theta), self._precision * self._intercept * theta
         rows, score = _compiled("value", threading.get_ident())(
             residuals, self.w, self.constants["bandwidth"]
         )
-        size = self.blocks[0].stretch * math.sqrt(score @ (score / self.w) / self.n)
-        spread = np.where(self._intercept, math.sqrt(self._precision), max(size, 1e-12))
-        gradient = np.where(self._intercept, pull, self.x @ score / self.n)
+        size = self._block.stretch * math.sqrt(score @ (score / self.w) / self.n)
+        score_sd = np.where(self._intercept, math.sqrt(self._precision), max(size, 1e-12))
+        gradient = np.where(self._intercept, restoring, self.x @ score / self.n)
         return Point(
-            theta, float(pull @ theta / 2 - self.w @ rows / self.n), gradient, spread, residuals
+            theta,
+            float(restoring @ theta / 2 - self.w @ rows / self.n),
+            gradient,
+            score_sd,
+            residuals,
         )
 
     def _along(self, point: Point, index: Array, kind: str) -> Array:
         """Differentiate the gradient along each column, a few columns at a time."""
         function, h = _compiled(kind, threading.get_ident()), self.constants["bandwidth"]
         batches = np.array_split(index, min(len(index), 1 + len(index) * len(self.w) // 600_000))
-        found = np.vstack([function(point.rows, self.w, h, self.x[some]) for some in batches])
+        found = np.vstack([function(point.saved, self.w, h, self.x[some]) for some in batches])
         return found * ~self._intercept[index, None]
 
     def hessian(self, point: Point, index: Array) -> Array:
@@ -129,26 +134,28 @@ class KernelLikelihood(Regression):
     def score_covariance(self, point: Point, index: Array) -> Array:
         """Return the infinitesimal jackknife's covariance, since the rows' terms are dependent."""
         scores = -self._along(point, index, "weights")
-        scores[self._intercept[index]] = self._precision * self._influence(point.rows)
+        scores[self._intercept[index]] = self._precision * self._influence(point.saved)
         scores -= (scores @ self.w / self.n)[:, None]
         return scaling.gram(scores, self.w) / self.n
 
-    def unpack(self, theta: Array) -> Params:
+    def params(self, theta: Tensor) -> dict[str, Tensor]:
         """Return the coefficients, with the intercept that centres the residuals."""
-        block, centres = self.blocks[0], np.zeros((len(theta), 1))
-        if self._intercept.any() and self.family.intercept == "mean":  # the columns have mean zero
-            centres += self._centre(self.y - self.offsets[0])
-        elif self._intercept.any():
-            centres[:, 0] = [self._centre(self.residuals(row)) for row in theta]
-        return {"location": block.to_user(theta + self._intercept * centres / block.stretch)}
+        partial = self.y - self.offsets["location"]
+        if self.family.intercept == "mean":  # the columns have mean zero
+            centre: Tensor = self._centre(partial)
+        elif isinstance(theta, np.ndarray):
+            centre = np.array([[self._centre(self.residuals(row))] for row in theta])
+        else:
+            centre = scaling.graph_quantile(
+                partial - (theta * ~self._intercept) @ self.x, self.w, 0.5
+            )
+        return self.layout.unpack(theta + self._intercept * centre / self._block.stretch)
 
     def errors(self, theta: Array, index: Array, root: Array) -> Params:
         """Carry the covariance to the user's units, in which the centre is a constant."""
         steps = np.zeros((len(root), self.size))
         steps[:, index] = root
-        found = self.blocks[0].stretch * np.linalg.norm(
-            self.blocks[0].scaling.to_user(steps), axis=0
-        )
+        found = self._block.stretch * np.linalg.norm(self._block.scaling.to_user(steps), axis=0)
         return {"location": np.where(found > 0, found, np.nan)}
 
     def graph_data(self) -> dict[str, Array]:
@@ -163,40 +170,3 @@ class KernelLikelihood(Regression):
         residuals = data["y"] - self.graph_predictors(data, blocks)[0]
         centre = data["precision"] * (self._intercept * blocks[0] ** 2).sum() / 2
         return log_density(residuals, data["w"], data["bandwidth"]) - centre
-
-    def graph_params(self, theta: Tensor) -> dict[str, Tensor]:
-        """Return the graph of `unpack`."""
-        residuals = self.y - self.offsets[0] - (theta * ~self._intercept) @ self.x
-        centre = residuals @ self.w / self.n
-        if self.family.intercept == "median":
-            centre = scaling.graph_quantile(residuals, self.w, 0.5)
-        moved = theta + self._intercept * centre / self.blocks[0].stretch
-        return {"location": self.blocks[0].graph_to_user(moved)}
-
-    def prepare(self, params: Params) -> Params:
-        """Add the error density under each draw, as a mixture of normals."""
-        h = params["bandwidth"][0]
-        errors = self.y - self._linear("location", params["location"], self.table)
-        mass = np.broadcast_to(self.w / self.n, errors.shape)
-        if len(self.w) > _EXACT_ROWS:
-            grids = [kernel_sum.on_grid(row / h, self.w) for row in errors]
-            longest = max(len(nodes) for nodes, _ in grids)
-            errors = h * np.array([np.pad(g[0], (0, longest - len(g[0])), "edge") for g in grids])
-            mass = np.array([np.pad(g[1], (0, longest - len(g[1]))) for g in grids])
-            h = h / math.sqrt(2)
-        with np.errstate(divide="ignore"):
-            return params | {"errors": errors, "log_mass": np.log(mass), "scale": 2 * np.log(h)}
-
-    def most_draws(self, tails: bool) -> float:
-        """Use few, since each has a whole kernel density."""
-        return 100
-
-    def breadth(self, params: Params) -> int:
-        """Count the normal components that predictions hold for one row."""
-        return int(params["errors"].size)
-
-    def predictive(self, prepared: Params, table: Table) -> Predictive:
-        """Return the error density, shifted to each row's predictor."""
-        linear = self._linear("location", prepared["location"], table)
-        values = {"location": prepared["errors"][..., None], "scale": np.asarray(prepared["scale"])}
-        return Shifted(Predictive(self.family, values, prepared["log_mass"][..., None]), linear)

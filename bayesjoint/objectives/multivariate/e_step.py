@@ -1,6 +1,6 @@
 """One pass over the rows of several responses, for standardised x and residuals r.
 
-The family's kernel gives the derivatives of log p in Q = r'Ωr and u = η'r. They are the E-step:
+The family's loop gives the derivatives of log p in Q = r'Ωr and u = η'r. They are the E-step:
 E[W|y] = -2 ∂logp/∂Q, and E[Z√W|y] = ∂logp/∂u + u E[W|y].
 """
 
@@ -21,17 +21,17 @@ class EStep:
     ----------
     products : ndarray
         The mean of E[W|y] (x, r) r'.
-    tilts : ndarray
+    skew_scores : ndarray
         The mean of ∂logp/∂u (x, r).
-    nu_bend : float
+    nu_curvature : float
         The mean second derivative in log ν, if that is being estimated.
     """
 
     covariance: Array
     skew: Array
     products: Array
-    tilts: Array
-    nu_bend: float
+    skew_scores: Array
+    nu_curvature: float
     residual_chunks: tuple[Array, ...]
     output_chunks: tuple[Array, ...]
 
@@ -42,7 +42,7 @@ class EStep:
 
     @property
     def out(self) -> Array:
-        """The kernel's value, scores and curvatures."""
+        """The loop's value, scores and curvatures."""
         return np.concatenate(self.output_chunks, axis=1)
 
     @property
@@ -60,16 +60,16 @@ class EStep:
 def distances(
     x: Array, z: Array, coefficients: Array, precision: Array, skew: Array, log_nu: float
 ) -> tuple[Array, Array]:
-    """Return the (rows, responses) residuals, and the kernel's arguments Q, u, log ν and dim."""
+    """Return the (rows, responses) residuals, and the loop's arguments Q, u, log ν and dim."""
     (n, q), residuals = z.shape, np.dot(x, coefficients.T)
     for i in range(n):
         for k in range(q):
             residuals[i, k] = z[i, k] - residuals[i, k]
-    pulled, arguments = np.dot(residuals, precision), np.empty((4, n))
+    weighted, arguments = np.dot(residuals, precision), np.empty((4, n))
     for i in range(n):
         distance = slant = 0.0
         for k in range(q):
-            distance += pulled[i, k] * residuals[i, k]
+            distance += weighted[i, k] * residuals[i, k]
             slant += skew[k] * residuals[i, k]
         arguments[0, i], arguments[1, i] = distance, slant
         arguments[2, i], arguments[3, i] = log_nu, q
@@ -78,39 +78,44 @@ def distances(
 
 @jit
 def moments(x: Array, residuals: Array, share: Array, out: Array) -> tuple[Array, Array, Array]:
-    """Return `products`, `tilts`, and the means of log p and of ν's score, its square and bend."""
+    """Return `products`, `skew_scores`, and the means of log p and of three derivatives in ν."""
     (n, p), q = x.shape, residuals.shape[1]
-    weighted, tilts, totals = np.empty((n, p + q)), np.zeros(p + q), np.zeros(4)
+    weighted, skew_scores, totals = np.empty((n, p + q)), np.zeros(p + q), np.zeros(4)
     for i in range(n):
-        weight, tilt = -2 * share[i] * out[1, i], share[i] * out[2, i]
+        weight, skew_score = -2 * share[i] * out[1, i], share[i] * out[2, i]
         for j in range(p):
             weighted[i, j] = weight * x[i, j]
-            tilts[j] += tilt * x[i, j]
+            skew_scores[j] += skew_score * x[i, j]
         for k in range(q):
             weighted[i, p + k] = weight * residuals[i, k]
-            tilts[p + k] += tilt * residuals[i, k]
+            skew_scores[p + k] += skew_score * residuals[i, k]
         for k, value in enumerate((out[0, i], out[3, i], out[3, i] ** 2, out[-1, i])):
             totals[k] += share[i] * value
-    return np.dot(weighted.T, residuals), tilts, totals
+    return np.dot(weighted.T, residuals), skew_scores, totals
 
 
 @jit
 def chain_rule(
-    products: Array, tilts: Array, precision: Array, covariance: Array, skew: Array, skewed: Array
+    products: Array,
+    skew_scores: Array,
+    precision: Array,
+    covariance: Array,
+    skew: Array,
+    skewed: Array,
 ) -> tuple[Array, Array]:
-    """Return the loss's gradient in B, Ω and η, and the spread of one row's score in each."""
-    q, p = len(skew), len(tilts) - len(skew)
-    pulled, size = np.dot(precision, products[:p].T), q * p + q * (q + 1) // 2 + len(skewed)
-    gradient, spread, at = np.empty(size), np.empty(size), q * p
+    """Return the loss's gradient in B, Ω and η, and the sd of one row's score in each."""
+    q, p = len(skew), len(skew_scores) - len(skew)
+    weighted, size = np.dot(precision, products[:p].T), q * p + q * (q + 1) // 2 + len(skewed)
+    gradient, score_sd, at = np.empty(size), np.empty(size), q * p
     for k in range(q):
         for j in range(p):
-            gradient[k * p + j] = skew[k] * tilts[j] - pulled[k, j]
-            spread[k * p + j] = np.sqrt(precision[k, k] + skew[k] ** 2)
+            gradient[k * p + j] = skew[k] * skew_scores[j] - weighted[k, j]
+            score_sd[k * p + j] = np.sqrt(precision[k, k] + skew[k] ** 2)
         for j in range(k, q):
             gradient[at] = (products[p + k, j] - covariance[k, j]) / (1 + (j == k))
-            spread[at] = np.sqrt(covariance[k, k] * covariance[j, j])
+            score_sd[at] = np.sqrt(covariance[k, k] * covariance[j, j])
             at += 1
     for k in skewed:
-        gradient[at], spread[at] = -tilts[p + k], np.sqrt(covariance[k, k])
+        gradient[at], score_sd[at] = -skew_scores[p + k], np.sqrt(covariance[k, k])
         at += 1
-    return gradient, spread
+    return gradient, score_sd

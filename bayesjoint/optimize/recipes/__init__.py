@@ -1,1 +1,43 @@
 """How each kind of model is started, solved and tuned."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from bayesjoint import kinds
+from bayesjoint.arrays import Array
+from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.penalties import SCAD
+from bayesjoint.optimize.recipes import joint, kde, mixture, multivariate
+from bayesjoint.optimize.recipes.mixture.relabel import relabel
+from bayesjoint.optimize.report import Estimate
+
+
+@dataclass(frozen=True)
+class Recipe[O]:
+    """The steps that differ between kinds, each a function of that kind's objective.
+
+    Attributes
+    ----------
+    fit : callable
+        Starts, solves and tunes.
+    rough : callable
+        Given the terms to keep, the options of the fit at which a sampler starts.
+    with_constants : callable
+        Returns the objective with whatever a fit under these options fixes before it solves.
+    relabel : callable
+        Brings draws of θ to the labelling of a reference θ.
+    """
+
+    fit: Callable[[O, Options], Estimate]
+    rough: Callable[[O, tuple[str, ...]], Options] = lambda _, keep: Options(SCAD(), keep=keep)
+    with_constants: Callable[[O, Options], O] = lambda objective, _: objective
+    relabel: Callable[[O, Array, Array], Array] = lambda _, draws, reference: draws
+
+
+RECIPES: dict[kinds.Kind, Recipe[Any]] = {
+    kinds.JOINT: Recipe(joint.fit),
+    kinds.MIXTURE: Recipe(mixture.fit, relabel=relabel),
+    kinds.MULTIVARIATE: Recipe(multivariate.fit, rough=multivariate.rough),
+    kinds.KERNEL: Recipe(kde.fit, with_constants=kde.with_bandwidth),
+}

@@ -21,22 +21,22 @@ def descend(
 ) -> None:
     """Minimise tr(GΔ') + ½ tr(MΔSΔ') + Σ slopes‖group‖ over the change Δ, with M = Ω + ηη'."""
     q, p = coefficients.shape
-    moved, pull, target = np.zeros((q, p)), np.empty(p), np.empty(p)  # moved = ΔS
+    moved, rhs, target = np.zeros((q, p)), np.empty(p), np.empty(p)  # moved = ΔS
     bounds = np.array([group_bound(gram, edges[g], edges[g + 1]) for g in range(len(edges) - 1)])
     for _ in range(sweeps):
         largest = 0.0
         for k in range(q):
             own, row, change = metric[k, k], coefficients[k], moved[k]
-            pull[:] = gradient[k]
+            rhs[:] = gradient[k]
             for other in range(q):
                 if other != k and metric[k, other] != 0:
                     factor, source = metric[k, other], moved[other]
                     for j in range(p):
-                        pull[j] += factor * source[j]
+                        rhs[j] += factor * source[j]
             for g in range(len(bounds)):
                 bound, norm = own * bounds[g], 0.0
                 for j in range(edges[g], edges[g + 1]):
-                    target[j] = bound * row[j] - pull[j] - own * change[j]
+                    target[j] = bound * row[j] - rhs[j] - own * change[j]
                     norm += target[j] ** 2
                 keep = (
                     (1 - slopes[k, g] / np.sqrt(norm)) / bound if norm > slopes[k, g] ** 2 else 0.0
@@ -54,7 +54,7 @@ def descend(
 
 @jit
 def moved(
-    products: Array, tilts: Array, gram: Array, skew: Array, change: Array
+    products: Array, skew_scores: Array, gram: Array, skew: Array, change: Array
 ) -> tuple[Array, Array]:
     """Return the means of E[W|y] r r' and E[Z√W|y] r after a change in B', with no row pass."""
     q, p = change.shape
@@ -63,22 +63,22 @@ def moved(
         for k in range(q):
             half[j, k] = half[j, k] / 2 - products[j, k]
     shift, latent = np.dot(change, half), np.dot(products, skew)
-    scatter, pull = np.empty((q, q)), np.empty(q)
+    scatter, rhs = np.empty((q, q)), np.empty(q)
     for k in range(q):
-        pull[k] = tilts[p + k] + latent[p + k]
+        rhs[k] = skew_scores[p + k] + latent[p + k]
         for j in range(p):
-            pull[k] -= change[k, j] * (tilts[j] + latent[j])
+            rhs[k] -= change[k, j] * (skew_scores[j] + latent[j])
         for j in range(k + 1):
             scatter[k, j] = scatter[j, k] = products[p + k, j] + shift[k, j] + shift[j, k]
-    return scatter, pull
+    return scatter, rhs
 
 
 @jit
-def solve_skew(scatter: Array, pull: Array, ridge: Array, free: Array, skew: Array) -> bool:
+def solve_skew(scatter: Array, rhs: Array, ridge: Array, free: Array, skew: Array) -> bool:
     """Overwrite the free entries of η with their conditional maximum, if there is one."""
     matrix, found = np.empty((len(free), len(free))), np.empty(len(free))
     for a, j in enumerate(free):
-        found[a] = pull[j]
+        found[a] = rhs[j]
         for b, k in enumerate(free):
             matrix[a, b] = scatter[j, k] + ridge[a] * (a == b)
     if not factorise(matrix):
@@ -91,13 +91,13 @@ def solve_skew(scatter: Array, pull: Array, ridge: Array, free: Array, skew: Arr
 
 @jit
 def extrapolate(
-    inputs: Array, outputs: Array, newest: Array, spread: Array, lower: Array, upper: Array
+    inputs: Array, outputs: Array, newest: Array, score_sd: Array, lower: Array, upper: Array
 ) -> Array:
     """Return Anderson's mix of the last outputs, with the zeros and signs of the newest."""
     (count, size), moves = inputs.shape, np.empty(inputs.shape)
     for a in range(count):
         for j in range(size):
-            moves[a, j] = (outputs[a, j] - inputs[a, j]) * spread[j]
+            moves[a, j] = (outputs[a, j] - inputs[a, j]) * score_sd[j]
     products, weights, trace, total = np.dot(moves, moves.T), np.ones(count), 0.0, 0.0
     for a in range(count):
         trace += products[a, a]

@@ -33,19 +33,19 @@ class LQA(Newton):
         return self._last[2]
 
     def _local(self, shrinkage: Shrinkage, point: Point, slopes: Array) -> Local:
-        ratio, kinks = _approximate(point.theta, point.spread, shrinkage.edges, slopes)
+        ratio, l1_slopes = _approximate(point.theta, point.score_sd, shrinkage.edges, slopes)
         gradient = shrinkage.smooth_gradient(point) + ratio * point.theta
-        return Local(gradient, shrinkage.ridge + ratio, kinks, slopes[:0])
+        return Local(gradient, shrinkage.ridge + ratio, l1_slopes, slopes[:0])
 
 
 @jit
-def _approximate(theta: Array, spread: Array, edges: Array, slopes: Array) -> tuple[Array, Array]:
+def _approximate(theta: Array, score_sd: Array, edges: Array, slopes: Array) -> tuple[Array, Array]:
     """Return Σ's diagonal, and the slopes of the small groups, which keep their kink."""
-    ratio, kinks = np.zeros(len(theta)), slopes.copy()
+    ratio, l1_slopes = np.zeros(len(theta)), slopes.copy()
     for g in range(len(slopes)):
         size = norm(theta, edges[g], edges[g + 1])
-        if size * spread[edges[g]] >= _SMALL:
-            kinks[g] = 0.0
+        if size * score_sd[edges[g]] >= _SMALL:
+            l1_slopes[g] = 0.0
             for j in range(edges[g], edges[g + 1]):
                 ratio[j] = slopes[g] / size
-    return ratio, kinks
+    return ratio, l1_slopes

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.compile.linalg import make_definite
-from bayesjoint.objectives.base import Likelihood, Point
+from bayesjoint.objectives.base import Objective, Point
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers import steps
 
@@ -16,18 +16,14 @@ type Status = Literal["converged", "approximate", "stalled", "diverged", "satura
 
 #: Tolerances on the optimality conditions, in standard deviations of one row's score.
 TIGHT, LOOSE = 1e-9, 1e-5
-#: Standardised coefficients beyond these are on their way to infinity.
-_RUNAWAY = {"scale": 100.0, "skew": 300.0, "gate": 100.0}
-#: A scale intercept below this puts σ at the rounding error of y.
-PERFECT_FIT = -50.0
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Where a solver stopped, its penalised objective there, and why."""
+    """Where a solver stopped, the cost there (loss plus penalty), and why."""
 
     point: Point
-    objective: float
+    cost: float
     status: Status
 
     @property
@@ -43,21 +39,21 @@ class Local(NamedTuple):
     ----------
     gradient, diagonal : ndarray
         The smooth part's gradient, and what is added to the Hessian's diagonal.
-    kinks, bends : ndarray
-        The first and second derivatives in each group's norm. `bends` may be empty.
+    l1_slopes, penalty_curvature : ndarray
+        The first and second derivatives in each group's norm. The latter may be empty.
     """
 
     gradient: Array
     diagonal: Array
-    kinks: Array
-    bends: Array
+    l1_slopes: Array
+    penalty_curvature: Array
 
 
 class Newton:
     """Minimises ``loss + shrinkage``, until no group breaks its optimality condition.
 
     Each step replaces the penalty by its tangent, which lies above it, so a step that lowers the
-    resulting weighted-lasso model lowers the objective too.
+    resulting weighted-lasso model lowers the cost too.
     """
 
     #: Whether a path starts each τ from the last solution, and not from the initial estimate.
@@ -65,35 +61,35 @@ class Newton:
     #: The most steps, and after how many of them a descent is crawling and takes `_stride`s.
     most_steps, patience = 200, 100
 
-    def __init__(self, likelihood: Likelihood, most_active: float = np.inf) -> None:
-        self.likelihood, self.most_active = likelihood, most_active
-        limits = np.array([_RUNAWAY.get(block.name, np.inf) for block in likelihood.blocks])
-        self._high = limits[likelihood.owner]
+    def __init__(self, objective: Objective, most_active: float = np.inf) -> None:
+        self.objective, self.most_active = objective, most_active
+        layout = objective.layout
+        self._high = np.array([block.parameter.runaway for block in layout.blocks])[layout.owner]
         self._low = -self._high
-        for block, at in zip(likelihood.blocks, likelihood.slices, strict=True):
-            if block.name == "scale" and block.scaling.intercept:
-                self._low[at.start] = PERFECT_FIT
+        for block, at in zip(layout.blocks, layout.slices, strict=True):
+            if block.scaling.intercept and block.parameter.collapse > -np.inf:
+                self._low[at.start] = block.parameter.collapse
         # With many rows a Hessian costs several gradients, so it is kept while it serves.
-        self._reuse = len(likelihood.w) >= max(5000, 20 * likelihood.size)
+        self._reuse = len(objective.w) >= max(5000, 20 * objective.size)
         self._kept: Array | None = None
-        self._kept_at = np.zeros(likelihood.size)
+        self._kept_at = np.zeros(objective.size)
 
     def minimize(
         self, shrinkage: Shrinkage, point: Point, tolerance: float, most: int | None = None
     ) -> Solution:
         """Descend from `point`."""
-        likelihood, before = self.likelihood, np.inf
-        objective = point.loss + shrinkage.value(point.theta)
+        objective, before = self.objective, np.inf
+        cost = point.loss + shrinkage.value(point.theta)
         most = most or self.most_steps
         for taken in range(most + 1):
             theta = point.theta
             slopes = shrinkage.slopes(theta)
-            excess = shrinkage.violations(likelihood, point, slopes)
+            excess = shrinkage.violations(objective, point, slopes)
             worst, active = steps.survey(theta, excess, self._low, self._high)
-            if not math.isfinite(worst + objective):
-                return Solution(point, objective, "diverged")
+            if not math.isfinite(worst + cost):
+                return Solution(point, cost, "diverged")
             if active > self.most_active:
-                return Solution(point, objective, "saturated")
+                return Solution(point, cost, "saturated")
             if worst < tolerance or taken == most:
                 break
             if self._reuse and worst > before / 4 and point.distance(self._kept_at) > 0.01:
@@ -101,82 +97,90 @@ class Newton:
             before, stale = worst, self._kept is not None
             accuracy = max(min(worst, 0.01) * worst, tolerance / 10)
             target = self._target(shrinkage, point, slopes, excess, accuracy)
-            found = self._search(shrinkage, point, objective, target, slopes)
+            found = self._search(shrinkage, point, cost, target, slopes)
             if found is None and not stale:
                 break
             if found is None:
                 self._kept = None
             # Rounding in y, as when it is 10⁸ + noise, can put the tolerance out of reach.
             late = worst < 100 * TIGHT and taken > 8
-            if late and found and found[1] >= objective:
+            if late and found and found[1] >= cost:
                 break
             if found and taken > self.patience:
                 found = self._stride(shrinkage, theta, *found)
-            point, objective = found or (point, objective)
+            point, cost = found or (point, cost)
         done = worst < max(tolerance, 1e-6)
-        return Solution(point, objective, "converged" if done else "stalled")
+        return Solution(point, cost, "converged" if done else "stalled")
 
     def _stride(
-        self, shrinkage: Shrinkage, before: Array, point: Point, objective: float
+        self, shrinkage: Shrinkage, before: Array, point: Point, cost: float
     ) -> tuple[Point, float]:
         """Double the last step for as long as that helps, and changes no sign.
 
         Where a concave penalty about cancels the loss's curvature, tangent steps are tiny.
         """
-        likelihood = self.likelihood
+        objective = self.objective
         for _ in range(20):
-            theta = np.clip(2 * point.theta - before, likelihood.lower, likelihood.upper)
+            theta = np.clip(
+                2 * point.theta - before, objective.layout.lower, objective.layout.upper
+            )
             if not np.array_equal(np.sign(theta), np.sign(point.theta)):
                 break
-            trial = likelihood.evaluate(theta)
-            if not -math.inf < (value := trial.loss + shrinkage.value(theta)) < objective:
+            trial = objective.evaluate(theta)
+            if not -math.inf < (value := trial.loss + shrinkage.value(theta)) < cost:
                 break
-            point, objective = trial, value
-        return point, objective
+            point, cost = trial, value
+        return point, cost
 
     def _hessian(self, point: Point, index: Array) -> Array:
         if not self._reuse:
-            return self.likelihood.hessian(point, index)
+            return self.objective.hessian(point, index)
         if self._kept is None:
-            self._kept = self.likelihood.hessian(point, np.arange(self.likelihood.size))
+            self._kept = self.objective.hessian(point, np.arange(self.objective.size))
             self._kept_at = point.theta
         return self._kept[np.ix_(index, index)]
 
     def _local(self, shrinkage: Shrinkage, point: Point, slopes: Array) -> Local:
         """Approximate the shrinkage near this point."""
         # The penalty's own curvature makes convergence quadratic.
-        bends = slopes[:0] if shrinkage.convex else shrinkage.bends(point.theta)
-        return Local(shrinkage.smooth_gradient(point), shrinkage.ridge, slopes, bends)
+        penalty_curvature = (
+            slopes[:0] if shrinkage.convex else shrinkage.penalty_curvature(point.theta)
+        )
+        return Local(shrinkage.smooth_gradient(point), shrinkage.ridge, slopes, penalty_curvature)
 
     def _target(
         self, shrinkage: Shrinkage, point: Point, slopes: Array, excess: Array, accuracy: float
     ) -> Array:
         """Return the minimum of the local model over the groups in play and the worst others."""
-        theta, bounds = point.theta, (self.likelihood.lower, self.likelihood.upper)
+        theta, bounds = point.theta, (self.objective.layout.lower, self.objective.layout.upper)
         groups, index, edges = steps.working_set(theta, shrinkage.edges, slopes, excess, *bounds)
-        gradient, diagonal, kinks, bends = self._local(shrinkage, point, slopes)
+        gradient, diagonal, l1_slopes, penalty_curvature = self._local(shrinkage, point, slopes)
         hessian = self._hessian(point, index)
-        bent, definite = steps.curvature(hessian, diagonal, bends, theta, groups, index, edges)
+        bent, definite = steps.curvature(
+            hessian, diagonal, penalty_curvature, theta, groups, index, edges
+        )
         if not definite:
             if not np.isfinite(bent).all():
                 return theta
-            bent = make_definite(bent, point.spread[index])
-        accuracies = accuracy * point.spread
-        return steps.solve(bent, gradient, theta, kinks[groups], index, edges, *bounds, accuracies)
+            bent = make_definite(bent, point.score_sd[index])
+        accuracies = accuracy * point.score_sd
+        return steps.solve(
+            bent, gradient, theta, l1_slopes[groups], index, edges, *bounds, accuracies
+        )
 
     def _search(
-        self, shrinkage: Shrinkage, point: Point, objective: float, target: Array, slopes: Array
+        self, shrinkage: Shrinkage, point: Point, cost: float, target: Array, slopes: Array
     ) -> tuple[Point, float] | None:
         """Halve the step until Armijo's condition holds, allowing for rounding."""
         theta, gradient = point.theta, shrinkage.smooth_gradient(point)
         promised, length = steps.first_length(theta, target, gradient, shrinkage.edges, slopes)
-        slack = 1e-14 * (1 + abs(objective))
+        slack = 1e-14 * (1 + abs(cost))
         for _ in range(30 if length else 0):
-            trial = self.likelihood.evaluate(
+            trial = self.objective.evaluate(
                 target if length == 1 else theta + length * (target - theta)
             )
             value = trial.loss + shrinkage.value(trial.theta)
-            if -math.inf < value <= objective + 1e-4 * length * min(promised, 0) + slack:
+            if -math.inf < value <= cost + 1e-4 * length * min(promised, 0) + slack:
                 return trial, value
             length /= 2
         return None

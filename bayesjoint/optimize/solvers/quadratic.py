@@ -36,9 +36,9 @@ def violations(
         a, b = edges[g], edges[g + 1]
         size, total = norm(x, a, b), 0.0
         for j in range(a, b):
-            pull = gradient[j] + (slopes[g] * x[j] / size if size > 0 else 0.0)
-            if not ((x[j] <= lower[j] and pull > 0) or (x[j] >= upper[j] and pull < 0)):
-                total += pull * pull
+            rhs = gradient[j] + (slopes[g] * x[j] / size if size > 0 else 0.0)
+            if not ((x[j] <= lower[j] and rhs > 0) or (x[j] >= upper[j] and rhs < 0)):
+                total += rhs * rhs
         excess = np.sqrt(total) - (0.0 if size > 0 else slopes[g])
         out[g] = 0.0 if excess < 0 else excess / unit[a]
     return out
@@ -91,8 +91,8 @@ def solve(
                     _update_group(hessian, gradient, x, j, edges[g + 1], slopes[g]) / tolerance[j],
                 )
             elif x[j] != 0 or abs(gradient[j]) > slopes[g]:
-                pull = hessian[j, j] * x[j] - gradient[j]
-                value = (pull - min(max(pull, -slopes[g]), slopes[g])) / hessian[j, j]
+                rhs = hessian[j, j] * x[j] - gradient[j]
+                value = (rhs - min(max(rhs, -slopes[g]), slopes[g])) / hessian[j, j]
                 value = min(max(value, lower[j]), upper[j])
                 shift = max(shift, abs(value - x[j]) * hessian[j, j] / tolerance[j])
                 move(hessian, gradient, x, j, value)
@@ -110,12 +110,12 @@ def solve(
 @jit
 def _update_group(hessian: Array, gradient: Array, x: Array, a: int, b: int, slope: float) -> float:
     """Take a proximal gradient step in one group, and return its size on the gradient's scale."""
-    bound, pull, shift = group_bound(hessian, a, b), np.empty(b - a), 0.0
+    bound, rhs, shift = group_bound(hessian, a, b), np.empty(b - a), 0.0
     for j in range(a, b):
-        pull[j - a] = bound * x[j] - gradient[j]
-    size = norm(pull, 0, b - a)
+        rhs[j - a] = bound * x[j] - gradient[j]
+    size = norm(rhs, 0, b - a)
     for j in range(a, b):
-        value = pull[j - a] * (1 - slope / size) / bound if size > slope else 0.0
+        value = rhs[j - a] * (1 - slope / size) / bound if size > slope else 0.0
         shift = max(shift, abs(value - x[j]) * bound)
         move(hessian, gradient, x, j, value)
     return shift
@@ -191,10 +191,10 @@ def _try_step(
             new[j] = 0.0 if slopes[g] and along < 0 else new[j]
         change += slopes[g] * (norm(new, a, b) - norm(x, a, b))
     for a in range(len(step)):
-        j, bend = free[a], 0.0
+        j, curvature = free[a], 0.0
         for k in range(len(x)):
-            bend += hessian[j, k] * (new[k] - x[k])
-        change += (new[j] - x[j]) * (gradient[j] + bend / 2)
+            curvature += hessian[j, k] * (new[k] - x[k])
+        change += (new[j] - x[j]) * (gradient[j] + curvature / 2)
     if change > 1e-18:
         return False
     for a in range(len(step)):

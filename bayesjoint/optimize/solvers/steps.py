@@ -56,7 +56,7 @@ def working_set(
 def curvature(
     hessian: Array,
     diagonal: Array,
-    bends: Array,
+    penalty_curvature: Array,
     theta: Array,
     groups: Array,
     index: Array,
@@ -70,13 +70,13 @@ def curvature(
     for a in range(len(index)):
         plain[a, a] += diagonal[index[a]]
         x[a] = theta[index[a]]
-    if len(bends):
+    if len(penalty_curvature):
         bent = plain.copy()
         for g in range(len(groups)):
             size = quadratic.norm(x, edges[g], edges[g + 1])
             for j in range(edges[g], edges[g + 1] if size > 0 else 0):
                 for k in range(edges[g], edges[g + 1]):
-                    bent[j, k] += bends[groups[g]] * x[j] * x[k] / size**2
+                    bent[j, k] += penalty_curvature[groups[g]] * x[j] * x[k] / size**2
         if factorise(bent.copy()):
             return bent, True
     return plain, factorise(plain.copy())

@@ -7,18 +7,16 @@ import numpy as np
 from bayesjoint import parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
-from bayesjoint.objectives.base import Likelihood
+from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.options import Options
 
-
-def price(criterion: str, n: float, size: int) -> float:
-    """Return what an information criterion charges for one coefficient out of `size`."""
-    return {
-        "aic": 2.0,
-        "bic": np.log(max(n, 2)),
-        "ebic": np.log(max(n, 2)) + 2 * np.log(max(size, 1)),
-        "gic": np.log(np.log(max(n, 3))) * np.log(max(n, size)),
-    }[criterion]
+#: What each information criterion charges for one coefficient out of p, given n rows.
+PRICES: dict[str, Callable[[float, int], float]] = {
+    "aic": lambda n, p: 2.0,
+    "bic": lambda n, p: np.log(max(n, 2)),
+    "ebic": lambda n, p: np.log(max(n, 2)) + 2 * np.log(max(p, 1)),
+    "gic": lambda n, p: np.log(np.log(max(n, 3))) * np.log(max(n, p)),
+}
 
 
 def split(n: int, folds: int, seed: int) -> list[Array]:
@@ -27,8 +25,8 @@ def split(n: int, folds: int, seed: int) -> list[Array]:
     return [fold == k for k in range(min(folds, n))]
 
 
-def held_out_loss[L: Likelihood](
-    likelihood: L, options: Options, losses: Callable[[L, Table], Array]
+def held_out_loss[L: Objective](
+    objective: L, options: Options, losses: Callable[[L, Table], Array]
 ) -> tuple[Array, list[str]]:
     """Sum losses over the folds, or over the validation set, and note the columns lost in folds.
 
@@ -37,23 +35,23 @@ def held_out_loss[L: Likelihood](
     if options.validation is not None:
         if not len(options.validation):
             raise ValueError("validation has no complete row.")
-        likelihood.check_support(options.validation, likelihood.response(options.validation))
-        return losses(likelihood, options.validation).sum(axis=-1), []
+        objective.checked_response(options.validation)
+        return losses(objective, options.validation).sum(axis=-1), []
 
     def fold(test: Array) -> tuple[Array, list[str]]:
-        training = likelihood.refit_on(~test)
-        found = losses(training, likelihood.table.take(test))
-        return found @ likelihood.w[test], training.dropped
+        training = objective.refit_on(~test)
+        found = losses(training, objective.table.take(test))
+        return found @ objective.w[test], training.dropped
 
-    tests = split(len(likelihood.w), options.folds, options.seed)
+    tests = split(len(objective.w), options.folds, options.seed)
     results = parallel.run(fold, tests, options.n_jobs, "Cross-validating")
     total = np.sum([result[0] for result in results], axis=0)
-    return total, fold_notes(likelihood, [result[1] for result in results])
+    return total, fold_notes(objective, [result[1] for result in results])
 
 
-def fold_notes(likelihood: Likelihood, dropped: list[list[str]]) -> list[str]:
+def fold_notes(objective: Objective, dropped: list[list[str]]) -> list[str]:
     """Name the columns that only some folds had to hold at zero."""
-    lost = [*dict.fromkeys(d for fold in dropped for d in fold if d not in likelihood.dropped)]
+    lost = [*dict.fromkeys(d for fold in dropped for d in fold if d not in objective.dropped)]
     if not lost:
         return []
     return [f"Constant or duplicated within a fold, and held at zero there: {'; '.join(lost)}."]

@@ -1,6 +1,6 @@
 """Solutions along a grid of τ."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,42 +8,33 @@ from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.optimize.options import Options
-from bayesjoint.optimize.recipes.starts import is_wide
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
+from bayesjoint.optimize.size import is_large, is_wide
 from bayesjoint.optimize.solvers.lqa import LQA
 from bayesjoint.optimize.solvers.newton import Newton, Solution
-from bayesjoint.optimize.tuning.criteria import price
+from bayesjoint.optimize.tuning.tuner import Step
 
 SOLVERS = {"newton": Newton, "lqa": LQA}
 
 
-@dataclass(frozen=True)
-class Step:
-    """One solution on a path, without the row-sized arrays of its `Point`."""
-
-    tau: float
-    theta: Array
-    loss: float
-    objective: float
-    df: int
-
-
-def is_large(likelihood: Regression) -> bool:
-    """Tell whether each solution is costly enough to skip those that cannot be chosen."""
-    return likelihood.x.size >= 1_000_000
+#: The default grid starts where an adaptive penalty is this many times 1/n, or a plain one this
+#: share of a standard error. Below that, noise is hardly shrunk.
+_LEAST_ADAPTIVE, _LEAST_PLAIN = 0.1, 0.03
+_TOLERANCE = 0.003  # of a standard error
+_BETTER = 1e-3  # a gain in the penalised log-likelihood that marks another local minimum
 
 
 def weigh(
-    likelihood: Regression, shrinkage: Shrinkage, pilot: Point, adaptive: bool
+    objective: Regression, shrinkage: Shrinkage, pilot: Point, adaptive: bool
 ) -> tuple[Shrinkage, Array]:
     """Return the shrinkage at τ = 1 in the units of this initial fit, and the initial estimate."""
-    if likelihood.standardize:
-        # The spread of the location's score is 1/σ for normal errors, and generalises it.
-        unit = np.where(likelihood.part("location"), pilot.spread, 1.0)
+    if objective.standardize:
+        # The sd of the location's score is 1/σ for normal errors, and generalises it.
+        unit = np.where(objective.layout.part("location"), pilot.score_sd, 1.0)
         shrinkage = replace(shrinkage, unit=unit[shrinkage.edges[:-1]])
     # A term that screening left out gets the estimate of one scoring step.
     initial = np.where(
-        shrinkage.active(pilot.theta), pilot.theta, -pilot.gradient / pilot.spread**2
+        shrinkage.active(pilot.theta), pilot.theta, -pilot.gradient / pilot.score_sd**2
     )
     return shrinkage.adapted(initial) if adaptive else shrinkage, initial
 
@@ -57,44 +48,41 @@ def lattice(low: float, high: float, per_decade: int) -> Array:
 class Path:
     """The solutions that follow from one initial fit.
 
-    The objective has local minima, so the grid is walked twice: up from the initial fit, and down
-    from the model without penalised terms. Each τ keeps the lower objective.
+    The cost has local minima, so the grid is walked twice: up from the initial fit, and down
+    from the model without penalised terms. Each τ keeps the lower cost.
     """
 
     def __init__(
-        self, likelihood: Regression, shrinkage: Shrinkage, pilot: Point, options: Options
+        self, objective: Regression, shrinkage: Shrinkage, pilot: Point, options: Options
     ) -> None:
-        self.likelihood, self.pilot, self.options = likelihood, pilot, options
-        self.shrinkage, self.initial = weigh(likelihood, shrinkage, pilot, options.adaptive)
+        self.objective, self.pilot, self.options = objective, pilot, options
+        self.shrinkage, self.initial = weigh(objective, shrinkage, pilot, options.adaptive)
         self.penalised = (self.shrinkage.tau > 0) & (self.shrinkage.tau < NEVER)
         free = self.shrinkage.each(shrinkage.tau == 0).sum()
-        most = (len(likelihood.w) + free) / 2 if is_wide(likelihood) else np.inf
-        # Beyond this loss, no saving in coefficients can satisfy an information criterion.
-        self._hopeless, criterion = np.inf, options.criterion(likelihood)
-        if is_large(likelihood) and options.tau is None and criterion not in ("cv", "cp"):
-            saving = price(criterion, likelihood.n, likelihood.size) * np.count_nonzero(pilot.theta)
-            self._hopeless = pilot.loss + saving / (2 * likelihood.n)
-        self._tolerance = 0.003 / np.sqrt(likelihood.n)  # a small share of a standard error
-        self.solver = SOLVERS[options.solver](likelihood, most)
+        most = (len(objective.w) + free) / 2 if is_wide(objective) else np.inf
+        self._tolerance = _TOLERANCE / np.sqrt(objective.n)
+        self.solver = SOLVERS[options.solver](objective, most)
 
-    def _entry(self, pull: Array, among: Array) -> float:
+    def _entry(self, gradient: Array, among: Array) -> float:
         """Return the τ that holds these groups at zero against this gradient."""
-        per_tau = self.shrinkage.slopes(np.zeros(len(pull)))[among]
-        return float((self.shrinkage.norms(pull)[among] / per_tau).max(initial=0.0))
+        per_tau = self.shrinkage.slopes(np.zeros(len(gradient)))[among]
+        return float((self.shrinkage.norms(gradient)[among] / per_tau).max(initial=0.0))
 
     def grid(self, null: Point | None) -> Array:
         """Span τ from where noise is hardly shrunk to where only overwhelming terms remain."""
-        spread, adaptive = self.pilot.spread, self.options.adaptive
-        high = self._entry(spread, self.penalised)
+        score_sd, adaptive = self.pilot.score_sd, self.options.adaptive
+        high = self._entry(score_sd, self.penalised)
         if null is not None:
             high = max(high, self._entry(null.gradient, self.penalised))
         first = self.shrinkage.edges[:-1]
-        noise = (spread[first] / self.shrinkage.unit)[self.penalised]
+        noise = (score_sd[first] / self.shrinkage.unit)[self.penalised]
         low = (
-            0.1 / self.likelihood.n if adaptive else 0.03 * noise.min() / np.sqrt(self.likelihood.n)
+            _LEAST_ADAPTIVE / self.objective.n
+            if adaptive
+            else _LEAST_PLAIN * noise.min() / np.sqrt(self.objective.n)
         )
         # A wide design leaves only a narrow range of τ between the empty model and interpolation.
-        per_decade = 7 if adaptive else 20 if is_wide(self.likelihood) else 10
+        per_decade = 7 if adaptive else 20 if is_wide(self.objective) else 10
         return lattice(low, max(high, 100 * low), per_decade)
 
     def _solve(self, tau: float, start: Point) -> Solution:
@@ -103,37 +91,48 @@ class Path:
     def _step(self, tau: float, solution: Solution) -> Step:
         theta = solution.point.theta
         df = int(self.shrinkage.active(theta).sum())
-        return Step(float(tau), theta, solution.point.loss, solution.objective, df)
+        return Step(float(tau), theta, solution.point.loss, solution.cost, df)
 
-    def walk(self, grid: Array, null: Point | None) -> list[Step]:
+    def walk(self, grid: Array, null: Point | None, price: float | None) -> list[Step]:
         """Solve at each τ of an increasing grid, leaving out those with no finite solution."""
+        # Below this τ, terms that the pilot lacks come in.
         absent = self.penalised & (self.shrinkage.norms(self.pilot.theta) == 0)
         first = min(
             int(np.searchsorted(grid, self._entry(self.pilot.gradient, absent))), len(grid) - 1
         )
-        steps: dict[int, Step] = {}
-        point = self.pilot
+        steps, end = self._up(grid, first, price)
+        if is_wide(self.objective):
+            return [*self._down_from_pilot(grid[:first]), *steps.values()]
+        self._improve_downwards(grid[:end], steps, null)
+        return [steps[k] for k in sorted(steps)]
+
+    def _up(self, grid: Array, first: int, price: float | None) -> tuple[dict[int, Step], int]:
+        """Raise τ from the pilot. Return the steps by position, and where the grid may end."""
+        hopeless = np.inf  # a loss that no saving in coefficients can make up for
+        if price is not None and is_large(self.objective):
+            saving = price * np.count_nonzero(self.pilot.theta)
+            hopeless = self.pilot.loss + saving / (2 * self.objective.n)
+        steps, point = {}, self.pilot
         for k in range(first, len(grid)):
             if (solution := self._solve(grid[k], point)).converged:
                 steps[k] = self._step(grid[k], solution)
                 point = solution.point if self.solver.warm else point
-                if solution.point.loss > self._hopeless:
-                    grid = grid[: k + 1]
-                    break
-        if is_wide(self.likelihood):
-            return [*self._down_from_pilot(grid[:first]), *steps.values()]
+                if solution.point.loss > hopeless:
+                    return steps, k + 1
+        return steps, len(grid)
+
+    def _improve_downwards(self, grid: Array, steps: dict[int, Step], null: Point | None) -> None:
+        """Lower τ from the null fit, and put into `steps` the solutions that are better."""
         carried = null if self.solver.warm else None  # a solution that the walk up did not find
         for k in reversed(range(len(grid))):
             if carried is None and k in steps and self._settled(steps.get(k + 1), steps[k]):
                 continue
             if carried is None and self.solver.warm and k + 1 in steps:
-                carried = self.likelihood.evaluate(steps[k + 1].theta)
+                carried = self.objective.evaluate(steps[k + 1].theta)
             solution, carried = self._solve(grid[k], carried or self.pilot), None
-            if solution.converged and (
-                k not in steps or solution.objective < steps[k].objective - 1e-3 / self.likelihood.n
-            ):
+            to_beat = steps[k].cost - _BETTER / self.objective.n if k in steps else np.inf
+            if solution.converged and solution.cost < to_beat:
                 steps[k], carried = self._step(grid[k], solution), solution.point
-        return [steps[k] for k in sorted(steps)]
 
     def _down_from_pilot(self, grid: Array) -> list[Step]:
         """Lower τ until the location nears interpolation.

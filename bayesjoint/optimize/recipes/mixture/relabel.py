@@ -4,24 +4,24 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.mixture import Mixture
+from bayesjoint.objectives.rows import MixtureObjective
 
 
-def relabel(mixture: Mixture, draws: Array, reference: Array) -> Array:
+def relabel(mixture: MixtureObjective, draws: Array, reference: Array) -> Array:
     """Permute the components of each θ, along the last axis, to match those of `reference`.
 
     Components are matched on all their coefficients. The first pass measures distances to the
     reference, and later ones to the relabelled draws' means, in their standard deviations.
     """
     shape, draws = draws.shape, draws.reshape(-1, len(reference))
-    features = mixture.by_component(draws)
-    centre, spread = mixture.by_component(reference[None])[0], np.ones(features.shape[1:])
+    features = mixture.layout.by_component(draws)
+    centre, sd = mixture.layout.by_component(reference[None])[0], np.ones(features.shape[1:])
     order = np.zeros(features.shape[:2], int)
     for _ in range(10):
-        cost = (((features[:, None] - centre[:, None]) / spread[:, None]) ** 2).sum(axis=-1)
+        cost = (((features[:, None] - centre[:, None]) / sd[:, None]) ** 2).sum(axis=-1)
         previous, order = order, np.array([linear_sum_assignment(c)[1] for c in cost])
         if np.array_equal(previous, order):
             break
         matched = np.take_along_axis(features, order[..., None], axis=1)
-        centre, spread = matched.mean(axis=0), matched.std(axis=0) + 1e-6
-    return mixture.permuted(draws, order).reshape(shape)
+        centre, sd = matched.mean(axis=0), matched.std(axis=0) + 1e-6
+    return mixture.layout.permuted(draws, order).reshape(shape)

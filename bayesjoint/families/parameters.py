@@ -1,0 +1,139 @@
+"""The parts of a model as data: all that the engines need to know of each."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesjoint.arrays import Array, Tensor, namespace
+
+
+@dataclass(frozen=True)
+class Link:
+    """A map from a value to the real line.
+
+    Attributes
+    ----------
+    forward, inverse : callable
+        The map and its inverse, for arrays and for graphs.
+    log_slope : callable
+        The log of the inverse's derivative.
+    """
+
+    forward: Callable[[Tensor], Tensor]
+    inverse: Callable[[Tensor], Tensor]
+    log_slope: Callable[[Array], Array]
+
+
+def _same(x: Tensor) -> Tensor:
+    return x
+
+
+def _log(x: Tensor) -> Tensor:
+    return namespace(x).log(x)
+
+
+def _exp(u: Tensor) -> Tensor:
+    return namespace(u).exp(u)
+
+
+def _logit(x: Tensor) -> Tensor:
+    return _log(x) - namespace(x).log1p(-x)
+
+
+def _expit(u: Tensor) -> Tensor:
+    return 1 / (1 + _exp(-u))
+
+
+def _log_expit_slope(u: Array) -> Array:
+    return -np.logaddexp(0, u) - np.logaddexp(0, -u)
+
+
+IDENTITY = Link(_same, _same, np.zeros_like)
+LOG = Link(_log, _exp, _same)
+LOGIT = Link(_logit, _expit, _log_expit_slope)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One part of a model. Its numbers are for standardised coefficients.
+
+    Attributes
+    ----------
+    link : Link
+        From the value that a log-density takes to its linear predictor.
+    scalar : bool
+        Whether it is one number for all rows, and has no formula.
+    bounds, at_bounds : tuple
+        The least and greatest value of a scalar, and what to tell a user whose estimate is there.
+    start, sampler_starts
+        Where a scalar's search starts, and the range within which its chains do.
+    prior_sd, prior_gamma
+        The normal prior of coefficients that are not shrunk; a scalar's gamma shape and rate.
+    runaway, collapse : float
+        A coefficient beyond ±`runaway`, or an intercept below `collapse`, is going to infinity.
+    ridge, ridge_text
+        The weak penalty's precisions for the intercept and the slopes, and the same in words.
+    least_score_sd : float
+        A floor under the unit in which its optimality conditions are measured.
+    """
+
+    name: str
+    link: Link = IDENTITY
+    scalar: bool = False
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    at_bounds: tuple[str, str] = ("", "")
+    start: float = 0.0
+    sampler_starts: tuple[float, float] = (-math.inf, math.inf)
+    prior_sd: float | None = None
+    prior_gamma: tuple[float, float] = (1.0, 1.0)
+    runaway: float = math.inf
+    collapse: float = -math.inf
+    ridge: tuple[float, float] = (0.0, 0.0)
+    ridge_text: str = ""
+    least_score_sd: float = 1e-12
+
+    @property
+    def linked_bounds(self) -> Array:
+        """The bounds on the linear predictor."""
+        return self.link.forward(np.array(self.bounds))
+
+
+LOCATION = Parameter("location", prior_sd=5.0)
+SCALE = Parameter(
+    "scale",
+    prior_sd=3.0,
+    runaway=100.0,
+    collapse=-50.0,  # σ is then at the rounding error of y
+    ridge=(0.0, 1.0),
+    ridge_text="γ²/2 on scale slopes",
+    least_score_sd=0.01,  # every score is zero when all the residuals are equal in size
+)
+SKEW = Parameter(
+    "skew",
+    prior_sd=3.0,
+    runaway=300.0,
+    ridge=(0.04, 1.0),
+    ridge_text="α²/2 on skew slopes, α²/50 on the skew intercept",
+)
+NU = Parameter(
+    "nu",
+    LOG,
+    scalar=True,
+    bounds=(0.5, 1e6),  # at the upper one a t likelihood is within about n/10⁶ of the normal's
+    at_bounds=(
+        "look for outliers or tied responses",
+        "the tails are no heavier than normal ones, and the fit is that of the normal limit",
+    ),
+    start=8.0,
+    sampler_starts=(1.0, 30.0),
+    prior_gamma=(2.0, 0.1),  # Juárez and Steel (2010)
+)
+GATE = Parameter(
+    "gate", prior_sd=1.5, runaway=100.0, ridge=(0.0, 0.16), ridge_text="0.08 δ² on gate slopes"
+)
+PRECISION = Parameter("precision")
+
+#: What a log-density may take after y, in order.
+PARAMETERS = {parameter.name: parameter for parameter in (LOCATION, SCALE, SKEW, NU)}

@@ -1,0 +1,117 @@
+"""Where each part lies in θ, and how θ maps to named parameters. It knows nothing of rows."""
+
+import copy
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from bayesjoint.arrays import Array, Tensor
+from bayesjoint.data.scaling import Scaling
+from bayesjoint.families.parameters import Parameter
+from bayesjoint.terms.design import Term
+
+
+@dataclass(frozen=True)
+class Block:
+    """The standardised coefficients θ of one part.
+
+    The linear predictor is ``offset + θ @ x``, and the user's coefficients are
+    ``stretch * scaling.to_user(θ)`` with `shift` added to the intercept.
+
+    Attributes
+    ----------
+    term_of : ndarray
+        For each coefficient, its place in `terms`, or -1 if it is never penalised.
+    """
+
+    parameter: Parameter
+    terms: list[Term]
+    term_of: Array
+    scaling: Scaling
+    stretch: float = 1.0
+    shift: float = 0.0
+
+    @classmethod
+    def plain(cls, parameter: Parameter, unit: Array | None = None) -> Self:
+        """Make a block of unpenalised values, each θ/unit, that belong to no design."""
+        unit = np.ones(1) if unit is None else unit
+        scaling = Scaling(len(unit), False, np.arange(len(unit)), 0 * unit, unit, [])
+        return cls(parameter, [], np.full(len(unit), -1), scaling)
+
+    @property
+    def name(self) -> str:
+        """The part's name."""
+        return self.parameter.name
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return len(self.term_of)
+
+    def penalised(self, keep: Collection[str]) -> Array:
+        """Mark the coefficients to shrink. `keep` holds terms, as ``"x"`` or ``"scale.x"``."""
+        if not keep:
+            return self.term_of >= 0
+        names = [{term.name, f"{self.name}.{term.name}"} for term in self.terms]
+        kept = [i for i, spellings in enumerate(names) if not spellings.isdisjoint(keep)]
+        return (self.term_of >= 0) & ~np.isin(self.term_of, kept)
+
+    def to_user(self, theta: Tensor) -> Tensor:
+        """Map θ, along the last axis of an array or a graph, to the user's units."""
+        if self.parameter.scalar:
+            return self.parameter.link.inverse(theta[..., 0])
+        first = np.arange(self.scaling.width) == 0
+        return self.stretch * self.scaling.to_user(theta) + self.shift * first
+
+
+class Layout:
+    """The blocks of θ, in order.
+
+    Attributes
+    ----------
+    slices : list of slice
+        Where each block lies.
+    owner : ndarray
+        The block of each entry.
+    lower, upper : ndarray
+        Bounds on each entry.
+    """
+
+    def __init__(self, blocks: list[Block]) -> None:
+        sizes = [block.size for block in blocks]
+        self.blocks, self.size = blocks, sum(sizes)
+        self.slices = [slice(a, b) for a, b in pairwise(np.cumsum([0, *sizes]).tolist())]
+        self.owner = np.repeat(np.arange(len(blocks)), sizes)
+        bounds = np.array([block.parameter.linked_bounds for block in blocks])
+        self.lower, self.upper = bounds[self.owner, 0], bounds[self.owner, 1]
+        self._first = {block.name: k for k, block in reversed(list(enumerate(blocks)))}
+
+    def index(self, name: str) -> int:
+        """Return the place of the first block of this name."""
+        return self._first[name]
+
+    def block(self, name: str) -> Block:
+        """Return the first block of this name."""
+        return self.blocks[self._first[name]]
+
+    def at(self, name: str) -> slice:
+        """Return where the first block of this name lies: nowhere, if there is none."""
+        return self.slices[self._first[name]] if name in self._first else slice(0, 0)
+
+    def part(self, name: str) -> Array:
+        """Mark the entries of all the blocks of this name."""
+        return np.array([block.name == name for block in self.blocks])[self.owner]
+
+    def holding(self, name: str, value: float) -> Self:
+        """Return the layout with a part's entries bounded above and below by this value."""
+        other, held = copy.copy(self), self.part(name)
+        other.lower, other.upper = (np.where(held, value, end) for end in (self.lower, self.upper))
+        return other
+
+    def unpack(self, theta: Tensor) -> dict[str, Tensor]:
+        """Map θ, along the last axis of an array or a graph, to parameters in the user's units."""
+        pairs = zip(self.blocks, self.slices, strict=True)
+        return {block.name: block.to_user(theta[..., at]) for block, at in pairs}

@@ -1,0 +1,63 @@
+"""From a model's parameters to the distribution of its response in any rows."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import scipy
+
+from bayesjoint.arrays import Array, Params
+from bayesjoint.data.table import Table
+from bayesjoint.objectives.predictive import Predictive
+from bayesjoint.spec import Spec
+
+_INTEGRATED_DRAWS = 400  # the most draws used where each costs a quadrature
+
+
+class Predictor:
+    """Predicts for a row model. Parameters have a leading axis of draws.
+
+    Parameters
+    ----------
+    training : callable
+        Returns the fitted rows and their weights, which only some kinds ask for.
+    """
+
+    def __init__(self, spec: Spec, training: Callable[[], tuple[Table, Array]]) -> None:
+        self.spec, self.family, self.training = spec, spec.family, training
+
+    def prepare(self, params: Params, constants: Mapping[str, float]) -> Params:
+        """Add to the parameters whatever `predictive` needs for any rows."""
+        draws = len(params["location"])
+        return params | {name: np.full(draws, value) for name, value in self.spec.fixed.items()}
+
+    def without_rows(self, params: Params, constants: Mapping[str, float]) -> Params | None:
+        """Return what must be saved in place of the training rows, if anything."""
+        return None
+
+    def most_draws(self, tails: bool) -> float:
+        """Return how many draws a prediction may use, if it needs the `tails` or not."""
+        return _INTEGRATED_DRAWS if tails and self.family.integrates else np.inf
+
+    def breadth(self, prepared: Params) -> int:
+        """Count the values that `predictive` holds for one row."""
+        return len(prepared["location"]) * self.spec.components * len(self.spec.response.labels)
+
+    def predictive(self, prepared: Params, table: Table | None) -> Predictive:
+        """Return the distribution in these rows under each draw; if None, in one row of zeros."""
+        values = {}
+        for part in self.family.parts:
+            found = prepared[part.name][..., None]
+            if not part.scalar:
+                found = part.link.inverse(self.linear(part.name, prepared[part.name], table))
+            values[part.name] = found.reshape(len(found), -1, found.shape[-1])
+        if "gate" not in prepared:
+            return Predictive(self.family, values)
+        logits = self.linear("gate", prepared["gate"], table)
+        return Predictive(self.family, values, scipy.special.log_softmax(logits, axis=1))
+
+    def linear(self, part: str, coefficients: Array, table: Table | None) -> Array:
+        """Return a part's linear predictor, with the rows along the last axis."""
+        if table is None:
+            return np.zeros((*coefficients.shape[:-1], 1))
+        design = self.spec.designs[part]
+        return coefficients @ design.matrix(table) + design.offset(table)

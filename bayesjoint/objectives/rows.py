@@ -1,0 +1,178 @@
+"""The objective of any row model: its derivatives by the chain rule from those of one row."""
+
+import copy
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, Self
+
+import numpy as np
+
+from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile.jit import jit
+from bayesjoint.data.scaling import gram
+from bayesjoint.data.table import Table
+from bayesjoint.objectives.base import Point
+from bayesjoint.objectives.layout import Layout
+from bayesjoint.objectives.mixture import Mixture, MixtureLayout
+from bayesjoint.objectives.regression import Regression
+from bayesjoint.objectives.row_models import Plain, RowModel
+from bayesjoint.parallel import over_rows, sum_over_rows
+from bayesjoint.spec import Spec
+
+
+class RowObjective[M: RowModel[Any], L: Layout](Regression):
+    """A sum of independent row terms, under the model's own row model unless one is given."""
+
+    layout: L
+    model: M
+
+    def __init__(
+        self, spec: Spec, table: Table, w: Array, standardize: bool = True, model: M | None = None
+    ) -> None:
+        super().__init__(spec, table, w, standardize)
+        plain = Plain(spec.family, spec.fixed)
+        own: Any = Mixture(plain, spec.components) if spec.components > 1 else plain
+        self.model = model or own
+        self._arrange(self.model.layout(self._build(self.model.parts)))
+
+    def _arrange(self, layout: Layout) -> None:
+        super()._arrange(layout)
+        units = [(block.stretch, block.parameter.least_score_sd) for block in layout.blocks]
+        self._stretch, self._least_sd = np.ascontiguousarray(np.array(units)[layout.owner].T)
+
+    def refit_on(self, rows: Array) -> Self:
+        """Return the same row model as if it had been given these rows alone."""
+        table, w = self.table.take(rows), self.w[rows]
+        return type(self)(self.spec, table, w, self.standardize, self.model)
+
+    def under[N: RowModel[Any], K: Layout](self, model: N, layout: K) -> "RowObjective[N, K]":
+        """Return another row model's objective on the leading parts of the same designs."""
+        other: Any = copy.copy(self)
+        other.model, other.x = model, self.x[: self._columns[model.parts[-1].name].stop]
+        other._arrange(layout)
+        return other
+
+    def arguments(self, theta: Array, rows: slice) -> Array:
+        """Return y, the predictors and the row model's constants in some rows."""
+        count, constants = len(self.layout.blocks), self.model.constants
+        out = np.empty((1 + count + len(constants), rows.stop - rows.start))
+        out[0] = self.y[rows]
+        self.fill_predictors(theta, rows, out[1:])
+        for k, value in enumerate(constants, 1 + count):
+            out[k] = value
+        return out
+
+    def evaluate(self, theta: Array) -> Point:
+        """Return the loss and its gradient."""
+        owner, count = self.layout.owner, len(self.layout.blocks)
+
+        def chunk(rows: slice) -> tuple[Array, Array]:
+            out = self.model.derivatives(self.arguments(theta, rows))
+            return out, _sums(self.x, self.source, owner, self.w, rows.start, out, count)
+
+        outputs, sums = zip(*over_rows(chunk, len(self.w)), strict=True)
+        found = _averages(reduce(np.add, sums), self.n, owner, self._stretch, self._least_sd)
+        return Point(theta, found[0], found[1], found[2], outputs)
+
+    def _over_outputs(self, point: Point, function: Callable[[slice, Array], Array]) -> Array:
+        step = point.saved[0].shape[1]
+        total = sum_over_rows(lambda at: function(at, point.saved[at.start // step]), len(self.w))
+        return total / self.n
+
+    def hessian(self, point: Point, index: Array) -> Array:
+        """Return the loss's second derivatives in these entries of θ, which must be in order."""
+        source, owner, pairs = self.source[index], self.layout.owner[index], self.model.curvature
+
+        def chunk(rows: slice, out: Array) -> Array:
+            return _curvatures(self.x, source, owner, self.w, rows.start, out, pairs)
+
+        return -self._over_outputs(point, chunk)
+
+    def score_covariance(self, point: Point, index: Array) -> Array:
+        """Return the covariance of one row's score in these entries of θ."""
+        source, owner, mean = self.source[index], self.layout.owner[index], point.gradient[index]
+
+        def chunk(rows: slice, out: Array) -> Array:
+            return gram(self.x[source, rows] * out[1 + owner], self.w[rows])
+
+        return self._over_outputs(point, chunk) - np.outer(mean, mean)
+
+    def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:
+        """Return the row model's log-density at the predictors."""
+        return self.model.graph(data["y"], self.graph_predictors(data, blocks))
+
+    def observe(self, data: dict[str, Tensor], blocks: list[Tensor], indicators: bool) -> None:
+        """Leave it to the row model."""
+        w = None if (self.w == 1).all() else data["w"]
+        self.model.observe(data["y"], self.graph_predictors(data, blocks), w, indicators)
+
+    def averages(self, theta: Tensor) -> dict[str, Tensor]:
+        """Return the row model's parameters that are means over the rows."""
+        return self.model.averages(self.layout, theta, self.design, self.w / self.n)
+
+    def params(self, theta: Tensor) -> dict[str, Tensor]:
+        """Return the layout's parameters and the `averages`."""
+        return self.layout.unpack(theta) | self.averages(theta)
+
+
+type JointObjective = RowObjective[Plain, Layout]
+type MixtureObjective = RowObjective[Mixture, MixtureLayout]
+
+
+@jit
+def _sums(
+    x: Array, source: Array, owner: Array, w: Array, start: int, out: Array, blocks: int
+) -> Array:
+    """Return the weighted sums of the gradient, the value, and each squared score."""
+    size, n, weight = len(source), out.shape[1], w[start:]
+    sums = np.empty(size + 1 + blocks)
+    for j in range(size):
+        column, score, total = x[source[j], start:], out[1 + owner[j]], 0.0
+        for i in range(n):
+            total += weight[i] * score[i] * column[i]
+        sums[j] = total
+    for k in range(1 + blocks):
+        total = 0.0
+        for i in range(n):
+            total += weight[i] * out[k, i] * (out[k, i] if k else 1.0)
+        sums[size + k] = total
+    return sums
+
+
+@jit
+def _averages(
+    sums: Array, n: float, owner: Array, stretch: Array, least: Array
+) -> tuple[float, Array, Array]:
+    """Turn `_sums` into the loss, its gradient and the scores' sd."""
+    size = len(owner)
+    gradient, score_sd = np.empty(size), np.empty(size)
+    for j in range(size):
+        gradient[j] = -sums[j] / n
+        score_sd[j] = max(np.sqrt(sums[size + 1 + owner[j]] / n) * stretch[j], least[j])
+    return -sums[size] / n, gradient, score_sd
+
+
+@jit
+def _curvatures(
+    x: Array, source: Array, owner: Array, w: Array, start: int, out: Array, curvature: Array
+) -> Array:
+    """Return the blocks X' diag(w · curvature) Z, one row of blocks to each call of BLAS."""
+    size, n, weight = len(source), out.shape[1], w[start:]
+    total, left, right = np.empty((size, size)), np.empty((size, n)), np.empty((size, n))
+    a = 0
+    while a < size:
+        b = a
+        for j in range(a, size):
+            column, second = x[source[j], start:], out[curvature[owner[a], owner[j]]]
+            for i in range(n):
+                right[j - a, i] = column[i] * second[i] * weight[i]
+            if owner[j] == owner[a]:
+                b += 1
+                for i in range(n):
+                    left[j - a, i] = column[i]
+        block = np.dot(left[: b - a], right[: size - a].T)
+        for j in range(a, b):
+            for k in range(j, size):
+                total[j, k] = total[k, j] = block[j - a, k - a]
+        a = b
+    return total

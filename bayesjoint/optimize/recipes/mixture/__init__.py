@@ -1,0 +1,151 @@
+"""Fit a mixture: tune each component and then the gate, and solve for all together."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesjoint.arrays import Array
+from bayesjoint.objectives.mixture import SCALE_FLOOR
+from bayesjoint.objectives.rows import MixtureObjective
+from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.recipes import joint
+from bayesjoint.optimize.recipes.mixture import em
+from bayesjoint.optimize.recipes.mixture.starts import maxima, too_light
+from bayesjoint.optimize.recipes.starts import initial_estimates
+from bayesjoint.optimize.report import Estimate, describe
+from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize.size import is_wide
+from bayesjoint.optimize.solvers.newton import LOOSE, TIGHT, Newton, Solution
+from bayesjoint.optimize.tuning.path_grid import InitialFits, PathGrid, choose
+from bayesjoint.optimize.tuning.tuner import Choice
+
+
+class _Tuned(NamedTuple):
+    """The choice for a component or the gate.
+
+    It decides the entries `at` of the mixture's θ, which are the entries `own` of its own θ.
+    """
+
+    name: str
+    choice: Choice[PathGrid]
+    at: slice
+    own: slice
+
+
+def fit(mixture: MixtureObjective, options: Options) -> Estimate:
+    """Maximise loglik - n Σ_j π_j Σ p(|θ_jk|; τ_jk), less any penalty on the gate."""
+    base = Shrinkage.over(mixture, options.penalty, options.keep)
+    pilots, base = initial_estimates(mixture, base, partial(maxima, mixture, options=options))
+    pilot = pilots[0].point.theta
+    heaviest_first = np.argsort(-em.shares(mixture, pilot).round(6), kind="stable")
+    pilot = mixture.layout.permuted(pilot[None], heaviest_first[None])[0]
+    if base.tau.any():
+        estimate = _penalised(mixture, base, pilot, options)
+    else:
+        solution = Newton(mixture).minimize(base, mixture.evaluate(pilot), TIGHT)
+        estimate = describe(mixture, base, solution)
+    estimate.notes += _collapse_notes(mixture, estimate.theta)
+    return estimate
+
+
+def _penalised(
+    mixture: MixtureObjective, base: Shrinkage, pilot: Array, options: Options
+) -> Estimate:
+    layout = mixture.layout
+    in_components, in_gate = (
+        base.tau[base.groups(at)].any() for at in (layout.of_component(0), layout.gates)
+    )
+    taus = _taus(options, layout.m, bool(in_gate))
+    theta, initial, shrinkage, tuned = pilot.copy(), pilot.copy(), base, list[_Tuned]()
+
+    def adopt(part: _Tuned, found: Shrinkage) -> Shrinkage:
+        tuned.append(part)
+        theta[part.at] = part.choice.step.theta[part.own]
+        initial[part.at] = part.choice.grid.path.initial[part.own]
+        return shrinkage.with_part(part.at, found, part.own)
+
+    for j in range(layout.m if in_components else 0):
+        shrinkage = adopt(*_tune_component(mixture, base, pilot, j, replace(options, tau=taus[j])))
+    if in_gate:
+        ridged = replace(base, ridge=shrinkage.ridge)
+        shrinkage = adopt(*_tune_gate(mixture, ridged, theta, replace(options, tau=taus[-1])))
+    solution, shrinkage = em.settle(mixture, shrinkage, theta, options.solver)
+
+    estimate, paths = describe(mixture, shrinkage, solution), []
+    estimate.tau = [0.0] * layout.m * (not in_components) + [t.choice.step.tau for t in tuned]
+    estimate.initial = mixture.params(initial[None])
+    for part in tuned:
+        paths.append(np.tile(estimate.theta, (len(part.choice.steps), 1)))
+        paths[-1][:, part.at if part.name != "gate" else slice(None)] = part.choice.thetas
+        estimate.notes += part.choice.notes
+    tables = [part.choice.table.assign(component=part.name) for part in tuned]
+    estimate.path = pd.concat(tables, ignore_index=True)
+    estimate.path_params = mixture.params(np.vstack(paths))
+    return estimate
+
+
+def _taus(options: Options, m: int, gated: bool) -> list[float | None]:
+    """Return the τ asked for in each component and then the gate."""
+    if not isinstance(options.tau, list):
+        return [options.tau] * (m + gated)
+    if len(options.tau) != m + gated:
+        raise ValueError(
+            f"For a mixture, tau is one number, or one for each of the {m} components"
+            f"{' and one for the gate' * gated}."
+        )
+    return list(options.tau)
+
+
+def _tune_component(
+    mixture: MixtureObjective, base: Shrinkage, pilot: Array, j: int, options: Options
+) -> tuple[_Tuned, Shrinkage]:
+    """Tune one component on its rows' responsibilities, held at those of the pilot."""
+    at, w = mixture.layout.of_component(j), em.responsibilities(mixture, pilot)[j] + 1e-12
+    own = em.component(mixture).reweighted(mixture.w * w)
+    # The ridge is per unit of weight, of which a component has less than the mixture.
+    shrinkage = Shrinkage.over(own, options.penalty, options.keep)
+    shrinkage = replace(shrinkage, ridge=base.ridge[at] * mixture.n / own.n)
+    point = own.evaluate(pilot[at])
+    fits = InitialFits(own, shrinkage, [Solution(point, point.loss, "converged")], None)
+    choice = choose(fits, options, partial(joint.initial_fits, options=options))
+    found = choice.grid.path.shrinkage.times(choice.step.tau)
+    found = replace(found, ridge=found.ridge * own.n / mixture.n)
+    return _Tuned(str(j), choice, at, slice(0, own.size)), found
+
+
+def _tune_gate(
+    mixture: MixtureObjective, base: Shrinkage, theta: Array, options: Options
+) -> tuple[_Tuned, Shrinkage]:
+    """Tune the gate on the observed likelihood, with the components' terms as selected."""
+    in_gate, at = mixture.layout.part("gate"), mixture.layout.gates
+    free = base.only(base.active(theta) | (in_gate & (not is_wide(mixture))))
+    tau = np.where(in_gate[base.edges[:-1]], base.tau, free.tau)
+    fits = InitialFits(
+        mixture, replace(base, tau=tau), [em.climb(mixture, free, theta, LOOSE)], None
+    )
+    select = "bic" if options.select == "cv" else options.select
+    choice = choose(fits, replace(options, select=select), lambda _: fits)
+    found = choice.grid.path.shrinkage.times(choice.step.tau)
+    return _Tuned("gate", choice, at, at), replace(found, ridge=base.ridge)
+
+
+def _collapse_notes(mixture: MixtureObjective, theta: Array) -> list[str]:
+    """Say which components are at the scale floor or under the least weight."""
+    layout, rows, notes = mixture.layout, em.shares(mixture, theta) * mixture.n, []
+    floored = (theta <= layout.lower) & layout.part("scale")
+    for j, light in enumerate(too_light(mixture, theta)):
+        if floored[layout.of_component(j)].any():
+            notes.append(
+                f"Component {j} has collapsed onto about {rows[j]:.0f} rows that it fits exactly. "
+                f"Its scale is held at the floor, {SCALE_FLOOR:g} times the response's spread, so "
+                "the likelihood and BIC flatter it. Look for tied responses."
+            )
+        elif light:
+            notes.append(
+                f"Component {j} holds only {rows[j]:.1f} rows, below the minimum weight for its "
+                "coefficients, and no start found a better-supported fit. Try fewer components."
+            )
+    return notes

@@ -1,0 +1,128 @@
+"""Find a mixture's local maxima from many partitions of the rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayesjoint import parallel
+from bayesjoint.arrays import Array
+from bayesjoint.data.scaling import quantile
+from bayesjoint.errors import ExactFitError
+from bayesjoint.objectives.rows import MixtureObjective
+from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.recipes import starts
+from bayesjoint.optimize.recipes.mixture import em
+from bayesjoint.optimize.recipes.mixture.em import climb
+from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize.solvers.newton import LOOSE, Solution
+
+_RANDOM_STARTS = 10  # of each of two kinds, for every component after the first
+_PLANES = 20  # tried for each start, so that one probably lies in a single component
+_SHORT_RUN, _FINISHED = 12, 6  # EM steps for every start, and how many starts then go on
+
+
+def _partitions(
+    mixture: MixtureObjective, allowed: Array, order: Array, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield assignments of the rows to components, drawing the rows in this order."""
+    one, m, w = em.component(mixture), mixture.layout.m, mixture.w
+    y, x = (
+        one.linked_y - one.offsets["location"],
+        one.design("location")[allowed[one.layout.at("location")]],
+    )
+    residuals = one.linked_y - one.linear(starts.least_squares(one, w, allowed), "location")
+    if np.abs(residuals).max() < 1e-10 * one.layout.block("location").stretch:
+        raise ExactFitError(
+            "One component fits the response exactly, so the scale has no estimate."
+        )
+    for values in (residuals, y, np.abs(residuals)):
+        yield np.searchsorted([quantile(values, w, j / m) for j in range(1, m)], values)
+    for _ in range(_RANDOM_STARTS * min(m - 1, 3)):
+        yield rng.integers(m, size=len(w))[np.argsort(order)]
+        # Planes through a few rows each, with the rows near them, find narrow components.
+        labels = np.full(len(w), m - 1)
+        for j in range(m - 1):
+            rest = order[labels[order] == m - 1]
+            rows = rng.choice(rest, (_PLANES, max(len(x), 1)))
+            planes = np.linalg.pinv(x.T[rows]) @ y[rows][..., None]
+            distances = np.abs(y[rest] - planes[..., 0] @ x[:, rest])
+            count = int(len(w) / m * rng.uniform(0.4, 1))
+            best = np.partition(distances, count, axis=1)[:, count].argmin()
+            labels[rest[np.argsort(distances[best])[:count]]] = j
+        yield labels
+
+
+def _from_partition(mixture: MixtureObjective, labels: Array, allowed: Array) -> Array:
+    """Return θ from least squares within each group of rows."""
+    theta = np.zeros(mixture.size)
+    member = (labels == np.arange(mixture.layout.m)[:, None]) * mixture.w + 1e-9 * mixture.w
+    for j, w in enumerate(member):
+        at = mixture.layout.of_component(j)
+        theta[at] = starts.least_squares(em.component(mixture), w, allowed[at], rounds=1)
+    totals = member.sum(axis=1)
+    theta[mixture.layout.gates][:: mixture.layout.block("gate").size] = np.log(
+        totals[1:] / totals[0]
+    )
+    return theta
+
+
+def too_light(mixture: MixtureObjective, theta: Array) -> Array:
+    """Mark the components with fewer rows than twice their location and scale coefficients."""
+    layout = mixture.layout
+    used = (theta != 0) & (layout.part("location") | layout.part("scale"))
+    least = [max(2 * used[layout.of_component(j)].sum(), 4) for j in range(layout.m)]
+    return em.shares(mixture, theta) * mixture.n < least
+
+
+def _ranked(mixture: MixtureObjective, found: list[Solution]) -> list[Solution]:
+    """Sort solutions, with those that have too light a component last."""
+    return sorted(starts.distinct(found), key=lambda s: too_light(mixture, s.point.theta).any())
+
+
+def maxima(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list[Solution]:
+    """Find local maxima from many partitions of the rows, best first."""
+    rng, enough = np.random.default_rng(options.seed), starts.sample_size(mixture)
+    # The papers' solver keeps its answers, which go with the rows' given order.
+    order = np.arange(len(mixture.w)) if options.solver == "lqa" else mixture.row_order()
+    if len(mixture.w) > 2 * enough:
+        sample = mixture.thinned(np.sort(rng.choice(order, enough, replace=False)))
+        best = maxima(sample, free, options)[:2]
+        return _ranked(mixture, [climb(mixture, free, s.point.theta, LOOSE) for s in best])
+    allowed, is_skew = free.each(free.tau == 0), mixture.layout.part("skew")
+    # A free intercept makes λ = 0 stationary, and a drifting λ spoils early steps in any case.
+    symmetric = free.only(allowed & ~is_skew)
+    partitions = list(_partitions(mixture, allowed[mixture.layout.of_component(0)], order, rng))
+
+    def short(labels: Array) -> Solution:
+        return em.run(mixture, symmetric, _from_partition(mixture, labels, allowed), _SHORT_RUN)
+
+    leading = _ranked(mixture, parallel.run(short, partitions, options.n_jobs, "Trying starts"))
+    found = _ranked(
+        mixture, [climb(mixture, symmetric, s.point.theta, LOOSE) for s in leading[:_FINISHED]]
+    )
+    if (allowed & is_skew).any():
+        found = _ranked(mixture, [_skewed(mixture, free, s.point.theta) for s in found[:2]])
+    return found
+
+
+def _skewed(mixture: MixtureObjective, free: Shrinkage, symmetric: Array) -> Solution:
+    """Skew each component of a symmetric fit both ways, keeping the better sign."""
+    one, allowed = em.component(mixture), free.each(free.tau == 0)
+    weights = em.responsibilities(mixture, symmetric) * mixture.w + 1e-9
+
+    def attempt(signs: Array) -> Solution:
+        theta = symmetric.copy()
+        for j, sign in enumerate(signs):
+            at = mixture.layout.of_component(j)
+            theta[at] = starts.skewed(
+                one, symmetric[at], starts.START_SKEW * sign, weights[j], allowed[at]
+            )
+        return climb(mixture, free, theta, LOOSE)
+
+    signs = np.ones(mixture.layout.m)
+    best = attempt(signs)
+    for j in range(mixture.layout.m):
+        flipped = np.where(np.arange(mixture.layout.m) == j, -signs, signs)
+        if _ranked(mixture, [best, other := attempt(flipped)])[:1] == [other]:
+            best, signs = other, flipped
+    return best

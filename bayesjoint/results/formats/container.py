@@ -1,0 +1,67 @@
+"""One netCDF file, followed by a checksum that is verified before anything is parsed."""
+
+import contextlib
+import io
+import os
+import uuid
+from hashlib import sha256
+from pathlib import Path
+
+import xarray as xr
+
+#: HDF5 ignores what follows its data, so the file ends with this and its SHA-256.
+_TRAILER, _DIGEST_BYTES = b"\nbayesjoint sha256\n", 32
+#: An attribute's name, by which a file that has lost its end is still known to have had one.
+_SEALED = "bayesjoint_checksum"
+
+
+def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
+    """Write a file. A link is followed, and a file that is replaced keeps its permissions."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise ValueError(f"Cannot save to {str(path)!r}: its folder does not exist.")
+    tree.attrs[_SEALED] = "SHA-256, in the last 32 bytes"
+    # HDF5 can crash the process when a disk fills up, so it writes to memory.
+    content = bytes(tree.to_netcdf(engine="h5netcdf")) + _TRAILER
+    _replace(target, content + sha256(content).digest())
+
+
+def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, bool]:
+    """Return a file's content, and whether it had a checksum."""
+    raw, name = Path(path).read_bytes(), repr(str(path))  # never a URL, which xarray would fetch
+    content, digest = raw[:-_DIGEST_BYTES], raw[-_DIGEST_BYTES:]
+    sealed = content.endswith(_TRAILER) or _SEALED.encode() in raw
+    if sealed and sha256(content).digest() != digest:
+        raise ValueError(
+            f"{name} is damaged or cut short: its checksum does not match. Another program may "
+            "have changed it, or a newer bayesjoint."
+        )
+    try:
+        with xr.open_datatree(io.BytesIO(raw), engine="h5netcdf") as opened:
+            return opened.load(), sealed
+    except Exception as error:
+        raise ValueError(f"{name} is damaged, cut short, or not a netCDF file: {error}") from None
+
+
+def _replace(target: Path, content: bytes) -> None:
+    """Write beside the target and rename, so that a failure leaves an old file whole."""
+    old = target.stat() if target.exists() else None
+    if old and not (target.is_file() and os.access(target, os.W_OK)):
+        raise ValueError(f"Cannot save over {str(target)!r}: it is read-only, or not a plain file.")
+    scratch = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        # The file holds the data, so nobody may read it who could not read the old one.
+        scratch.touch(0o600 if old else 0o666, exist_ok=False)
+        with scratch.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if old:
+            with contextlib.suppress(AttributeError, PermissionError):  # Windows has no chown
+                os.chown(scratch, -1, old.st_gid)
+                os.chown(scratch, old.st_uid, -1)
+            same_group = scratch.stat().st_gid == old.st_gid
+            scratch.chmod(old.st_mode & (0o777 if same_group else 0o707))
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)

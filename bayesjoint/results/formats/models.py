@@ -1,0 +1,152 @@
+"""A model in format 2: its statement, what its terms learnt, and any rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesjoint import specify
+from bayesjoint.data.table import Table
+from bayesjoint.families import FAMILIES, Family, Kernel
+from bayesjoint.spec import Spec, Statement
+from bayesjoint.terms.design import Design
+from bayesjoint.terms.factors import CODINGS
+
+type Json = dict[str, Any]
+
+_STATEMENT = ("formulas", "available", "reserved", "nu", "components", "strict")
+
+
+def describe(spec: Spec, rows: bool) -> tuple[Json, xr.Dataset]:
+    """Return a model's description and its columns, which are empty without `rows`."""
+    designs = {"response": spec.response} | spec.designs
+    table, weights = (spec.table, spec.weights) if rows else (_emptied(spec), np.zeros(0))
+    (columns, data), names = pack(table), {coding: name for name, coding in CODINGS.items()}
+    terms = {
+        part: {
+            factor: {"coding": names[type(c)], "keys": c.keys, "memory": _encode(c.memory)}
+            for factor, c in design.codings.items()
+        }
+        for part, design in designs.items()
+    }
+    about = {name: getattr(spec, name) for name in _STATEMENT} | {
+        "family": _describe_family(spec.family),
+        "size": [spec.fitted_rows, spec.total_weight],
+        "columns": columns,
+        "terms": terms,
+    }
+    return about, data.assign(weights=("input_row", weights))
+
+
+def restore(about: Json, data: xr.Dataset, family: Family | None) -> Spec:
+    """Undo `describe`. Only a file without terms has them learnt again."""
+    family = _restore_family(about["family"], family)
+    statement = Statement(family=family, **{name: about[name] for name in _STATEMENT})
+    parsed, table = specify.parse(statement), unpack(about["columns"], data)
+    if about["terms"] is None:
+        return specify.learn(statement, parsed, table, data["weights"].to_numpy())
+    designs = {}
+    for part, formula in parsed.formulas.items():
+        learnt = [(factor, about["terms"][part][factor]) for factor in formula.factors]
+        codings = {f: CODINGS[c["coding"]](f, c["keys"], _decode(c["memory"])) for f, c in learnt}
+        designs[part] = Design(formula, codings)
+    weights, size = data["weights"].to_numpy(), tuple(about["size"])
+    return specify.assemble(statement, parsed, designs, table, weights, size)
+
+
+def _emptied(spec: Spec) -> Table:
+    """Return the columns without rows, and without the labels that are no level of a term."""
+    levels = {
+        x for design in spec.designs.values() for keys in design.levels.values() for x in keys
+    }
+
+    def cleared(columns: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: column.set_categories([c for c in column.categories if c in levels])
+            if isinstance(column, pd.Categorical)
+            else column
+            for name, column in columns.items()
+        }
+
+    table = spec.table.take(slice(0))
+    return replace(table, columns=cleared(table.columns), exact=cleared(table.exact))
+
+
+def pack(table: Table) -> tuple[Json, xr.Dataset]:
+    """Return each column's levels, and the columns as arrays in which factors are codes."""
+    about, data = {"times": table.times}, xr.Dataset()
+    for name, variable, columns in (
+        ("levels", "values", table.columns),
+        ("exact", "exact", table.exact),
+    ):
+        about[name] = {
+            key: column.categories.tolist() if isinstance(column, pd.Categorical) else None  # type: ignore[misc]
+            for key, column in columns.items()
+        }
+        values = np.array([getattr(column, "codes", column) for column in columns.values()], float)
+        data[variable] = (
+            (f"{variable}_column", "input_row"),
+            values.reshape(len(columns), len(table)),
+        )
+    return about, data
+
+
+def unpack(about: Json, data: xr.Dataset) -> Table:
+    """Undo `pack`."""
+
+    def columns(variable: str, levels: Json) -> dict[str, Any]:
+        rows: Any = data[variable].to_numpy() if levels else []
+        return {
+            name: row
+            if names is None
+            else pd.Categorical.from_codes(row.astype(int), pd.Index(names, dtype=object))
+            for (name, names), row in zip(levels.items(), rows, strict=True)
+        }
+
+    index, exact = pd.RangeIndex(data.sizes["input_row"]), columns("exact", about["exact"])
+    return Table(columns("values", about["levels"]), index, exact, about["times"])
+
+
+def _encode(value: Any) -> Any:
+    """Write learnt state so that arrays, and dicts with numbers for keys, come back as such."""
+    if isinstance(value, dict):
+        return {"items": [[key, _encode(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray | np.generic):
+        return {"array": value.tolist()}
+    return [_encode(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict) and "array" in value:
+        return np.array(value["array"])[()]
+    if isinstance(value, dict):
+        return {key: _decode(item) for key, item in value["items"]}
+    return [_decode(item) for item in value] if isinstance(value, list) else value
+
+
+def _describe_family(family: Family) -> Json:
+    if isinstance(family, Kernel):
+        return {"name": family.name, "kernel": family.settings}
+    built_in = family.name in FAMILIES and FAMILIES[family.name].logp is family.logp
+    return {"name": family.name} | ({} if built_in else {"own": list(family.parameters)})
+
+
+def _restore_family(described: Json, given: Family | None) -> Family:
+    name = described["name"]
+    if "own" not in described:
+        if given is not None and getattr(given, "name", given) != name:
+            raise ValueError(
+                f"The file's model has the built-in family {name!r}. Leave family out."
+            )
+        return Kernel(**described["kernel"]) if "kernel" in described else FAMILIES[name]
+    if not isinstance(given, Family) or [given.name, *given.parameters] != [
+        name,
+        *described["own"],
+    ]:
+        raise ValueError(
+            f"The file's model uses the family {name!r}({', '.join(described['own'])}), which is "
+            "not built in. Pass it again: bj.load(path, family=...)."
+        )
+    return given
