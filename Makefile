@@ -23,7 +23,7 @@ demo: setup
 	$(BIN)/bayesjoint predict $(VENV)/ais.nc $(VENV)/ais.csv --quantile 0.05 0.95 | head -n 4
 
 test: setup
-	$(BIN)/pytest -q -n 2 --dist loadfile --seed $(SEED)
+	$(BIN)/pytest -q -n 2 --dist worksteal --seed $(SEED)
 
 test-manual: setup
 	$(BIN)/pytest -q -n 2 -m manual --seed $(SEED)
@@ -36,7 +36,7 @@ test-oldest:
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/constraints.txt -e ".[data,sklearn,dask]" \
 		hypothesis mpmath polars pytest pytest-xdist
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/cache PYTENSOR_FLAGS=base_compiledir=$(CURDIR)/.venv-oldest/cache \
-		.venv-oldest/bin/pytest -q -n 2 --dist loadfile --seed $(SEED)
+		.venv-oldest/bin/pytest -q -n 2 --dist worksteal --seed $(SEED)
 
 lint: setup
 	$(BIN)/ruff check .

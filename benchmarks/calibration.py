@@ -15,7 +15,6 @@ from scipy import stats
 import bayesjoint as bj
 from bayesjoint import optimize
 from bayesjoint.bayes import graph, nuts
-from bayesjoint.bayes.priors import NU_PRIOR, WEAK_SD
 from bayesjoint.optimize.options import Options
 
 ROWS, DRAWS, THIN, BINS = 50, 99, 5, 10
@@ -23,13 +22,14 @@ ROWS, DRAWS, THIN, BINS = 50, 99, 5, 10
 
 def from_prior(rng, block):
     """Draw one block's θ from the documented priors, written out apart from the PyMC model."""
-    if block.name == "nu":
-        return np.log([rng.gamma(NU_PRIOR[0], 1 / NU_PRIOR[1])])
+    if block.parameter.scalar:
+        shape, rate = block.parameter.prior_gamma
+        return np.log([rng.gamma(shape, 1 / rate)])
     terms = block.size - 1
     scale = np.abs(rng.standard_cauchy() * rng.standard_cauchy(terms)) * 0.5 / np.sqrt(ROWS)
     slab = 2 / rng.gamma(2)
     return np.append(
-        rng.normal(0, WEAK_SD[block.name]),
+        rng.normal(0, block.parameter.prior_sd),
         rng.normal(size=terms) * scale / np.sqrt(1 + scale**2 / slab),
     )
 
@@ -41,15 +41,16 @@ def trial(rng, family):
     model = bj.Model("y ~ a + b", data, family, scale="c", skew="a" if "skew" in family else "1")
     objective = copy.copy(model._objective(True))
     truth = np.concatenate([from_prior(rng, block) for block in objective.layout.blocks])
-    objective.y = objective.predictive(objective.params(truth[None]), objective.table).random(rng)[
-        0
-    ]
+    objective.y = objective.predictor.predictive(
+        objective.params(truth[None]), objective.table
+    ).random(rng)[0]
 
     def measure():
         start = optimize.estimate(objective, Options(bj.SCAD())).theta
-        built = graph.build(objective, model._priors("horseshoe"), ())
+        built = graph.build(objective, model._prior("horseshoe"))
         settings = {"tune": 400, "chains": 1, "target_accept": bj.Horseshoe.target_accept}
-        theta = nuts.draw(built, start, rng, DRAWS, THIN, **settings)[0][0]
+        settings |= {"draws": DRAWS, "thin": THIN}
+        theta = nuts.sample(built, start, rng, {}, settings, lambda draws: draws).theta[0]
         ranks = {
             f"{objective.layout.blocks[k].name} {j}": (theta[:, j] < truth[j]).sum()
             for j, k in enumerate(objective.layout.owner)

@@ -25,7 +25,7 @@ from replicate import ROOT, Report
 
 import bayesjoint as bj
 from bayesjoint.data.scaling import gram
-from bayesjoint.optimize.recipes import mixture as em
+from bayesjoint.optimize.recipes.mixture import em, starts
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.glasso import graphical_lasso
 
@@ -145,7 +145,7 @@ def papers():
     def one_start():
         mixture = bj.Model(f"y ~ {X}", data, components=2)._objective(True)
         free, labels = Shrinkage.over(mixture, None, ()), (data["y"] > data["y"].median()).values
-        start = em._from_partition(mixture, labels, np.ones(mixture.size, bool))
+        start = starts._from_partition(mixture, labels, np.ones(mixture.size, bool))
         return -mixture.n * em.climb(mixture, free, start, 1e-9).cost
 
     yield beside(
@@ -209,8 +209,8 @@ def million():
 
     model(data[:20_000]).fit(None)
     (seconds, busy, peak), joint = with_memory(lambda: model().fit(None)), model()._objective(True)
-    arguments = joint._arguments(np.full(27, 0.1), slice(0, len(data)))
-    unit = timed(lambda: (joint.rows(arguments), gram(joint.x, joint.w)))[0]
+    arguments = joint.arguments(np.full(27, 0.1), slice(0, len(data)))
+    unit = timed(lambda: (joint.model.derivatives(arguments), gram(joint.x, joint.w)))[0]
     work = "Skew-t-normal, n = 1,000,000, 27 coefficients"
     answer = f"memory {peak / joint.x.nbytes:.1f}× the design, {busy:.1f} cores"
     yield work, seconds, f"one pass, {unit:.2g} s", f"{seconds / unit:.1f} passes", answer

@@ -82,7 +82,7 @@ class Report:
         done = dict(json.loads(line) for line in saved.splitlines() if line.endswith("]]"))
         missing = sorted(jobs.keys() - done.keys(), key=lambda key: (jobs[key][1], key))
         pool = Parallel(1 if self.quick else self.options.jobs, return_as="generator_unordered")
-        results = pool(delayed(_run)(trial, name, key, jobs[key][0]) for key in missing)
+        results = pool(delayed(_run)(trial, name, key, jobs[key][0], self.quick) for key in missing)
         quiet = not sys.stderr.isatty()
         for key, rows in track(
             results, name, len(missing), console=Console(stderr=True), disable=quiet
@@ -176,8 +176,8 @@ def _against(values, mean, error):
     }
 
 
-def _run(trial, name, key, cell):
-    """Run one replication. A fit that raises or does not converge is counted as failed."""
+def _run(trial, name, key, cell, strict):
+    """Run one replication. A fit that does not converge, or raises unless `strict`, has failed."""
     rows, rng = [], np.random.default_rng(zlib.crc32(f"{name} {key}".encode()))
     for method, measure in trial(rng, **cell):
         with warnings.catch_warnings(record=True) as caught:
@@ -185,6 +185,8 @@ def _run(trial, name, key, cell):
             try:
                 metrics = {metric: float(value) for metric, value in measure().items()}
             except ValueError:
+                if strict:
+                    raise
                 metrics = {}
         failed = not metrics or any("optimiser stopped" in str(w.message) for w in caught)
         rows.append({"method": method, "failed": failed} | metrics)

@@ -6,11 +6,11 @@ import numpy as np
 from helpers import generator, quiet
 from numpy.testing import assert_allclose
 
-from bayesjoint.bayes import graph, nuts
+from bayesjoint.bayes import nuts
 
 
 def target_of(model, prior):
-    built = graph.build(model._for_sampling(prior, ()), model._priors(prior), ())
+    built = model._graph(model._prior(prior))
     with quiet():
         theta = model.fit(None).objective_terms["theta"]
     return built.model, built.point(theta), nuts._compile(built, theta).compiled

@@ -39,6 +39,14 @@ def generator(stream=0):
     return np.random.default_rng(seed(stream))
 
 
+def within(family, y):
+    """Carry a response into a family's support, if it is not there."""
+    support = (bj.FAMILIES[family] if family in FAMILIES else bj.FAMILIES["normal"]).support
+    if not support.excludes(y).any():
+        return y
+    return support.link.inverse((y - y.mean()) / y.std())
+
+
 def model_of(kind, data, terms="a + b + d", **changes):
     arguments = KINDS[kind] | changes
     return bj.Model(arguments.pop("formula").format(terms), data, **arguments)

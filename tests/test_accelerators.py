@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesjoint as bj
-from bayesjoint import optimize
 from bayesjoint.optimize.shrinkage import Shrinkage
 
 ONE, SEVERAL = "y ~ a + g + offset(b)", "y + other + mixed ~ a + g + offset(b)"
@@ -46,7 +45,7 @@ def plain_function(inputs, outputs):
 def test_an_objective_agrees_with_its_graph(data, name):
     rng, rows = generator(), data[:30].assign(unit=lambda d: d.y / 50, g=list("uvw") * 10)
     model = bj.Model(data=rows, weights=rng.integers(1, 4, 30), **MODELS[name])
-    objective = optimize.with_constants(model._objective(True), ())
+    objective = model._graph(model._prior("normal")).objective
     theta = rng.uniform(-0.3, 0.3, objective.size)
     theta[objective.layout.part("precision")] += np.eye(3)[np.triu_indices(3)][
         : objective.layout.part("precision").sum()

@@ -110,9 +110,8 @@ print(round(jets.log_ndtr(0.0)[0], 4), round(jets.log_gamma_ratio(1.0, 2.0)[0], 
 def test_the_disk_cache_follows_an_upgrade_of_what_it_inlined(tmp_path):
     package = tmp_path / "bayesjoint"
     shutil.copytree(Path(bj.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "inner.py").write_text(
-        "from bayesjoint.compile.jit import jit\nf = jit(lambda: 1)\n"
-    )
+    inner = "from bayesjoint.compile.jit import jit\nf = jit(lambda: {})\n"
+    (package / "inner.py").write_text(inner.format(1))
     (package / "outer.py").write_text(
         "from bayesjoint.inner import f, jit\nh = jit(lambda: f())\ng = jit(lambda: h())\n"
         "print(g(), g.stats.cache_hits.total())\n"
@@ -123,9 +122,7 @@ def test_the_disk_cache_follows_an_upgrade_of_what_it_inlined(tmp_path):
         return subprocess.check_output(command, cwd=tmp_path, text=True).split()
 
     assert [run(), run()] == [["1", "0"], ["1", "1"]]
-    (package / "inner.py").write_text(
-        "from bayesjoint.compile.jit import jit\nf = jit(lambda: 2)\n"
-    )
+    (package / "inner.py").write_text(inner.format(2))
     assert run() == ["2", "0"]
 
 

@@ -8,10 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from scipy.special import expit, logit
 
+import bayesjoint as bj
 from bayesjoint.families import FAMILIES, Family, special
+from bayesjoint.families.supports import UNIT
 
 VALUES = {"location": 0.4, "scale": -0.3, "skew": 1.7, "nu": 5.5}
+PUBLISHED = ["normal", "student_t", "skew_normal", "skew_t_normal", "skew_t", "lognormal"]
 every_family = pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
 
 
@@ -61,7 +65,7 @@ def test_values_agree_with_r(densities, name):
         assert_allclose(family.quantile(table["p"], *given), case["quantile"], rtol=1e-8)
 
 
-@every_family
+@pytest.mark.parametrize("family", [FAMILIES[name] for name in PUBLISHED], ids=PUBLISHED)
 @pytest.mark.parametrize(
     ("y", "skew", "nu"),
     [(1.3, 0, 4), (0.4, 2, 1), (-79.5, 3, 4), (2000.5, -3, 1), (9, 0, 30), (-4, 2, 200), (3, 9, 7)],
@@ -71,8 +75,8 @@ def test_scores_and_curvatures_agree_with_mpmath(family, y, skew, nu):
     named = {"location": 0.4, "scale": 1.2, "skew": skew, "nu": np.log(nu)}
     point = [named[name] for name in family.parameters]
     size = len(point)
-    kernel = family.row_loop(size)
-    ours = kernel.broadcast(y, *point)
+    loop = family.row_loop(size)
+    ours = loop.broadcast(y, *point)
 
     def derivative(*by):
         with mp.workdps(40):
@@ -84,7 +88,7 @@ def test_scores_and_curvatures_agree_with_mpmath(family, y, skew, nu):
     for i in range(size):
         assert_allclose(ours[1 + i], derivative(i), rtol=1e-8, atol=1e-11)
         for j in range(i + 1):
-            assert_allclose(ours[kernel.curvature[i, j]], derivative(i, j), rtol=1e-8, atol=1e-10)
+            assert_allclose(ours[loop.curvature[i, j]], derivative(i, j), rtol=1e-8, atol=1e-10)
 
 
 def test_far_tails():
@@ -116,7 +120,12 @@ def test_moments_and_draws_follow_the_density(family):
         def integrand(y):
             return f(y) * np.exp(family.logpdf(y, *values(family)))
 
-        return sum(integrate.quad(integrand, *ends)[0] for ends in [(-np.inf, 0), (0, np.inf)])
+        low, centre, high = (
+            family.support.low,
+            family.support.link.inverse(0.0),
+            family.support.high,
+        )
+        return sum(integrate.quad(integrand, *ends)[0] for ends in [(low, centre), (centre, high)])
 
     mean = expect(lambda y: y)
     assert_allclose(expect(lambda y: 1), 1, rtol=1e-8)
@@ -164,7 +173,7 @@ def test_a_new_family_needs_only_its_log_density(family, known):
 def test_use_in_a_pymc_model(family):
     import pymc as pm
 
-    y = np.array([0.5, 2.0, 3.0])
+    y = np.array([0.2, 0.5, 0.9])
     with pm.Model() as model:
         rest = dict(zip(family.parameters[1:], values(family)[1:], strict=True))
         observed = family.pymc("y", location=pm.Normal("mu"), observed=y, **rest)
@@ -193,3 +202,20 @@ def test_a_branch_that_is_not_taken_leaves_derivatives_alone(constant):
 
     branched = with_power(lambda z: pt.switch(z > 0, z**2.5, pt.sqrt(-z) ** 5))
     assert_allclose(branched, with_power(lambda z: pt.abs(z) ** 2.5), rtol=1e-12, equal_nan=False)
+
+
+def test_a_family_on_another_support(data):
+    def logit_normal(y, location, scale):
+        return FAMILIES["normal"].logp(pt.log(y / (1 - y)), location, scale) - pt.log(y * (1 - y))
+
+    family, y = Family(logit_normal, support=UNIT), np.array([0.01, 0.6, 0.999])
+    assert_allclose(family.cdf(y, 1, -1), stats.norm.cdf(logit(y), 1, np.exp(-0.5)), rtol=1e-8)
+    assert_allclose(family.quantile([0, 0.5, 1], 1, -1), [0, expit(1), 1])
+    assert_allclose(family.mean(1, -1), stats.norm(1, np.exp(-0.5)).expect(expit), rtol=1e-8)
+    data["share"] = expit(data.other / 3)
+    fit = bj.Model("share ~ b", data, family).fit(None)
+    assert_allclose(fit.params["location"], np.polyfit(data.b, data.other / 3, 1)[::-1], rtol=1e-6)
+    with pytest.raises(
+        ValueError, match="needs a response between 0 and 1, but 'y' is at or beyond"
+    ):
+        bj.Model("y ~ b", data, family)

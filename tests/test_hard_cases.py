@@ -7,11 +7,12 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FAMILIES, KINDS, generator, model_of, quiet, seed, short_sample
+from helpers import FAMILIES, KINDS, generator, model_of, quiet, seed, short_sample, within
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayesjoint as bj
+from bayesjoint.families.supports import REAL
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 skew_families = pytest.mark.parametrize("family", ["skew_normal", "skew_t_normal", "skew_t"])
@@ -62,7 +63,7 @@ def test_light_tails(data, formula, family, limit):
     assert_allclose(fit.loglik, bj.Model(formula, data, limit).fit(None).loglik, atol=1e-3)
 
 
-@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "lognormal"])
+@pytest.mark.parametrize("family", [name for name in FAMILIES if bj.FAMILIES[name].support == REAL])
 @pytest.mark.parametrize("penalty", [None, "scad"])
 def test_a_scale_over_many_orders_of_magnitude(family, penalty):
     rng = generator()
@@ -215,8 +216,7 @@ def chosen(fit):
 @pytest.mark.parametrize("family", [*FAMILIES, "kernel"])
 def test_more_columns_than_rows(family):
     frame = wide_data()
-    if family == "lognormal":
-        frame["y"] = np.exp(frame.y / 5)
+    frame["y"] = within(family, frame.y)
     with quiet(bj.FitWarning):
         fit = bj.Model("y ~ starts_with('x')", frame, family).fit()
     assert (fit.select, fit.converged) == ("ebic", True)

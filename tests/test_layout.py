@@ -5,6 +5,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import bayesjoint as bj
+from bayesjoint import kinds
 
 #: Each layer may import only those before it. The two engines share a layer, but not each other.
 LAYERS = [
@@ -52,6 +53,11 @@ def test_imports_run_one_way():
         for other in {name.split(".")[0] for name in others} - {home}:
             assert rank[other] < rank[home], f"{module} imports {other}"
     TopologicalSorter(graph).prepare()  # raises on a cycle
+
+
+def test_the_manuals_table_of_kinds_is_the_generated_one():
+    page = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text(encoding="utf-8")
+    assert kinds.table() in page, "paste in the output of: python -m bayesjoint.kinds"
 
 
 def test_every_public_name_is_documented():

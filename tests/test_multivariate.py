@@ -187,14 +187,12 @@ def test_each_plain_cycle_raises_the_penalised_likelihood(family):
     """No extrapolation, no line search, and the objective from SciPy."""
     frame, nu = simulate(60), 6 if family.endswith("_t") else None
     objective = bj.Model(FORMULA, frame, family, nu=nu)._objective(False)
-    problem = Problem(objective, Options(bj.Lasso(), **PLAIN))
+    problem = Problem.of(objective, Options(bj.Lasso(), **PLAIN))
     shrinkage = replace(problem.shrinkage(0.1, 0.05), ridge=np.zeros(objective.size))
     rates = np.concatenate([[0] * 3, [0.1] * 9, 0.05 * np.array([0, 1, 1, 0, 1, 0])])
-    theta, values = problem.start, []
+    theta, values = problem.pilot.start, []
     for _ in range(8):
-        user = vector(
-            objective.labelled({k: v[0] for k, v in objective.params(theta[None]).items()})
-        )
+        user = vector(objective.spec.labelled(objective.params(theta), {}))
         values.append(loglik(frame, user, family, nu) / 60 - rates @ np.abs(user[:18]))
         point = objective.evaluate(theta)
         theta = ECM(objective)._cycle(shrinkage, point, shrinkage.slopes(theta), 1e-9)
@@ -223,8 +221,10 @@ def test_the_one_pass_approximation_solves_its_graphical_lasso():
         "lasso", tau=0.05, tau_precision=0.1, solver="approximate", **PLAIN
     )
     covariance = np.linalg.inv(fit.params["precision"].values)
-    problem = Problem(fit.objective, fit.options)
-    r = (fit.objective.z - problem._separate @ fit.objective.x) * fit.objective.spread[:, None]
+    problem = Problem.of(fit.objective, fit.options)
+    r = (fit.objective.z - problem.separate @ fit.objective.x) * fit.objective.layout.response_sd[
+        :, None
+    ]
     assert_optimal(
         covariance - r @ r.T / 100, fit.params["precision"].values, 0.1 * (1 - np.eye(12))
     )
@@ -239,8 +239,8 @@ def test_a_choice_spoilt_by_near_copies_warns():
 
 def test_the_e_step_is_the_conditional_expectation():
     objective = bj.Model(FORMULA, simulate(), "skew_t", nu=5)._objective(True)
-    theta = Problem(objective, Options(None)).start
-    rows, (_, precision, skew) = objective.evaluate(theta).rows, objective.layout.split(theta)
+    theta = Problem.of(objective, Options(None)).pilot.start
+    rows, (_, precision, skew) = objective.evaluate(theta).saved, objective.layout.split(theta)
     r = rows.residuals[:, 0]
 
     def moment(f):

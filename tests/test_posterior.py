@@ -5,20 +5,21 @@ import matplotlib.pyplot as plt
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from bayesjoint.bayes.relabel import relabel
 from compiled import assert_agrees_with_pymc, target_of
-from helpers import FAMILIES, KINDS, generator, model_of, quiet, seed, short_sample
+from helpers import FAMILIES, KINDS, generator, model_of, quiet, seed, short_sample, within
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from test_families import gumbel
 from test_mixture import crossing
 
 import bayesjoint as bj
-from bayesjoint.bayes import diagnostics, graph
+from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import Draws
 from bayesjoint.compile import callback
+from bayesjoint.optimize.recipes.mixture.relabel import relabel
 
 
 def evaluate(model, outputs, point):
@@ -31,7 +32,7 @@ def evaluate(model, outputs, point):
 
 
 def point_at(model, prior, theta):
-    built = graph.build(model._for_sampling(prior, ()), model._priors(prior), ())
+    built = model._graph(model._prior(prior))
     return built.point(theta)
 
 
@@ -68,7 +69,7 @@ def test_the_lasso_fit_is_the_mode_of_its_prior(data, kind, standardize):
 @pytest.mark.parametrize("prior", ["horseshoe", "laplace", "normal"])
 @pytest.mark.parametrize("family", [*FAMILIES, bj.Family(gumbel)])
 def test_both_engines_have_one_likelihood(data, family, prior):
-    model = bj.Model("y ~ a + g", data, family, scale="c")
+    model = bj.Model("y ~ a + g", data.assign(y=within(family, data.y)), family, scale="c")
     objective = model._objective(True)
     theta = generator().uniform(0.1, 0.5, objective.size)
     pymc = model.to_pymc(prior)
@@ -266,7 +267,7 @@ def test_the_jacobian_of_the_precision_matrix():
 
     from bayesjoint.bayes.precision import _PositiveDefinite
 
-    transform, x = _PositiveDefinite(3), graph.pt.dvector()
+    transform, x = _PositiveDefinite(3), pt.dvector()
     function = pm.compile(
         [x], [transform.backward(x), transform.log_jac_det(x)], mode="FAST_COMPILE"
     )
@@ -364,6 +365,7 @@ def test_a_fits_prior_holds_nu_where_the_fit_did(data, family, tmp_path):
 
 def test_a_fits_prior_belongs_to_its_model(data):
     prior = bj.Model("y ~ a", data).fit("lasso").prior
+    assert isinstance(prior, bj.Laplace)
     for other in (
         bj.Model("y ~ a", data, "student_t", nu=4),
         bj.Model("y ~ a", data.assign(a=2 * data.a)),
@@ -375,14 +377,14 @@ def test_a_fits_prior_belongs_to_its_model(data):
 @pytest.mark.parametrize("prior", ["horseshoe", "laplace"])
 def test_centring_changes_coordinates_and_not_the_posterior(data, prior):
     model = bj.Model("y ~ a + d", data.assign(y=data.y + 9 * data.a))
-    built = graph.build(model._objective(True), model._priors(prior), ())
+    built = model._graph(model._prior(prior))
     theta, found = model.fit(None).objective_terms["theta"], []
     for _ in range(2):
         point, pymc = built.point(theta), built.model
         z = pymc.rvs_to_values[pymc["location_z"]]
         slopes = pymc.replace_rvs_by_values([pymc["theta"]])[0][1:3]
-        log_jacobian = graph.pt.log(graph.pt.grad(slopes.sum(), z)).sum()
+        log_jacobian = pt.log(pt.grad(slopes.sum(), z)).sum()
         found.append(np.hstack(evaluate(pymc, [pymc.logp() - log_jacobian, slopes], point)))
         built.centre(theta)
-    assert built.centred[0][0].get_value().tolist() == [1, 0]
+    assert built.blocks[0].centred.get_value().tolist() == [1, 0]
     assert_allclose(*found)

@@ -3,17 +3,21 @@ import json
 import os
 from pathlib import Path
 
-import h5py
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import KINDS, model_of
+from helpers import KINDS, model_of, quiet, seed
+from hypothesis import assume, given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from test_families import gumbel
 
 import bayesjoint as bj
+from bayesjoint.results.formats import container
 
 SAVED = Path(__file__).parent / "saved"
+NAMES = [f"{kind}-{result}" for kind in KINDS for result in ("fit", "posterior")]
 
 
 @pytest.fixture
@@ -39,9 +43,7 @@ def test_a_fit_comes_back_whole(data, kind, tmp_path):
     assert_allclose(loaded.logpdf(), fit.logpdf())
 
 
-@pytest.mark.parametrize(
-    "name", [f"{kind}-{result}" for kind in KINDS for result in ("fit", "posterior")]
-)
+@pytest.mark.parametrize("name", NAMES)
 def test_files_of_format_1_open(name):
     expected = json.loads((SAVED / "expected.json").read_text())[name]
     result = bj.load(SAVED / f"{name}.nc")
@@ -109,18 +111,103 @@ def test_truncated_and_foreign_files(saved):
         bj.load(saved)
 
 
+def rewritten(path, **attrs):
+    """Change a file's attributes, and give it the checksum that then fits."""
+    tree = container.read(path)[0]
+    tree.attrs |= attrs
+    container.write(tree, path)
+    return path
+
+
 def test_a_newer_file(saved):
-    with h5py.File(saved, "r+") as file:
-        file.attrs["bayesjoint_format"] = 2
-    with pytest.raises(ValueError, match="newer bayesjoint"):
-        bj.load(saved)
+    with pytest.raises(ValueError, match="format 3, from a newer bayesjoint"):
+        bj.load(rewritten(saved, bayesjoint_format=3))
+
+
+@given(where=st.floats(0, 1, exclude_max=True), how=st.sampled_from(["flip", "zero", "cut"]))
+def test_damage_is_found_before_anything_is_parsed(tmp_path_factory, where, how):
+    whole = (SAVED / "format-2" / "joint-fit.nc").read_bytes()
+    raw, at = bytearray(whole), int(where * len(whole))
+    if how == "flip":
+        raw[at] ^= 1
+    else:  # a file cut so short that it shows no checksum is no netCDF file either
+        raw[at : at + 512 if how == "zero" else None] = bytes(512 * (how == "zero"))
+    assume(raw != whole and b"bayesjoint" in raw)
+    (path := tmp_path_factory.mktemp("damage") / "fit.nc").write_bytes(raw)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(ValueError, match="damaged"):
+        if b"bayesjoint_checksum" in raw or b"bayesjoint sha256" in raw:
+            patch.setattr(xr, "open_datatree", lambda *_, **__: pytest.fail("parsed"))
+        bj.load(path)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_result_without_its_rows_serves_new_ones(data, name, tmp_path):
+    whole, new = bj.load(SAVED / f"{name}.nc"), data[:4].assign(b=[0, 1, None, 2])
+    whole.save(tmp_path / "bare.nc", data=False)
+    bj.load(tmp_path / "bare.nc").save(tmp_path / "again.nc")
+    bare, raw = bj.load(tmp_path / "again.nc"), (tmp_path / "again.nc").read_bytes()
+    assert not any(value.tobytes() in raw for value in whole.objective.y.ravel() if value % 1)
+    assert repr(bare) == repr(whole)
+    for ask in ("predict", "residuals"):
+        near = new.assign(**dict.fromkeys(["y", "mixed"], whole.predict(new).reshape(4, -1)[:, 0]))
+        assert_allclose(getattr(bare, ask)(near), getattr(whole, ask)(near), rtol=1e-6, atol=1e-6)
+    assert bare.simulate(new, 3, seed()).shape == whole.simulate(new, 3, seed()).shape
+    assert np.isnan(bare.logpdf(new.assign(a=np.nan))).all()
+    for needs_rows in (
+        bare.predict,
+        lambda: bj.compare({"": bare}),
+        lambda: bj.plots.density(bare, response=bare.spec.response.labels[0]),
+    ):
+        with pytest.raises(ValueError, match=r"saved without them \(data=False\)"):
+            needs_rows()
+
+
+def test_terms_are_restored_and_not_learnt_again(data, tmp_path):
+    data["day"] = pd.date_range("2020-01-01", periods=200).strftime("%d/%m/%Y")
+    terms = (
+        "bs(a, df=5) + cr(b, df=3) + cc(c, df=3) + poly(d, 2) + scale(other) + center(date(day))"
+    )
+    fit = bj.Model(f"y ~ {terms} + C(g, Treatment('v'))", data).fit(None)
+    fit.save(tmp_path / "fit.nc", data=False)
+    assert b"02/01/2020" not in (tmp_path / "fit.nc").read_bytes()
+    assert_array_equal(bj.load(tmp_path / "fit.nc").predict(data[1:3]), fit.predict(data[1:3]))
+
+
+def test_files_of_format_2_open():
+    expected = json.loads((SAVED / "format-2" / "expected.json").read_text())
+    for name, logpdf in expected["logpdf"].items():
+        assert_allclose(
+            bj.load(SAVED / "format-2" / name).logpdf(expected["rows"]), logpdf, rtol=1e-9
+        )
+
+
+def test_an_old_posterior_compares_as_it_did():
+    table = bj.compare({"old": bj.load(SAVED / "long-posterior.nc")})
+    assert_allclose(table["elpd"], -82.85282347483813, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_old_files_theta_still_means_the_same(kind):
+    """Its prior and its refits rest on standardised coordinates, which the file does not hold."""
+    fit = bj.load(SAVED / f"{kind}-fit.nc")
+    model = bj.Model._of(fit.spec)
+    for name, value in fit.objective.params(fit.objective_terms["theta"][None]).items():
+        assert_allclose(value[0], fit.params[name], rtol=1e-9, atol=1e-12)
+    with quiet():
+        again = model.fit(fit.options.penalty)
+        table = bj.compare({"old": fit, "new": again}, folds=2)
+    assert_allclose(table.loc["old", "elpd"], table.loc["new", "elpd"])
+    assert np.isfinite(table["elpd"]).all()
+    lasso = bj.load(SAVED / f"{kind}-lasso.nc")
+    pymc, theta = bj.Model._of(lasso.spec).to_pymc(lasso.prior), lasso.prior.theta
+    point = bj.Model._of(lasso.spec)._graph(lasso.prior).point(theta)
+    gradient = pymc.compile_dlogp(jacobian=False, mode="FAST_COMPILE")(point)
+    assert_allclose(gradient[theta != 0], 0, atol=1e-3)
 
 
 def test_a_file_cannot_run_code(saved, tmp_path):
-    with h5py.File(saved, "r+") as file:
-        about = json.loads(file.attrs["bayesjoint"])
-        about["model"]["formulas"]["formula"] = f"y ~ I(open({str(tmp_path / 'x')!r}, 'w'))"
-        file.attrs["bayesjoint"] = json.dumps(about)
+    about = json.loads(container.read(saved)[0].attrs["bayesjoint"])
+    about["model"]["formulas"]["formula"] = f"y ~ I(open({str(tmp_path / 'x')!r}, 'w'))"
     with pytest.raises(ValueError, match="cannot call 'open'"):
-        bj.load(saved)
+        bj.load(rewritten(saved, bayesjoint=json.dumps(about)))
     assert not (tmp_path / "x").exists()

@@ -158,8 +158,8 @@ def heatmaps(result: Result, *, fig: Any = None) -> Any:
     """Return a figure of B and the partial correlations -ω_jk/√(ω_jj ω_kk), with zeros blank."""
     responses, sd = _several(result), _column_sd(result, "location")
     precision = result.params["precision"].to_numpy()
-    sd = np.sqrt(precision.diagonal())
-    partial = -precision / np.outer(sd, sd) * (1 - np.eye(len(sd)))
+    root = np.sqrt(precision.diagonal())
+    partial = -precision / np.outer(root, root) * (1 - np.eye(len(root)))
     slopes = result.params["location"].to_numpy() * sd[:, None] / result.objective.y.std(axis=0)
     terms = np.array(result.spec.designs["location"].labels)[sd > 0]
     panels = [("standardised coefficient", slopes[sd > 0], terms)] * len(terms[:1])
