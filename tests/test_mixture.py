@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import within, (
+from helpers import (
     FAMILIES,
     assert_optimal,
     generator,
@@ -10,6 +10,7 @@ from helpers import within, (
     quiet,
     seed,
     slope,
+    within,
 )
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -84,7 +85,9 @@ def test_tone_reaches_the_narrow_component(reference, r_data):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family_separates_two_lines(data, family):
     with quiet(bj.FitWarning):
-        fit = bj.Model("z ~ a + b", data.assign(z=within(family, data.mixed)), family, components=2).fit()
+        fit = bj.Model(
+            "z ~ a + b", data.assign(z=within(family, data.mixed)), family, components=2
+        ).fit()
     assert fit.converged
     # Even the true model puts a row wrong now and then, where a tail reaches the other line.
     assert ((fit.membership()[:, 1] > 0.5) != (data.mixed != data.y)).sum() <= 4

@@ -182,7 +182,8 @@ def test_files_of_format_2_open():
 
 
 def test_an_old_posterior_compares_as_it_did():
-    table = bj.compare({"old": bj.load(SAVED / "long-posterior.nc")})
+    with quiet(bj.SamplingWarning):
+        table = bj.compare({"old": bj.load(SAVED / "long-posterior.nc")})
     assert_allclose(table["elpd"], -82.85282347483813, rtol=1e-6)
 
 

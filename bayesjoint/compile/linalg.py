@@ -27,7 +27,7 @@ def is_definite(matrix: Array) -> bool:
 
 
 def make_definite(matrix: Array, score_sd: Array) -> Array:
-    """Flip the negative eigenvalues of a curvature, measured in units of `spread`."""
+    """Flip the negative eigenvalues of a curvature, measured in units of `score_sd`."""
     units = score_sd[:, None] * score_sd
     values, vectors = np.linalg.eigh(matrix / units)
     floor = 1e-9 * max(-values[0], values[-1], 1.0)

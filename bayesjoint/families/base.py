@@ -81,7 +81,7 @@ class Family:
         self._loops: dict[int, RowLoop] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_kernels": {}}
+        return self.__dict__ | {"_loops": {}}
 
     def __repr__(self) -> str:
         return f"<Family {self.name}({', '.join(self.parameters)})>"
