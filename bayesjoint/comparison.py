@@ -156,7 +156,7 @@ def _psis(name: str, post: Posterior) -> tuple[Array, str, int]:
     return elpd, "psis-loo", int(high.sum())
 
 
-def _fold(result: Any, seed: int, test: Array) -> tuple[Array, list[str], bool]:
+def _fold(result: Fit | Posterior, seed: int, test: Array) -> tuple[Array, list[str], bool]:
     """Redo a result without these rows, and return their log-densities and any trouble."""
     spec = result.spec
     rows = np.flatnonzero(spec.used)[test]
@@ -187,7 +187,7 @@ def _resampled(
 
 
 def _refitted(
-    name: str, result: Result, folds: int | None, seed: int, n_jobs: int
+    name: str, result: Fit | Posterior, folds: int | None, seed: int, n_jobs: int
 ) -> tuple[Array, str, int]:
     n = result.n
     folds = min(folds or (n if n <= LOO_ROWS and isinstance(result, Fit) else FOLDS), n)

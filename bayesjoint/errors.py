@@ -23,6 +23,10 @@ class SamplingWarning(BayesjointWarning):
     """Posterior draws, or a figure computed from them, may be unreliable."""
 
 
+#: Residuals below this share of the response's sd are rounding error.
+EXACT_FIT = 1e-10
+
+
 class ExactFitError(ValueError):
     """The response is constant or is fitted without error, so its scale has no estimate."""
 

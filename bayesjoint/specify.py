@@ -2,7 +2,7 @@
 
 import re
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ def specify(
     family: str | Family,
     nu: float | None,
     components: int,
-    weights: Any,
+    weights: object,
     missing: str,
 ) -> Spec:
     """Return the model that the arguments of `Model` describe."""
@@ -49,8 +49,8 @@ def specify(
     everything = list(parsed.formulas.values())
     table = read_columns(frame, columns_of(everything), uses_of(everything))
     w = read_weights(weights, frame, has_index(data), table)
-    _warn_of_counters(table, parsed.formulas)
-    _warn_of_booleans(frame, parsed.formulas)
+    _warn_of_counters(table, everything)
+    _warn_of_booleans(frame, [f for part, f in parsed.formulas.items() if part != "response"])
     _report_missing(table, w, missing)
     return learn(statement, parsed, table, w)
 
@@ -117,7 +117,9 @@ def parse(statement: Statement) -> Parsed:
     family, taken, skewed = statement.family, {*reserved, *response.columns}, None
     kind = kinds.kind_of(family, len(response.terms), statement.components)
     parts = {"location": formula.parse(right, available, taken, strict)}
-    for name, text in list(statement.formulas.items())[1:]:
+    for name, text in statement.formulas.items():
+        if name == "formula":
+            continue
         left, right = formula.split(text, name)
         if left is not None:
             raise ValueError(f"{name} takes the right-hand side alone, not {text!r}.")
@@ -166,9 +168,9 @@ def _checked_nu(nu: object, family: Family) -> float | None:
     return float(nu)
 
 
-def _warn_of_counters(table: Table, parts: dict[str, Formula]) -> None:
+def _warn_of_counters(table: Table, parts: list[Formula]) -> None:
     """Warn of a column that the dot brought in, though it only numbers the rows."""
-    n, implicit = len(table), frozenset().union(*(part.implicit for part in parts.values()))
+    n, implicit = len(table), frozenset().union(*(part.implicit for part in parts))
     for name, column in table.columns.items() if n >= _LEAST_COUNTED else ():
         whole = name in implicit and isinstance(column, np.ndarray) and column[0] % 1 == 0
         if whole and name not in table.times and (column % 1 == 0).all():
@@ -181,13 +183,14 @@ def _warn_of_counters(table: Table, parts: dict[str, Formula]) -> None:
                 )
 
 
-def _warn_of_booleans(frame: pd.DataFrame, parts: dict[str, Formula]) -> None:
+def _warn_of_booleans(frame: pd.DataFrame, parts: list[Formula]) -> None:
     """Warn where a Boolean's 1 or 0 is another model than R's, which has a column for each."""
     booleans = {name for name, dtype in frame.dtypes.items() if dtype.kind == "b"}
-    for part in list(parts.values())[1:] if booleans else ():
-        present = part.present
+    for part in parts if booleans else ():
         for term in part.terms:
-            if lone := [f for f in term if f in booleans and frozenset(term) - {f} not in present]:
+            if lone := [
+                f for f in term if f in booleans and frozenset(term) - {f} not in part.present
+            ]:
                 warn(
                     f"In {':'.join(term)}, the Boolean {lone[0].label!r} counts as 1 or 0, so only "
                     "True has a coefficient. Wrap it in C() for one each, or else in I().",

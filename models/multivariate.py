@@ -233,7 +233,7 @@ def athletes():
             "gap": 2 * ((best + np.log(2)).sum() - fit.loglik) if finite else np.nan,
         }
         rows.append({"variables": ", ".join(data), "printed": printed} | found)
-    return pd.DataFrame(rows).round(3)
+    return pd.DataFrame(rows).round(3).replace(-0.0, 0.0)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,8 @@ from bayesjoint.arrays import Array
 from bayesjoint.bayes.draws import Draws
 
 MOST_RHAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.0025
+_AIMED_ESS = 1200  # at which R-hat settles below 1.01 for every coefficient
+_MOST_THINNING, _FEWEST_TO_JUDGE, _MOSTLY = 12, 2000, 0.8
 
 
 def _extreme(values: xr.Dataset, sign: int) -> tuple[float, str]:
@@ -29,10 +31,9 @@ def retry(draws: Draws) -> dict[str, Any] | None:
     diverging, ess = draws.stats["diverging"], _extreme(found["ess_bulk"], -1)[0]
     slow = _extreme(found["r_hat"], 1)[0] > MOST_RHAT or ess < LEAST_ESS
     divergent = diverging.mean() > MOST_DIVERGENT
-    if diverging.size < 2000 or not (slow or divergent):
+    if diverging.size < _FEWEST_TO_JUDGE or not (slow or divergent):
         return None
-    # R-hat settles below 1.01 for every coefficient at an ESS of about 1,200.
-    thin = int(np.clip(np.ceil(1200 / ess), 2, 12)) if slow else 1
+    thin = int(np.clip(np.ceil(_AIMED_ESS / ess), 2, _MOST_THINNING)) if slow else 1
     return {"thin": thin, "target_accept": 1 - (1 - accept) / (5 if divergent else 1)}
 
 
@@ -77,4 +78,4 @@ def doubts(draws: Draws, horseshoe: bool = False) -> list[str]:
 def _split_by_sign(skew: Array) -> bool:
     """Tell whether one chain is mostly above zero in some coefficient, and another mostly below."""
     positive = (skew > 0).mean(axis=1)
-    return bool(((positive.max(axis=0) > 0.8) & (positive.min(axis=0) < 0.2)).any())
+    return bool(((positive.max(axis=0) > _MOSTLY) & (positive.min(axis=0) < 1 - _MOSTLY)).any())

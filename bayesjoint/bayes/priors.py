@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -51,7 +51,7 @@ class Prior(ABC):
     def coefficients(self, part: Shrunk) -> Tensor:
         """Add variables to the current PyMC model and return the vector of coefficients."""
 
-    def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
+    def start(self, part: Shrunk, theta: Array) -> dict[str, Array]:
         """Return unconstrained values of the variables that give about these coefficients.
 
         Variables left out start at 0.
@@ -59,7 +59,7 @@ class Prior(ABC):
         return {}
 
 
-def _check_positive(prior: Any, *names: str) -> None:
+def _check_positive(prior: Prior, *names: str) -> None:
     for name in names:
         value = getattr(prior, name)
         if value is not None and not 0 < value < np.inf:
@@ -86,7 +86,7 @@ class Normal(Prior):
 
         return pm.Normal(f"{part.name}_slopes", 0, self.sd, shape=len(part.term))
 
-    def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
+    def start(self, part: Shrunk, theta: Array) -> dict[str, Array]:
         """Start at the coefficients themselves."""
         return {f"{part.name}_slopes": theta}
 
@@ -119,7 +119,7 @@ class Laplace(Prior):
         pm.Potential(f"{part.name}_centring", part.centred * (size - size / width - pt.log(width)))
         return (width + part.centred * (1 - width)) * pt.sign(z) * size
 
-    def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
+    def start(self, part: Shrunk, theta: Array) -> dict[str, Array]:
         """Start at the coefficients, with the rate that suits them."""
         width = 1 / self.rate if self.rate else np.abs(theta).mean() + 1 / np.sqrt(part.n)
         unit = width if self.rate else np.where(part.centred.get_value(), 1.0, width)
@@ -171,7 +171,7 @@ class Horseshoe(Prior):
         z = pm.Normal(f"{name}_z", 0, pt.switch(part.centred, scale, 1.0), shape=len(part.term))
         return z * pt.switch(part.centred, 1.0, scale)
 
-    def start(self, part: Shrunk, theta: Array) -> dict[str, Any]:
+    def start(self, part: Shrunk, theta: Array) -> dict[str, Array]:
         """Give each term a local scale near its size."""
         tau = self._odds(part) / np.sqrt(part.n)
         size = np.maximum(np.sqrt(np.bincount(part.term, theta**2) / np.bincount(part.term)), tau)

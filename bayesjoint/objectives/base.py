@@ -16,6 +16,8 @@ from bayesjoint.objectives.layout import Block, Layout
 from bayesjoint.objectives.predictor import Predictor
 from bayesjoint.spec import Spec
 
+_DELTA = 1e-3  # the step of the delta method, in standard errors
+
 
 @dataclass(frozen=True)
 class Point:
@@ -137,9 +139,11 @@ class Objective(ABC):
     def errors(self, theta: Array, index: Array, root: Array) -> Params:
         """Carry the covariance R'R of these entries of θ to the parameters, by the delta method."""
         steps = np.zeros((len(root), self.size))
-        steps[:, index] = 1e-3 * root
+        steps[:, index] = _DELTA * root
         above, below = self.params(theta + steps), self.params(theta - steps)
-        found = {k: np.sqrt((((above[k] - below[k]) / 2e-3) ** 2).sum(axis=0)) for k in above}
+        found = {
+            k: np.sqrt((((above[k] - below[k]) / (2 * _DELTA)) ** 2).sum(axis=0)) for k in above
+        }
         return {name: np.where(value > 0, value, np.nan) for name, value in found.items()}
 
     def held_out(self, params: Params, table: Table) -> Array:

@@ -12,6 +12,8 @@ from bayesjoint.optimize.options import Tau
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import Solution, Status
 
+_AT_BOUND = 1e-3  # an estimate within this share of a bound is at it
+
 
 @dataclass
 class Estimate:
@@ -98,8 +100,8 @@ def _bound_notes(objective: Objective, params: Params) -> list[str]:
     notes = []
     for part in objective.spec.estimated:
         (low, high), (at_low, at_high) = part.bounds, part.at_bounds
-        if part.scalar and (params[part.name] > 0.999 * high).any():
+        if part.scalar and (params[part.name] > (1 - _AT_BOUND) * high).any():
             notes.append(f"{part.name} is at its upper bound, {high:,.0f}: {at_high}.")
-        if part.scalar and (params[part.name] < 1.001 * low).any():
+        if part.scalar and (params[part.name] < (1 + _AT_BOUND) * low).any():
             notes.append(f"{part.name} is at its lower bound, {low}: {at_low}.")
     return notes

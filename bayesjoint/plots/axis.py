@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from bayesjoint.arrays import Array
@@ -26,7 +27,7 @@ class CovariateAxis:
         The rows that sweep the covariate.
     """
 
-    def __init__(self, result: Result, x: str, ax: Any) -> None:
+    def __init__(self, result: Result, x: str, ax: Axes) -> None:
         table, designs = result.objective.table, result.spec.designs.values()
         column, time, days = table.columns[x], table.times.get(x), _days(result, x)
         is_text = isinstance(column, pd.Categorical)
@@ -47,7 +48,9 @@ class CovariateAxis:
         ax.set_xlabel(plain(x) + " (days)" * (time == "duration"))
         if self._levels:
             names = [plain(level) for level in self.rows.factor(x)]
-            slanted = {"rotation": 30, "ha": "right"} if len("".join(names)) > 50 else {}
+            slanted: dict[str, Any] = (
+                {"rotation": 30, "ha": "right"} if len("".join(names)) > 50 else {}
+            )
             ax.set_xticks(self.grid, names, **slanted)
             self.values = self.values + np.random.default_rng(0).uniform(-0.2, 0.2, len(column))
         elif days is not None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from bayesjoint import comparison
@@ -63,7 +64,7 @@ def path(fit: Fit, *, fig: Any = None) -> Any:
     return fig
 
 
-def _lines(ax: Any, taus: Any, values: Any, labels: Any, tau: float) -> None:
+def _lines(ax: Axes, taus: Any, values: Any, labels: Any, tau: float) -> None:
     """Draw (steps, ..., terms) values, in colour for the largest terms at the chosen τ."""
     values = values.reshape(len(taus), -1, len(labels))
     size = np.abs(values[np.abs(taus - tau).argmin()]).max(axis=0)
@@ -179,7 +180,7 @@ def heatmaps(result: Result, *, fig: Any = None) -> Any:
     return fig
 
 
-def marginal_skewness(result: Result, *, ax: Any = None) -> Any:
+def marginal_skewness(result: Result, *, ax: Axes | None = None) -> Axes:
     """Draw each response's own λ, by Chen (2011, equation 3.10), beside the joint α = ση."""
     responses = _several(result)
     if "skew" not in result.params:

@@ -3,11 +3,12 @@
 from typing import Any
 
 import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
 
 from bayesjoint.errors import check_choice, printable
 from bayesjoint.results.base import Result
 
-POINTS = {"s": 12, "alpha": 0.6, "linewidths": 0}
+POINTS: dict[str, Any] = {"s": 12, "alpha": 0.6, "linewidths": 0}
 
 
 def plain(name: object) -> str:
@@ -15,7 +16,7 @@ def plain(name: object) -> str:
     return printable(str(name)).replace("$", r"\$")
 
 
-def axes(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:
+def axes(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:
     """Return the given axes, or new ones."""
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from bayesjoint.arrays import Array
 from bayesjoint.errors import check_choice
@@ -20,8 +21,8 @@ def quantiles(
     q: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
     *,
     response: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw quantiles against a covariate or factor, with the others at their median or mode."""
     name, pick = which_response(result, response)
     check_choice("x", x, result.spec.covariates)
@@ -37,7 +38,7 @@ def quantiles(
     return ax
 
 
-def components(result: Result, x: str, *, ax: Any = None) -> Any:
+def components(result: Result, x: str, *, ax: Axes | None = None) -> Axes:
     """Colour the rows by their most probable component, with each component's location."""
     chosen = result.membership()[result.spec.used].argmax(axis=1)
     check_choice("x", x, result.spec.covariates)
@@ -51,7 +52,7 @@ def components(result: Result, x: str, *, ax: Any = None) -> Any:
     return ax
 
 
-def _histogram(ax: Any, values: Array, w: Array, name: str) -> Array:
+def _histogram(ax: Axes, values: Array, w: Array, name: str) -> Array:
     """Draw a histogram that leaves far outliers out of view, and return a grid that covers it."""
     low, high = np.quantile(values, [0.1, 0.9])
     reach = 2 * (high - low) or np.inf
@@ -60,7 +61,13 @@ def _histogram(ax: Any, values: Array, w: Array, name: str) -> Array:
         min(values.max(), high + reach),
         6 + int(min(len(values) ** 0.5, 60)),
     )
-    ax.hist(values, edges, weights=w / w.sum() / (edges[1] - edges[0]), color="0.85", edgecolor="w")
+    ax.hist(
+        values,
+        list(edges),
+        weights=w / w.sum() / (edges[1] - edges[0]),
+        color="0.85",
+        edgecolor="w",
+    )
     ax.set(xlabel=plain(name), ylabel="density")
     margin = 0.05 * np.ptp(edges)
     return np.linspace(edges[0] - margin, edges[-1] + margin, 200)
@@ -72,7 +79,7 @@ def _few_draws(result: Result) -> Any:
     return result._prepared(chosen=np.linspace(0, total - 1, min(total, most)).astype(int))
 
 
-def density(result: Result, *, response: str | None = None, ax: Any = None) -> Any:
+def density(result: Result, *, response: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw the fitted density, averaged over the rows' covariates, over a histogram of y."""
     (name, pick), objective, ax = which_response(result, response), result.objective, axes(ax)
     y = objective.y[pick]
@@ -86,7 +93,7 @@ def density(result: Result, *, response: str | None = None, ax: Any = None) -> A
     return ax
 
 
-def error_density(result: Result, *, ax: Any = None) -> Any:
+def error_density(result: Result, *, ax: Axes | None = None) -> Axes:
     """Draw a kernel likelihood's error density over a histogram of the residuals."""
     if result.bandwidth is None:
         raise ValueError("This plot needs family='kernel'. Use density for the others.")

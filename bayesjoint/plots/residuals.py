@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy import special
 
 from bayesjoint.arrays import Array
@@ -23,7 +24,7 @@ def _ordered(result: Result, data: Any) -> tuple[Array, Array, Array]:
     return special.ndtri((rank - 0.375) / (n + 0.25)), values, band
 
 
-def _draw(ax: Any, ordered: tuple[Array, Array, Array], detrend: bool) -> Any:
+def _draw(ax: Axes, ordered: tuple[Array, Array, Array], detrend: bool) -> Any:
     expected, values, band = ordered
     trend = expected * detrend
     ax.fill_between(expected, *(band - trend), color="0.9")
@@ -37,12 +38,12 @@ def _draw(ax: Any, ordered: tuple[Array, Array, Array], detrend: bool) -> Any:
     return ax
 
 
-def qq(result: Result, data: Any = None, *, ax: Any = None) -> Any:
+def qq(result: Result, data: Any = None, *, ax: Axes | None = None) -> Axes:
     """Draw the quantile residuals against normal quantiles, with a 95% pointwise band."""
     return _draw(axes(ax), _ordered(result, data), detrend=False)
 
 
-def worm(result: Result, data: Any = None, *, ax: Any = None) -> Any:
+def worm(result: Result, data: Any = None, *, ax: Axes | None = None) -> Axes:
     """Draw the detrended Q-Q plot. A U shape means missed skewness, and an S missed tails."""
     return _draw(axes(ax), _ordered(result, data), detrend=True)
 

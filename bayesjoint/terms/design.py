@@ -43,6 +43,8 @@ class Term:
     @property
     def labels(self) -> list[str]:
         """The names of the columns."""
+        if len(self.factors) == 1:  # the usual case, and there may be thousands
+            return self.factors[0][0].labels(self.factors[0][1])
         names = product(*(coding.labels(skip) for coding, skip in self.factors))
         return [":".join(parts) or self.name for parts in names]
 

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.formula import CONSTANT
 from bayesjoint.data.scaling import gram, robust_sd
-from bayesjoint.errors import ExactFitError
+from bayesjoint.errors import EXACT_FIT, ExactFitError
 from bayesjoint.families import FAMILIES
 from bayesjoint.families.kernel import plug_in_bandwidth
 from bayesjoint.objectives.kde.objective import KernelObjective
@@ -23,6 +23,10 @@ from bayesjoint.optimize.tuning.path_grid import InitialFits
 from bayesjoint.terms.design import Design
 
 _ROBUST_NU = 3.0  # of the t errors under which columns are screened
+# Median regression weights a row by 1/|residual|, counting this share of an sd as zero, until it
+# moves by less than this share of a standard error.
+_ZERO_RESIDUAL, _SETTLED, _MOST_REWEIGHTINGS = 1e-3, 0.01, 100
+_TIED = 1e-9  # a bandwidth below this share of the typical residual comes of ties
 
 
 def _regression(objective: KernelObjective, allowed: Array) -> Array:
@@ -32,12 +36,12 @@ def _regression(objective: KernelObjective, allowed: Array) -> Array:
     # The likelihood ignores a shift in y, so the start has an intercept even if the model has none.
     x, w = np.vstack([np.full(len(y), objective.layout.block("location").stretch), x]), objective.w
     beta = np.zeros(len(x))
-    for _ in range(100 if objective.family.start == "median" else 1):
+    for _ in range(_MOST_REWEIGHTINGS if objective.family.start == "median" else 1):
         before, beta = beta, np.linalg.lstsq(gram(x, w), x @ (w * y), rcond=1e-14)[0]
         residuals = y - beta @ x
         sd = robust_sd(residuals, objective.w) + 1e-300
-        w = objective.w * sd / np.maximum(np.abs(residuals), 1e-3 * sd)
-        if np.abs(beta - before).max() * x[0, 0] < 0.01 * sd / np.sqrt(objective.n):
+        w = objective.w * sd / np.maximum(np.abs(residuals), _ZERO_RESIDUAL * sd)
+        if np.abs(beta - before).max() * x[0, 0] < _SETTLED * sd / np.sqrt(objective.n):
             break
     theta = np.zeros(objective.size)
     theta[slopes] = beta[1:]
@@ -65,10 +69,10 @@ def initial_fits(objective: KernelObjective, options: Options) -> InitialFits:
     allowed = _screened(objective, options) if wide else np.ones(objective.size, bool)
     theta = _regression(objective, allowed)
     residuals = objective.residuals(theta)
-    if not np.ptp(residuals) > 1e-10 * objective.layout.block("location").stretch:
+    if not np.ptp(residuals) > EXACT_FIT * objective.layout.block("location").stretch:
         raise ExactFitError("The location fits the response exactly, so the errors have no scale.")
     bandwidth = family.bandwidth or (family.adjust or 1) * plug_in_bandwidth(residuals, objective.w)
-    if not bandwidth > 1e-9 * np.median(np.abs(residuals - residuals.mean())):
+    if not bandwidth > _TIED * np.median(np.abs(residuals - residuals.mean())):
         raise ValueError(
             "The plug-in bandwidth is zero, because most residuals are tied. "
             "Give one with family=bj.Kernel(bandwidth=...)."
@@ -79,9 +83,9 @@ def initial_fits(objective: KernelObjective, options: Options) -> InitialFits:
     return InitialFits(objective, shrinkage, [pilot], None)
 
 
-def with_bandwidth(objective: KernelObjective, options: Options) -> Any:
+def with_bandwidth(objective: KernelObjective, options: Options) -> KernelObjective:
     """Return the objective at the bandwidth that a fit would use."""
-    return initial_fits(objective, options).objective
+    return cast(KernelObjective, initial_fits(objective, options).objective)
 
 
 fit = partial(joint.fit_from, initial_fits)

@@ -20,6 +20,10 @@ type Search = Callable[[Shrinkage], list[Solution]]
 
 _MOST_RANDOM_STARTS = 40
 _PATIENCE = 4  # steps of forward selection without a gain
+_BATCH = 20  # for each so many coefficients that it has, forward selection adds one more at a time
+_STARTS_PER_MAXIMUM = 6
+_SAME_MAXIMUM = 1e-7  # costs this close differ only by the solver's tolerance
+_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT = 2000, 40  # enough to show every maximum that matters
 _HUBER = 2  # robust sds, beyond which a residual is weighted down
 #: The |λ| that a search starts from: clear of the stationary point at 0, yet mild.
 START_SKEW = 1.5
@@ -27,7 +31,7 @@ START_SKEW = 1.5
 
 def sample_size(objective: Regression) -> int:
     """Return how many rows are enough to find the maxima among."""
-    return max(2000, 40 * objective.size)
+    return max(_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT * objective.size)
 
 
 def least_squares(joint: JointObjective, w: Array, allowed: Array, rounds: int = 3) -> Array:
@@ -69,7 +73,9 @@ def distinct(solutions: list[Solution]) -> list[Solution]:
     """Sort solutions, best first, and drop repeats and failures."""
     found: list[Solution] = []
     for new in sorted((s for s in solutions if np.isfinite(s.cost)), key=lambda s: s.cost):
-        if not any(old.status == new.status and new.cost - old.cost < 1e-7 for old in found):
+        if not any(
+            old.status == new.status and new.cost - old.cost < _SAME_MAXIMUM for old in found
+        ):
             found.append(new)
     return found
 
@@ -102,7 +108,9 @@ def maxima(joint: JointObjective, free: Shrinkage, seed: int) -> list[Solution]:
         joint.layout.block("skew").term_of >= 0
     )
     # Covariates in λ bring more maxima. Search on, for longer the more of them turn up.
-    while slopes.any() and len(found) < min(_MOST_RANDOM_STARTS, 6 * _kinds(found) - 2):
+    while slopes.any() and len(found) < min(
+        _MOST_RANDOM_STARTS, _STARTS_PER_MAXIMUM * _kinds(found) - 2
+    ):
         alpha = rng.normal(size=len(slopes)) * slopes * START_SKEW / np.sqrt(slopes.sum())
         skew = alpha @ joint.design("skew") + rng.normal()
         found += [climb(free, skewed(joint, start, s * skew, joint.w, allowed)) for s in (-1, 1)]
@@ -161,7 +169,7 @@ def screen(
             groups.norms(point.gradient / point.score_sd * (pool & ~allowed)) ** 2 / groups.sizes
         )
         chosen = np.zeros(len(scores), bool)
-        chosen[np.argsort(-scores)[: 1 + allowed.sum() // 20]] = True
+        chosen[np.argsort(-scores)[: 1 + allowed.sum() // _BATCH]] = True
         allowed = allowed | (groups.each(chosen) & pool)
         current = solver.minimize(groups.only(allowed), point, LOOSE)
         if not current.converged:

@@ -10,8 +10,9 @@ from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.multivariate.objective import MultivariateObjective
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers import ecm_steps, glasso
-from bayesjoint.optimize.solvers.newton import Solution, Status
+from bayesjoint.optimize.solvers.newton import ACCEPTABLE, ROUNDING, Solution, Status
 
+_INNER, _SWEEPS = 0.1, 20  # a conditional step need only cut the violation to this share
 _MEMORY = 6  # steps that Anderson's extrapolation looks back on
 #: Limits on a standardised ω_jj and on a skewness η_j σ_j, beyond which they are diverging.
 _COLLAPSED, _RUNAWAY = 1e12, 500.0
@@ -70,11 +71,11 @@ class ECM:
             for candidate in anderson.candidates(point, theta):
                 trial = objective.evaluate(candidate)
                 value = trial.loss + shrinkage.value(trial.theta)
-                if value <= cost + 1e-14 * (1 + abs(cost)):
+                if value <= cost + ROUNDING * (1 + abs(cost)):
                     point, cost = trial, value
                     break
             else:
-                status = "converged" if worst < 1e-6 else "stalled"
+                status = "converged" if worst < ACCEPTABLE else "stalled"
                 break
         return Solution(point, cost, status)
 
@@ -90,7 +91,7 @@ class ECM:
         objective, step, free = self.objective, point.saved, self.objective.layout.skewed
         before, precision, skew = objective.layout.split(point.theta)
         gram = objective.weighted_gram(point)
-        coefficients = self.location_step(shrinkage, point, slopes, worst / 10, 20, gram)
+        coefficients = self.location_step(shrinkage, point, slopes, worst * _INNER, _SWEEPS, gram)
         scatter, rhs = ecm_steps.moved(
             step.products, step.skew_scores, gram, skew, coefficients - before
         )
@@ -99,7 +100,7 @@ class ECM:
         ):
             return None
         problem = self.precision_problem(shrinkage, scatter, slopes)
-        found, bounded = glasso.improve(*problem, precision, step.covariance, worst / 10)
+        found, bounded = glasso.improve(*problem, precision, step.covariance, worst * _INNER)
         if not bounded:
             return None
         theta = objective.layout.join(
@@ -152,6 +153,6 @@ class ECM:
         step = np.clip(-point.gradient[layout.at("nu")].item() / curvature, -1, 1)
         for length in 0.5 ** np.arange(6):
             moved = layout.with_log_nu(theta, np.clip(log_nu + length * step, *NU.linked_bounds))
-            if objective.evaluate(moved).loss <= point.loss + 1e-14 * (1 + abs(point.loss)):
+            if objective.evaluate(moved).loss <= point.loss + ROUNDING * (1 + abs(point.loss)):
                 return moved
         return theta

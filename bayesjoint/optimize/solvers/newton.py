@@ -16,6 +16,13 @@ type Status = Literal["converged", "approximate", "stalled", "diverged", "satura
 
 #: Tolerances on the optimality conditions, in standard deviations of one row's score.
 TIGHT, LOOSE = 1e-9, 1e-5
+#: A descent that rounding stops short of its tolerance has still converged, if it is within this.
+ACCEPTABLE = 1e-6
+#: The relative error of a cost, by which a step may seem to raise it.
+ROUNDING = 1e-14
+_ARMIJO = 1e-4  # the share of its promised gain that a step must bring
+# With this many rows a Hessian costs several gradients, so it is kept until θ has moved this far.
+_MANY_ROWS, _ROWS_PER_COEFFICIENT, _STALE = 5000, 20, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +76,7 @@ class Newton:
         for block, at in zip(layout.blocks, layout.slices, strict=True):
             if block.scaling.intercept and block.parameter.collapse > -np.inf:
                 self._low[at.start] = block.parameter.collapse
-        # With many rows a Hessian costs several gradients, so it is kept while it serves.
-        self._reuse = len(objective.w) >= max(5000, 20 * objective.size)
+        self._reuse = len(objective.w) >= max(_MANY_ROWS, _ROWS_PER_COEFFICIENT * objective.size)
         self._kept: Array | None = None
         self._kept_at = np.zeros(objective.size)
 
@@ -92,7 +98,7 @@ class Newton:
                 return Solution(point, cost, "saturated")
             if worst < tolerance or taken == most:
                 break
-            if self._reuse and worst > before / 4 and point.distance(self._kept_at) > 0.01:
+            if self._reuse and worst > before / 4 and point.distance(self._kept_at) > _STALE:
                 self._kept = None
             before, stale = worst, self._kept is not None
             accuracy = max(min(worst, 0.01) * worst, tolerance / 10)
@@ -109,7 +115,7 @@ class Newton:
             if found and taken > self.patience:
                 found = self._stride(shrinkage, theta, *found)
             point, cost = found or (point, cost)
-        done = worst < max(tolerance, 1e-6)
+        done = worst < max(tolerance, ACCEPTABLE)
         return Solution(point, cost, "converged" if done else "stalled")
 
     def _stride(
@@ -174,13 +180,13 @@ class Newton:
         """Halve the step until Armijo's condition holds, allowing for rounding."""
         theta, gradient = point.theta, shrinkage.smooth_gradient(point)
         promised, length = steps.first_length(theta, target, gradient, shrinkage.edges, slopes)
-        slack = 1e-14 * (1 + abs(cost))
+        slack = ROUNDING * (1 + abs(cost))
         for _ in range(30 if length else 0):
             trial = self.objective.evaluate(
                 target if length == 1 else theta + length * (target - theta)
             )
             value = trial.loss + shrinkage.value(trial.theta)
-            if -math.inf < value <= cost + 1e-4 * length * min(promised, 0) + slack:
+            if -math.inf < value <= cost + _ARMIJO * length * min(promised, 0) + slack:
                 return trial, value
             length /= 2
         return None

@@ -10,7 +10,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.regression import Regression
-from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.options import Options, Tau
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.size import is_large, is_wide
 from bayesjoint.optimize.solvers.newton import Solution
@@ -42,7 +42,12 @@ class PathGrid(Grid):
     tie = 1e-6  # steps that select the same terms differ by the solver's tolerance
 
     def __init__(
-        self, fits: InitialFits, pilot: Point, options: Options, restart: Restart, wanted: Any
+        self,
+        fits: InitialFits,
+        pilot: Point,
+        options: Options,
+        restart: Restart,
+        wanted: Tau | Array,
     ) -> None:
         self.fits, self.options, self.restart = fits, options, restart
         self.objective, self.coefficients = fits.objective, fits.objective.size

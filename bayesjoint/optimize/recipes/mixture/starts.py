@@ -7,7 +7,7 @@ import numpy as np
 from bayesjoint import parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import quantile
-from bayesjoint.errors import ExactFitError
+from bayesjoint.errors import EXACT_FIT, ExactFitError
 from bayesjoint.objectives.rows import MixtureObjective
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import starts
@@ -19,6 +19,7 @@ from bayesjoint.optimize.solvers.newton import LOOSE, Solution
 _RANDOM_STARTS = 10  # of each of two kinds, for every component after the first
 _PLANES = 20  # tried for each start, so that one probably lies in a single component
 _SHORT_RUN, _FINISHED = 12, 6  # EM steps for every start, and how many starts then go on
+_NARROWEST = 0.4  # the fewest rows given to a plane, as a share of an equal split
 
 
 def _partitions(
@@ -31,7 +32,7 @@ def _partitions(
         one.design("location")[allowed[one.layout.at("location")]],
     )
     residuals = one.linked_y - one.linear(starts.least_squares(one, w, allowed), "location")
-    if np.abs(residuals).max() < 1e-10 * one.layout.block("location").stretch:
+    if np.abs(residuals).max() < EXACT_FIT * one.layout.block("location").stretch:
         raise ExactFitError(
             "One component fits the response exactly, so the scale has no estimate."
         )
@@ -46,7 +47,7 @@ def _partitions(
             rows = rng.choice(rest, (_PLANES, max(len(x), 1)))
             planes = np.linalg.pinv(x.T[rows]) @ y[rows][..., None]
             distances = np.abs(y[rest] - planes[..., 0] @ x[:, rest])
-            count = int(len(w) / m * rng.uniform(0.4, 1))
+            count = int(len(w) / m * rng.uniform(_NARROWEST, 1))
             best = np.partition(distances, count, axis=1)[:, count].argmin()
             labels[rest[np.argsort(distances[best])[:count]]] = j
         yield labels

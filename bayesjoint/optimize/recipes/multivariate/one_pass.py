@@ -8,7 +8,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
 from bayesjoint.objectives.multivariate.objective import MultivariateObjective
 from bayesjoint.optimize.options import Options
-from bayesjoint.optimize.recipes.multivariate.starts import Pilot, lassos
+from bayesjoint.optimize.recipes.multivariate.starts import EXACT_STEP, Pilot, lassos
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.ecm import ECM
 from bayesjoint.optimize.solvers.glasso import graphical_lasso
@@ -50,7 +50,7 @@ def solve(
     if precision is None:
         return Solution(objective.evaluate(pilot.start), np.inf, "diverged")
     point = objective.evaluate(layout.join(separate, precision, no_skew, 0))
-    coefficients = ecm.location_step(shrinkage, point, slopes, 1e-7, 5000)
+    coefficients = ecm.location_step(shrinkage, point, slopes, EXACT_STEP, 5000)
     point = objective.evaluate(layout.join(coefficients, precision, no_skew, 0))
     cost = point.loss + shrinkage.value(point.theta)
     if shrinkage.violations(objective, point, shrinkage.slopes(point.theta)).max() < LOOSE:

@@ -27,6 +27,7 @@ _CYCLES = 300  # for a rough solution
 _NEWTON_SIZE, _CYCLES_BEFORE_NEWTON, _NEWTON_STEPS = 1000, 200, 60
 _CYCLES_ALONE = 5000
 _RANKING = 1e-3  # a tolerance that serves to rank starts
+_WITH_NU, _BEFORE_NU = 1e-4, 1e-2  # tolerances of the fit that gives ν, or that only B comes from
 _LIGHT = 0.01  # the share of a noise-removing penalty that leaves ν unbiased
 
 
@@ -128,14 +129,17 @@ class Problem:
             light = noise.times(np.where(self._in_location, 0, _LIGHT))
             light = replace(light, linear=self._trace(level * _LIGHT, unit))
             found = ECM(objective).minimize(
-                light, objective.evaluate(self.pilot.start), 1e-4, _CYCLES
+                light, objective.evaluate(self.pilot.start), _WITH_NU, _CYCLES
             )
             if found.status != "diverged":
                 return layout.log_nu(found.point.theta)
         normal = objective.holding_nu(NU.linked_bounds[1])
         start = normal.evaluate(layout.with_log_nu(self.pilot.symmetric, NU.linked_bounds[1]))
         noise = replace(noise, linear=self._trace(level, unit))
-        theta, at = ECM(normal).minimize(noise, start, 1e-2).point.theta, layout.at("precision")
+        theta, at = (
+            ECM(normal).minimize(noise, start, _BEFORE_NU).point.theta,
+            layout.at("precision"),
+        )
 
         def loss(x: Array) -> tuple[float, Array]:
             log_factor, log_nu = x

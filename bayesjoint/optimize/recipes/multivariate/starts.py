@@ -15,6 +15,8 @@ from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.ecm import ECM
 
 _EXACT = 1e-9  # a residual sd below this share of the response's is rounding error
+#: The tolerance of a step in B that stands alone, with no later cycle to correct it.
+EXACT_STEP = 1e-7
 _CLIP = 5  # standard deviations, beyond which a residual would ruin the scatter's inverse
 _MOST_SHRINKAGE = 0.25  # of the scatter to its diagonal, reached when responses equal rows
 _SCALE_ROUNDS = 5  # of the scaled lasso
@@ -30,7 +32,7 @@ def lassos(objective: MultivariateObjective, groups: Shrinkage, thresholds: Arra
     slopes, in_b = np.zeros(len(groups.tau)), groups.groups(layout.at("location"))
     slopes[in_b] = thresholds.repeat(in_b.stop // q)
     slopes *= (groups.tau > 0) * np.sqrt(groups.sizes)
-    return ECM(objective).location_step(groups, objective.evaluate(zero), slopes, 1e-7, 2000)
+    return ECM(objective).location_step(groups, objective.evaluate(zero), slopes, EXACT_STEP, 2000)
 
 
 def _slopes(objective: MultivariateObjective, groups: Shrinkage, wide: bool) -> tuple[Array, Array]:
