@@ -164,7 +164,7 @@ def _fold(result: Fit | Posterior, seed: int, test: Array) -> tuple[Array, list[
     used[rows] = False
     spec, held_out = replace(spec, used=used, fitted_rows=int(used.sum())), spec.table.take(rows)
     if isinstance(result, Fit):
-        objective = objectives.build(spec, result.options.standardize)
+        objective = objectives.build(spec, result.options.coordinates)
         found = optimize.estimate(objective, replace(result.options, n_jobs=1))
         return (
             found.objective.held_out(found.params, held_out)[0],

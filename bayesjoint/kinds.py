@@ -14,6 +14,7 @@ FEATURES = {
     "membership": ("`membership`", "membership has no meaning for one component."),
     "indicators": ("`indicators=True`", "indicators=True has no meaning for one component."),
     "tau_precision": ("`tau_precision`", "tau_precision has no meaning with one response."),
+    "ridge": ("The ridge", "ridge has no meaning with {kind}."),
     "lqa": ('`solver="lqa"`', "solver='lqa' has no meaning with {kind}, which use ECM."),
     "approximate": (
         '`solver="approximate"`',
@@ -74,13 +75,13 @@ JOINT = Kind(
     "joint",
     "One response",
     "one response",
-    _always("scale skew lqa validation psis") | {"cp": ("normal", "constant scale")},
+    _always("scale skew ridge lqa validation psis") | {"cp": ("normal", "constant scale")},
 )
 MIXTURE = Kind(
     "mixture",
     "Mixture",
     "a mixture",
-    _always("scale skew gate membership indicators lqa psis"),
+    _always("scale skew gate membership indicators ridge lqa psis"),
     leading=("component",),
     dims={"gate": ("gate_term",), "weights": ()},
 )
@@ -96,7 +97,7 @@ MULTIVARIATE = Kind(
     },
     held=("nu",),
 )
-KERNEL = Kind("kernel", "Kernel", "family 'kernel'", _always("lqa validation"))
+KERNEL = Kind("kernel", "Kernel", "family 'kernel'", _always("ridge lqa validation"))
 KINDS = (JOINT, MIXTURE, MULTIVARIATE, KERNEL)
 
 

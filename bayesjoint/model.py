@@ -13,9 +13,9 @@ from bayesjoint.arrays import Seed
 from bayesjoint.bayes.blocks import ModelPrior, PriorLike, resolve
 from bayesjoint.bayes.draws import Draws
 from bayesjoint.data.frames import Data
+from bayesjoint.data.scaling import Coordinates
 from bayesjoint.errors import DataWarning, SamplingWarning, check_count, closest, printable, warn
 from bayesjoint.families import Family
-from bayesjoint.inference.covariance import standard_errors
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.options import Options, as_penalty, as_tau
 from bayesjoint.optimize.penalties import SCAD, Penalty
@@ -76,8 +76,8 @@ class Model:
     ) -> None:
         formulas = {"formula": formula, "scale": scale, "skew": skew, "gate": gate}
         self.spec = specify(formulas, data, family, nu, components, weights, missing)
-        self._built: dict[bool, Objective] = {}
-        self._objective(True)  # so that bad data are refused here
+        self._built: dict[Coordinates, Objective] = {}
+        self._objective("canonical")  # so that bad data are refused here
 
     @classmethod
     def _of(cls, spec: Spec) -> Self:
@@ -94,10 +94,14 @@ class Model:
             "\n".join([*self.spec.describe(), "Default priors, on the standardised scale:", *words])
         )
 
-    def _objective(self, standardize: bool) -> Objective:
-        if standardize not in self._built:
-            self._built = {standardize: objectives.build(self.spec, standardize)}
-        return self._built[standardize]
+    def _objective(self, coordinates: Coordinates) -> Objective:
+        if coordinates == "canonical" and not any(
+            d.has_codings for d in self.spec.designs.values()
+        ):
+            coordinates = "standardised"  # they are the same, so one design serves both
+        if coordinates not in self._built:
+            self._built = {coordinates: objectives.build(self.spec, coordinates)}
+        return self._built[coordinates]
 
     def _keep(self, keep: str | Iterable[str]) -> tuple[str, ...]:
         keep = (keep,) if isinstance(keep, str) else tuple(keep)
@@ -121,6 +125,7 @@ class Model:
         select: str | None = None,
         adaptive: bool = True,
         standardize: bool = True,
+        ridge: float | str = "auto",
         keep: str | Iterable[str] = (),
         solver: str = "newton",
         folds: int = 5,
@@ -146,6 +151,11 @@ class Model:
         standardize : bool, default True
             Whether θ_j is measured per standard deviation of its column and, in the location, in
             error standard deviations. Results are in the user's units either way.
+        ridge : "auto" or float, default "auto"
+            A normal prior on each part's slopes, with its variance estimated from the data. It
+            acts in a penalised, adaptive, standardised Newton fit of one response. A number
+            fixes the prior's precision. With 0 the objective is the one above, for the columns
+            as they were coded.
         keep : str or list of str
             Terms not to penalise: ``"x"`` in every part, or ``"scale.x"`` in one.
         solver : {"newton", "lqa", "approximate"}, default "newton"
@@ -170,6 +180,7 @@ class Model:
             select=select,
             adaptive=bool(adaptive),
             standardize=bool(standardize),
+            ridge=ridge,
             keep=self._keep(keep),
             solver=solver,
             seed=_as_int(seed),
@@ -177,13 +188,9 @@ class Model:
             folds=folds,
             validation=None if validation is None else self.spec.rows(validation, True)[0],
         )
-        objective = self._objective(options.standardize)
+        objective = self._objective(options.coordinates)
         _warn_dropped(objective)
-        estimate = optimize.estimate(objective, options)
-        fit = Fit.of(estimate, standard_errors(estimate), options)
-        for note in fit.notes:
-            warn(note)
-        return fit
+        return Fit.of(optimize.estimate(objective, options), options)
 
     def _prior(self, prior: PriorLike, keep: str | Iterable[str] = ()) -> ModelPrior:
         return resolve(prior, self.spec, self._keep(keep))
@@ -198,7 +205,7 @@ class Model:
         """Build the PyMC model on the objective that the prior belongs to."""
         from bayesjoint.bayes import graph
 
-        objective = self._objective(prior.standardize)
+        objective = self._objective(prior.coordinates)
         if prior.model not in (None, objective.identity):
             raise ValueError("This prior comes from a fit of a different model, or of other data.")
         if not objective.size:

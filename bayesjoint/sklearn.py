@@ -35,7 +35,7 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         default the location uses every column and the others none.
     family, nu, components
         As for `Model`.
-    penalty, tau, select, adaptive, standardize, keep, solver
+    penalty, tau, select, adaptive, standardize, ridge, keep, solver
         As for `Model.fit`.
     random_state : int, default 0
 
@@ -59,6 +59,7 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         select: str | None = None,
         adaptive: bool = True,
         standardize: bool = True,
+        ridge: float | str = "auto",
         keep: Any = (),
         solver: str = "newton",
         random_state: Any = 0,
@@ -67,7 +68,7 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         self.location, self.scale, self.skew, self.gate = location, scale, skew, gate
         self.penalty, self.tau, self.select, self.keep = penalty, tau, select, keep
         self.adaptive, self.standardize, self.solver = adaptive, standardize, solver
-        self.random_state = random_state
+        self.ridge, self.random_state = ridge, random_state
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -138,7 +139,7 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         model = Model(
             f"{' + '.join(self._responses)} ~ {self.location}", frame, weights=weights, **parts
         )
-        names = ("penalty", "tau", "select", "adaptive", "standardize", "keep", "solver")
+        names = ("penalty", "tau", "select", "adaptive", "standardize", "ridge", "keep", "solver")
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
             seed = seed.randint(2**31)

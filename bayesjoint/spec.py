@@ -1,6 +1,6 @@
 """What a model says: its family, its formulas, and the rows it is fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,9 @@ from bayesjoint.data.frames import Data, as_frame
 from bayesjoint.data.table import Table
 from bayesjoint.families import FAMILIES, Family
 from bayesjoint.families.parameters import GATE, PRECISION, Parameter
+from bayesjoint.terms import ranges
 from bayesjoint.terms.design import Design
+from bayesjoint.terms.ranges import Ranges
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,10 @@ class Spec(Statement):
         Marks the input rows that are complete and have a positive weight.
     fitted_rows, total_weight
         How many those are, and the sum of their weights.
+    indexed : bool
+        Whether the table's index is the user's.
+    summaries : dict
+        `ranges` and `sds`, in a model that was saved without its rows.
     """
 
     response: Design
@@ -63,6 +69,23 @@ class Spec(Statement):
     used: Array
     fitted_rows: int
     total_weight: float
+    indexed: bool = False
+    summaries: dict[str, Ranges] = field(default_factory=dict)
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        """The range of the fitted rows in each numeric factor."""
+        if not len(self.table):
+            return self.summaries.get("ranges", {})
+        return ranges.learn(self.designs.values(), self.training()[0])
+
+    @cached_property
+    def sds(self) -> dict[str, list[float]]:
+        """The sd of each column in each part, and of each response."""
+        if self.summaries:
+            return self.summaries["sds"]
+        table, designs = self.training()[0], {"response": self.response} | self.designs
+        return {part: design.matrix(table).std(axis=1).tolist() for part, design in designs.items()}
 
     @cached_property
     def kind(self) -> kinds.Kind:

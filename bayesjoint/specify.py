@@ -1,6 +1,7 @@
 """Check the arguments of a model against each other and against the data."""
 
 import re
+from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -52,7 +53,7 @@ def specify(
     _warn_of_counters(table, everything)
     _warn_of_booleans(frame, [f for part, f in parsed.formulas.items() if part != "response"])
     _report_missing(table, w, missing)
-    return learn(statement, parsed, table, w)
+    return replace(learn(statement, parsed, table, w), indexed=has_index(data))
 
 
 class Parsed(NamedTuple):

@@ -39,7 +39,7 @@ def trial(rng, family):
         y=rng.lognormal(0, 0.5, ROWS)
     )
     model = bj.Model("y ~ a + b", data, family, scale="c", skew="a" if "skew" in family else "1")
-    objective = copy.copy(model._objective(True))
+    objective = copy.copy(model._objective("standardised"))
     truth = np.concatenate([from_prior(rng, block) for block in objective.layout.blocks])
     objective.y = objective.predictor.predictive(
         objective.params(truth[None]), objective.table

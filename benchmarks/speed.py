@@ -143,7 +143,7 @@ def papers():
     yield work, timed(lambda: skew_normal_mixture.model(data).fit())[0], "", "", ""
 
     def one_start():
-        mixture = bj.Model(f"y ~ {X}", data, components=2)._objective(True)
+        mixture = bj.Model(f"y ~ {X}", data, components=2)._objective("standardised")
         free, labels = Shrinkage.over(mixture, None, ()), (data["y"] > data["y"].median()).values
         start = starts._from_partition(mixture, labels, np.ones(mixture.size, bool))
         return -mixture.n * em.climb(mixture, free, start, 1e-9).cost
@@ -208,7 +208,10 @@ def million():
         return bj.Model(f"y ~ {X}", rows, "skew_t_normal", scale=Z, skew=W, nu=5)
 
     model(data[:20_000]).fit(None)
-    (seconds, busy, peak), joint = with_memory(lambda: model().fit(None)), model()._objective(True)
+    (seconds, busy, peak), joint = (
+        with_memory(lambda: model().fit(None)),
+        model()._objective("standardised"),
+    )
     arguments = joint.arguments(np.full(27, 0.1), slice(0, len(data)))
     unit = timed(lambda: (joint.model.derivatives(arguments), gram(joint.x, joint.w)))[0]
     work = "Skew-t-normal, n = 1,000,000, 27 coefficients"

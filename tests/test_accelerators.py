@@ -83,8 +83,8 @@ def test_the_weak_ridge_and_the_penalty_agree_with_the_priors_graph(data):
     with quiet(bj.FitWarning):
         fit = model.fit("lasso", tau=0.01, adaptive=False)
     assert fit.weak_penalty
-    objective, pymc = model._objective(True), model.to_pymc(fit.prior)
-    shrinkage = Shrinkage.over(objective, bj.Lasso(), ()).with_ridge(objective).times(0.01)
+    objective, pymc = model._objective("standardised"), model.to_pymc(fit.prior)
+    shrinkage = Shrinkage.over(objective, bj.Lasso(), ()).with_weak_penalty(objective).times(0.01)
     theta = generator(1).uniform(-0.3, 0.3, objective.size)
     at = {v.name: theta[s] for v, s in zip(pymc.value_vars, objective.layout.slices, strict=True)}
     logp, gradient = pymc.compile_fn([pymc.logp(), pymc.dlogp()], mode="FAST_COMPILE")(at)

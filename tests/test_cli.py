@@ -134,7 +134,7 @@ def test_advice_can_be_followed(run):
 def test_every_message_names_flags_that_exist(capsys):
     """Except those that need an argument which only Python has, or that name formula syntax."""
     python_only = (
-        r"solver=|adaptive=|indicators=|validation|fit\.prior|kind='quantile' needs|Only a"
+        r"solver=|adaptive=|indicators=|validation|cluster|fit\.prior|kind='quantile' needs|Only a"
     )
     for command in ("fit", "sample", "predict"):
         with pytest.raises(SystemExit):

@@ -23,6 +23,19 @@ def values(family):
     return [VALUES[name] for name in family.parameters]
 
 
+@pytest.mark.parametrize(("a", "b"), [(2, 0.1), (0.1, 0.1), (0.1, 2), (30, 5)])
+def test_mass_that_rounds_to_one_still_counts(a, b):
+    def beta(y, location, scale):
+        a, b = (pt.sigmoid(s * location) * pt.exp(-scale) for s in (1, -1))
+        log_constant = pt.gammaln(a + b) - pt.gammaln(a) - pt.gammaln(b)
+        return (a - 1) * pt.log(y) + (b - 1) * pt.log1p(-y) + log_constant
+
+    family, exact = Family(beta, support=UNIT), stats.beta(a, b)
+    at = np.log(a / b), -np.log(a + b)
+    assert_allclose([family.mean(*at), family.sd(*at)], [exact.mean(), exact.std()], rtol=1e-5)
+    assert_allclose(family.cdf([0.3, 0.99], *at), exact.cdf([0.3, 0.99]), atol=1e-5)
+
+
 def mp_t(z, nu):
     return (
         mp.gamma((nu + 1) / 2)

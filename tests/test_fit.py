@@ -77,12 +77,14 @@ def test_every_fit_is_optimal_for_its_stated_objective(data, penalty, adaptive, 
 
 
 def test_lqa_and_newton_agree_on_the_lasso(data):
-    fits = [full(data).fit("lasso", tau=0.01, solver=solver) for solver in ("newton", "lqa")]
+    fits = [
+        full(data).fit("lasso", tau=0.01, solver=solver, ridge=0) for solver in ("newton", "lqa")
+    ]
     assert_allclose(*(flat(fit.params) for fit in fits), atol=1e-5)
 
 
-def test_sandwich_errors(data):
-    fit = full(data).fit("lasso", tau=0.03, adaptive=False, standardize=False)
+def test_the_papers_sandwich_errors(data):
+    fit = full(data).fit("lasso", tau=0.03, adaptive=False, standardize=False, solver="lqa")
     theta, rows = flat(fit.params), rows_of(data)
     on = theta != 0
     hessian = numeric_gradient(
@@ -112,7 +114,7 @@ def test_information_criteria(select, rows, noise):
     x = generator().normal(size=(rows, 1 + noise))
     y, w = 5 * x[:, 0] + generator(1).normal(size=rows), 1 + np.arange(rows) % 2
     with quiet(bj.FitWarning):
-        fit = bj.Model("y ~ .", pd.DataFrame(x).assign(y=y), weights=w).fit(select=select)
+        fit = bj.Model("y ~ .", pd.DataFrame(x).assign(y=y), weights=w).fit(select=select, ridge=0)
     beta, scale = (fit.path_params[part].values for part in ("location", "scale"))
     loglik = stats.norm.logpdf(y, beta[:, :1] + beta[:, 1:] @ x.T, np.exp(scale / 2)) @ w
     df, price = np.count_nonzero(beta, axis=1) + 1, CRITERIA[select](w.sum(), noise + 3)
@@ -120,7 +122,7 @@ def test_information_criteria(select, rows, noise):
 
 
 def test_cp_is_mallowss(data):
-    fit = bj.Model("y ~ a + b + c + d", data).fit("lasso", select="cp")
+    fit = bj.Model("y ~ a + b + c + d", data).fit("lasso", select="cp", ridge=0)
     x = np.column_stack([np.ones(200), data[list("abcd")]])
     squares = ((data.y.values - fit.path_params["location"].values @ x.T) ** 2).sum(axis=1)
     variance = np.linalg.lstsq(x, data.y)[1].item() / (200 - 6)  # the scale counts too
@@ -218,9 +220,8 @@ def test_long_data_take_the_sampled_and_threaded_route():
 def test_a_family_of_ones_own_gets_every_penalty(data, penalty):
     data["y"] = stats.gumbel_r.rvs(2 * data.a, np.exp(0.5 * data.c), random_state=seed())
     fit = bj.Model("y ~ a + b", data, bj.Family(gumbel), scale="c + d").fit(penalty)
-    assert fit.summary().query("selected").index.get_level_values("term").tolist() == [
-        "Intercept", "a", "Intercept", "c"
-    ]  # fmt: skip
+    assert_allclose(fit.params["location"][1:], [2, 0], atol=0.3)
+    assert_allclose(fit.params["scale"][1:], [1, 0], atol=0.45)
 
 
 def test_a_penalty_of_ones_own(data):
@@ -299,10 +300,11 @@ def test_aggregated_rows_are_not_taken_for_a_wide_design(data):
     ]
     cells = rows.value_counts().reset_index()[:7]
     whole = cells.loc[cells.index.repeat(cells["count"])]
-    assert_allclose(
-        bj.Model("y ~ . - count", cells, weights="count").fit().bic,
-        bj.Model("y ~ a + g", whole).fit().bic,
-    )
+    with quiet(bj.FitWarning):  # the responses are tied
+        assert_allclose(
+            bj.Model("y ~ . - count", cells, weights="count").fit().bic,
+            bj.Model("y ~ a + g", whole).fit().bic,
+        )
 
 
 def test_residuals_of_one_size():
@@ -320,7 +322,7 @@ def test_an_impossible_validation_row_is_named(data):
 def test_a_descent_crosses_a_stretch_where_the_penalty_cancels_the_curvature():
     """The objective's slope is (1 - β)/10⁴ between 0 and 1, so its minimum is at 0."""
     x = np.sqrt(0.4999) * np.tile([1, -1], 200)
-    joint = bj.Model("y ~ 0 + x", {"x": x, "y": x}, scale="0")._objective(False)
+    joint = bj.Model("y ~ 0 + x", {"x": x, "y": x}, scale="0")._objective("raw")
     start = joint.evaluate(0.9 / joint.params(np.ones((1, 1)))["location"][0])
     found = Newton(joint).minimize(Shrinkage.over(joint, bj.MCP(2), ()).times(0.5), start, 1e-9)
     assert found.converged

@@ -68,7 +68,8 @@ def cases():
         yield f"kernel {intercept}", KERNEL | {"family": family}, {"penalty": None}
 
 
-CASES = {name: (model, options) for name, model, options in cases()}
+CASES = {name: (model, options | {"ridge": 0}) for name, model, options in cases()}
+CASES |= {f"{kind} default": (model, {}) for kind, model in KINDS.items()}
 
 
 def answer(name, rows):

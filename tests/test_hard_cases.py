@@ -57,8 +57,8 @@ def test_no_finite_maximum(family):
 )
 def test_light_tails(data, formula, family, limit):
     data[["y", "other"]] = generator().beta(2, 3, (200, 2))
-    with pytest.warns(bj.FitWarning, match="nu is at its upper bound"):
-        fit = bj.Model(formula, data, family).fit(None)
+    fit = bj.Model(formula, data, family).fit(None)
+    assert "nu is at its upper bound" in fit.text(notes=False)
     assert fit.converged
     assert_allclose(fit.loglik, bj.Model(formula, data, limit).fit(None).loglik, atol=1e-3)
 

@@ -159,11 +159,12 @@ def test_sandwich_errors_of_long_weighted_data():
         return row_logliks(frame, t, "skew_normal")
 
     assert_allclose(fit.loglik, w @ rows(theta))
-    tau = 0.02 * np.concatenate([[0] * 3, [1] * 9, [0, 1, 1, 0, 1, 0], [0] * 3])
     hessian = numeric_hessian(lambda t: w @ rows(t), theta)[np.ix_(on, on)]
-    bread = np.linalg.inv(np.diag(n * tau[on] / np.abs(theta[on])) - hessian)
+    bread = np.linalg.inv(-hessian)
     meat = n * np.cov(numeric_gradient(rows, theta)[on], ddof=0, fweights=w)
-    assert_allclose(vector(fit.se)[on], np.sqrt(np.diag(bread @ meat @ bread)), rtol=2e-3)
+    assert_allclose(vector(fit.se)[on], np.sqrt(np.diag(bread)), rtol=2e-3)
+    sandwich = vector(fit.with_errors("sandwich").se)[on]
+    assert_allclose(sandwich, np.sqrt(np.diag(bread @ meat @ bread)), rtol=2e-3)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -186,7 +187,7 @@ def test_penalised_fits_are_optimal(family, penalty):
 def test_each_plain_cycle_raises_the_penalised_likelihood(family):
     """No extrapolation, no line search, and the objective from SciPy."""
     frame, nu = simulate(60), 6 if family.endswith("_t") else None
-    objective = bj.Model(FORMULA, frame, family, nu=nu)._objective(False)
+    objective = bj.Model(FORMULA, frame, family, nu=nu)._objective("raw")
     problem = Problem.of(objective, Options(bj.Lasso(), **PLAIN))
     shrinkage = replace(problem.shrinkage(0.1, 0.05), ridge=np.zeros(objective.size))
     rates = np.concatenate([[0] * 3, [0.1] * 9, 0.05 * np.array([0, 1, 1, 0, 1, 0])])
@@ -238,7 +239,7 @@ def test_a_choice_spoilt_by_near_copies_warns():
 
 
 def test_the_e_step_is_the_conditional_expectation():
-    objective = bj.Model(FORMULA, simulate(), "skew_t", nu=5)._objective(True)
+    objective = bj.Model(FORMULA, simulate(), "skew_t", nu=5)._objective("standardised")
     theta = Problem.of(objective, Options(None)).pilot.start
     rows, (_, precision, skew) = objective.evaluate(theta).saved, objective.layout.split(theta)
     r = rows.residuals[:, 0]

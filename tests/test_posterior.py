@@ -70,7 +70,7 @@ def test_the_lasso_fit_is_the_mode_of_its_prior(data, kind, standardize):
 @pytest.mark.parametrize("family", [*FAMILIES, bj.Family(gumbel)])
 def test_both_engines_have_one_likelihood(data, family, prior):
     model = bj.Model("y ~ a + g", data.assign(y=within(family, data.y)), family, scale="c")
-    objective = model._objective(True)
+    objective = model._objective("canonical")
     theta = generator().uniform(0.1, 0.5, objective.size)
     pymc = model.to_pymc(prior)
     loglik, theta = evaluate(
@@ -166,7 +166,7 @@ def test_doubts_are_worded(post, data):
     assert all(
         any(words in str(w.message) for w in caught) for words in ("diverged", "effective sample")
     )
-    objective = model._objective(True)
+    objective = model._objective("canonical")
     theta = generator().normal(size=(4, 500, 7))
     theta[:, :, -1] += [[3], [3], [-3], [-3]]
     split = Draws(objective, theta, post.idata["sample_stats"].to_dataset(), post.settings)
@@ -213,7 +213,7 @@ def test_explicit_indicators_sum_to_the_marginal_model():
 
 
 def test_relabelling_undoes_any_permutation(data):
-    mixture = bj.Model("y ~ a", data, components=3, gate="b")._objective(True)
+    mixture = bj.Model("y ~ a", data, components=3, gate="b")._objective("canonical")
     rng = generator()
     centre = rng.normal(size=mixture.size)
     draws = centre + 0.05 * rng.normal(size=(200, mixture.size))

@@ -195,7 +195,7 @@ def test_an_old_files_theta_still_means_the_same(kind):
     for name, value in fit.objective.params(fit.objective_terms["theta"][None]).items():
         assert_allclose(value[0], fit.params[name], rtol=1e-9, atol=1e-12)
     with quiet():
-        again = model.fit(fit.options.penalty)
+        again = model.fit(fit.options.penalty, ridge=0)
         table = bj.compare({"old": fit, "new": again}, folds=2)
     assert_allclose(table.loc["old", "elpd"], table.loc["new", "elpd"])
     assert np.isfinite(table["elpd"]).all()

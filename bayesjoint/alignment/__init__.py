@@ -100,7 +100,7 @@ def skew_alignment_test(
             raise ValueError(f"location must be {p} finite numbers, one for each variable.")
     formulas = {"formula": ". ~ 1", "scale": "1", "skew": "1", "gate": "1"}
     spec = specify(formulas, frame, "skew_normal", None, 1, None, "drop")
-    objective = MultivariateObjective(spec, *spec.training())
+    objective = MultivariateObjective(spec, *spec.training(), "standardised")
     parametrise = givens if parametrization == "givens" else cholesky
     with one_blas_thread(), np.errstate(all="ignore"):
         profile = Profile(objective.y, location)

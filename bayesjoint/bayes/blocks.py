@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.bayes.priors import PRIORS, Laplace, Prior, Shrunk
+from bayesjoint.data.scaling import Coordinates
 from bayesjoint.errors import check_choice
 from bayesjoint.families.parameters import PRECISION
 from bayesjoint.objectives.layout import Block
@@ -46,7 +47,7 @@ class ModelPrior(ABC):
 
     Attributes
     ----------
-    keep, standardize
+    keep, coordinates
         The terms that are not shrunk, and the units of θ.
     theta : ndarray or None
         Where chains start, if the prior knows.
@@ -55,7 +56,7 @@ class ModelPrior(ABC):
     """
 
     keep: tuple[str, ...]
-    standardize: bool
+    coordinates: Coordinates
     theta: Array | None
     model: Hashable
     target_accept: float
@@ -77,7 +78,7 @@ class ModelPrior(ABC):
 class ByPart(ModelPrior):
     """A shrinkage prior for each part, and the parameters' own priors for what is not shrunk."""
 
-    standardize, theta, model = True, None, None
+    coordinates, theta, model = "canonical", None, None
 
     def __init__(self, priors: dict[str, Prior], keep: tuple[str, ...]) -> None:
         self.priors, self.keep = priors, keep
@@ -160,7 +161,7 @@ class LassoPrior(ModelPrior):
     ridge: Array
     linear: Array
     theta: Array = field()
-    standardize: bool = field()
+    coordinates: Coordinates = field()
     model: Hashable = field()
     held: tuple[str, ...] = ()
     keep: tuple[str, ...] = ()
@@ -168,6 +169,16 @@ class LassoPrior(ModelPrior):
 
     def __repr__(self) -> str:
         return "Laplace(the rates of a lasso fit)"
+
+    @property
+    def tilt(self) -> Array:
+        """Another name for `linear`."""
+        return self.linear
+
+    @property
+    def standardize(self) -> bool:
+        """Whether θ is standardised."""
+        return self.coordinates != "raw"
 
     @property
     def arguments(self) -> dict[str, object]:

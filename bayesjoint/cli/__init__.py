@@ -78,6 +78,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--tau", type=float, help="fix the penalty's size; by default it is tuned")
     add("--tau-precision", type=float, metavar="TAU", help="the same, for several responses")
     add("--select", choices=["bic", "aic", "ebic", "gic", "cv", "cp"], help="the tuning criterion")
+    add(
+        "--ridge", type=float, metavar="K", help="the slopes' prior precision; by default estimated"
+    )
     _add_model(fit)
     sample = command("sample", "draw from the posterior")
     add = sample.add_argument_group("sampler").add_argument
@@ -106,8 +109,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     from bayesjoint.cli import commands
     from bayesjoint.errors import BayesjointWarning, printable
 
+    shown = set()
+
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if not isinstance(message, DeprecationWarning | FutureWarning):  # those are for programmers
+        for_programmers = isinstance(message, DeprecationWarning | FutureWarning)
+        if not for_programmers and str(message) not in shown:
+            shown.add(str(message))
             print(printable(f"warning: {commands.in_flags(str(message))}"), file=sys.stderr)
 
     try:

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 import bayesjoint as bj
-from bayesjoint.errors import printable
+from bayesjoint.errors import Remark, printable
 
 #: The library's advice, and what it is on the command line.
 _ADVICE = {
@@ -80,9 +80,10 @@ def fit(arguments: Namespace) -> None:
     result = _model(arguments).fit(
         None if arguments.penalty == "none" else arguments.penalty,
         seed=arguments.seed or 0,
+        ridge="auto" if arguments.ridge is None else arguments.ridge,
         **{key: getattr(arguments, key) for key in ("tau", "tau_precision", "select", "keep")},
     )
-    facts = ("loglik", "bic", "df", "tau", "tau_precision", "converged", "weak_penalty")
+    facts = ("loglik", "aic", "bic", "df", "tau", "tau_precision", "converged", "weak_penalty")
     _report(result, result.summary(), {key: getattr(result, key) for key in facts}, arguments)
 
 
@@ -103,7 +104,7 @@ def _report(result: Any, table: pd.DataFrame, facts: dict[str, Any], arguments: 
         rows = table.reset_index().astype(object)
         coefficients = rows.where(rows.notna(), None).to_dict("records")
         about = {"n": result.n, "family": result.spec.family.name, **facts}
-        notes = [in_flags(note) for note in result.notes]
+        notes = [in_flags(note) for note in result.notes if not isinstance(note, Remark)]
         print(json.dumps(about | {"coefficients": coefficients, "warnings": notes}, indent=1))
     else:
         print(result.text(notes=False, most_rows=None))

@@ -2,6 +2,7 @@
 
 import ast
 import operator
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Any, Self
@@ -63,6 +64,10 @@ class Factor(str):
         if self.code is None:
             return [self.label]
         return [node.id for node in self._nodes() if isinstance(node, ast.Name)]
+
+    def powers(self) -> Counter[str]:
+        """Count each column's power in a product such as ``I(x**2 * z)``, or else just itself."""
+        return (self.function == "I" and _powers(self.code)) or Counter([self.label])
 
     def calls(self, function: str) -> list["Factor"]:
         """List the calls of one function, at any depth."""
@@ -129,6 +134,19 @@ def _operator(node: ast.expr) -> type | None:
     match node:
         case ast.BinOp(op=op) | ast.UnaryOp(op) | ast.BoolOp(op) | ast.Compare(ops=[op]):
             return type(op)
+    return None
+
+
+def _powers(node: ast.expr | None) -> Counter[str] | None:
+    match node:
+        case ast.Name(name):
+            return Counter([name])
+        case ast.Call(args=[inner]) if _callee(node) == "I":
+            return _powers(inner)
+        case ast.BinOp(left, ast.Mult(), right) if (a := _powers(left)) and (b := _powers(right)):
+            return a + b
+        case ast.BinOp(left, ast.Pow(), ast.Constant(int() as k)) if k and (a := _powers(left)):
+            return Counter({name: k * power for name, power in a.items()})
     return None
 
 

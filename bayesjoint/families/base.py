@@ -1,6 +1,7 @@
 """A family: one log-density graph, and everything that follows from it."""
 
 import inspect
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -18,6 +19,8 @@ from bayesjoint.families import numerics
 from bayesjoint.families.parameters import LOG, PARAMETERS, Parameter
 from bayesjoint.families.supports import POSITIVE, REAL, Support
 from bayesjoint.parallel import over_rows
+
+_QUADRATURE_ERROR = 1e-8
 
 
 class Family:
@@ -230,10 +233,20 @@ class Family:
         lost = (np.isnan(log_mass) | self.support.excludes(y)) & ~np.isnan(width)
         return y, np.where(lost, -np.inf, log_mass)
 
+    def _mass_at_top(self, *values: Array) -> Array:
+        """Return the probability of values so near a finite upper end that they round to it."""
+        if math.isinf(self.support.high):
+            return np.zeros(len(values[0]))
+        sides = [self._log_mass(values[0], side, list(values))[1] for side in (-1.0, 1.0)]
+        missing = 1 - np.exp(sides).sum(axis=(0, 2))
+        return np.where(np.abs(missing) > _QUADRATURE_ERROR, missing, 0.0)
+
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
         # Integrating away from the location never crosses the cliff of a strongly skewed density.
         start = self.support.link.forward(y)
         side = np.where(start <= values[0], -1.0, 1.0)
+        if math.isfinite(self.support.high):  # mass that rounds to the top cannot be integrated
+            side = np.where(integrate_rows(self._mass_at_top, *values) != 0, -1.0, side)
 
         def tail(start: Array, side: Array, *values: Array) -> Array:
             return numerics.log_sum(self._log_mass(start, side, list(values))[1], axis=1)
@@ -258,10 +271,13 @@ class Family:
                 y, log_mass = self._log_mass(values[0], side, list(values))
                 terms = np.where(log_mass > -700, (y - centre) ** power * np.exp(log_mass), 0.0)
                 total, farthest = total + terms.sum(axis=1), farthest + np.abs(terms[:, -1])
+            if (at_top := self._mass_at_top(*values)).any():
+                total += at_top * (self.support.high - centre[:, 0]) ** power
             # Mass that is still arriving at the last node means that the integral diverges.
             return np.where(farthest > 1e-6 * np.exp(power * values[1][:, 0] / 2), np.nan, total)
 
-        mean = values[0] + integrate_rows(partial(moment, 1), values[0], *values)
+        centre = self.support.link.inverse(values[0])
+        mean = centre + integrate_rows(partial(moment, 1), centre, *values)
         sd = np.sqrt(integrate_rows(partial(moment, 2), mean, *values))
         return mean, np.where(np.isnan(sd) & ~np.isnan(sum(values)), np.inf, sd)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -56,6 +56,23 @@ LOGIT = Link(_logit, _expit, _log_expit_slope)
 
 
 @dataclass(frozen=True)
+class Slopes:
+    """The sd of the default fit's prior on a part's slopes, which is estimated.
+
+    Attributes
+    ----------
+    sd : float
+        The centre of its hyperprior.
+    start, most : float
+        Its value while maxima are searched for, and the most that it can become.
+    """
+
+    sd: float = 0.5
+    start: float = 0.5
+    most: float = 5.0
+
+
+@dataclass(frozen=True)
 class Parameter:
     """One part of a model. Its numbers are for standardised coefficients.
 
@@ -71,6 +88,8 @@ class Parameter:
         Where a scalar's search starts, and the range within which its chains do.
     prior_sd, prior_gamma
         The normal prior of coefficients that are not shrunk; a scalar's gamma shape and rate.
+    slopes : Slopes
+        The same for the default fit.
     runaway, collapse : float
         A coefficient beyond ±`runaway`, or an intercept below `collapse`, is going to infinity.
     ridge, ridge_text
@@ -88,6 +107,7 @@ class Parameter:
     sampler_starts: tuple[float, float] = (-math.inf, math.inf)
     prior_sd: float | None = None
     prior_gamma: tuple[float, float] = (1.0, 1.0)
+    slopes: Slopes = field(default_factory=Slopes)
     runaway: float = math.inf
     collapse: float = -math.inf
     ridge: tuple[float, float] = (0.0, 0.0)
@@ -100,10 +120,11 @@ class Parameter:
         return self.link.forward(np.array(self.bounds))
 
 
-LOCATION = Parameter("location", prior_sd=5.0)
+LOCATION = Parameter("location", prior_sd=5.0, slopes=Slopes(start=10.0, most=math.inf))
 SCALE = Parameter(
     "scale",
     prior_sd=3.0,
+    slopes=Slopes(sd=0.3, most=2.0),  # 0.3 changes σ by 16% for each sd of a column
     runaway=100.0,
     collapse=-50.0,  # σ is then at the rounding error of y
     ridge=(0.0, 1.0),
@@ -131,7 +152,12 @@ NU = Parameter(
     prior_gamma=(2.0, 0.1),  # Juárez and Steel (2010)
 )
 GATE = Parameter(
-    "gate", prior_sd=1.5, runaway=100.0, ridge=(0.0, 0.16), ridge_text="0.08 δ² on gate slopes"
+    "gate",
+    prior_sd=1.5,
+    slopes=Slopes(sd=1.0, start=1.0),
+    runaway=100.0,
+    ridge=(0.0, 0.16),
+    ridge_text="0.08 δ² on gate slopes",
 )
 PRECISION = Parameter("precision")
 

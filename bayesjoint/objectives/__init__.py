@@ -1,6 +1,7 @@
 """Each kind of model as a loss in θ, with its graph and its predictions."""
 
 from bayesjoint import kinds
+from bayesjoint.data.scaling import Coordinates
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.kde.objective import KernelObjective
 from bayesjoint.objectives.multivariate.objective import MultivariateObjective
@@ -16,9 +17,9 @@ _OBJECTIVES: dict[kinds.Kind, type[Objective]] = {
 }
 
 
-def build(spec: Spec, standardize: bool) -> Objective:
+def build(spec: Spec, coordinates: Coordinates) -> Objective:
     """Return the objective of a model on its training rows."""
-    return _OBJECTIVES[spec.kind](spec, *spec.training(), standardize)
+    return _OBJECTIVES[spec.kind](spec, *spec.training(), coordinates)
 
 
 def predictor(spec: Spec) -> Predictor:

@@ -1,7 +1,7 @@
 """What every kind of model offers to the two engines."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from bayesjoint.arrays import Array, Params, Tensor
 from bayesjoint.data import scaling
+from bayesjoint.data.scaling import Coordinates
 from bayesjoint.data.table import Table
+from bayesjoint.data.ties import Ties
 from bayesjoint.errors import ExactFitError, listing
 from bayesjoint.families.parameters import Parameter
 from bayesjoint.objectives.layout import Block, Layout
@@ -63,9 +65,11 @@ class Objective(ABC):
     predictor_type: ClassVar[type[Predictor]] = Predictor
     #: Whether the Hessian estimates the scores' covariance, as it does for a true likelihood.
     information_equality = True
+    #: Those of a single response.
+    ties: Ties | None = None
 
-    def __init__(self, spec: Spec, table: Table, w: Array, standardize: bool = True) -> None:
-        self.spec, self.table, self.w, self.standardize = spec, table, w, standardize
+    def __init__(self, spec: Spec, table: Table, w: Array, coordinates: Coordinates) -> None:
+        self.spec, self.table, self.w, self.coordinates = spec, table, w, coordinates
         self.family, self.n = spec.family, float(w.sum())
         self.dropped: list[str] = []
         self.constants: dict[str, float] = {}
@@ -83,7 +87,16 @@ class Objective(ABC):
 
     def refit_on(self, rows: Array) -> Self:
         """Return the same model as if it had been given these rows alone."""
-        return type(self)(self.spec, self.table.take(rows), self.w[rows], self.standardize)
+        return type(self)(self.spec, self.table.take(rows), self.w[rows], self.coordinates)
+
+    def as_fitted(self, constants: Mapping[str, float], theta: Array, penalised: bool) -> Self:
+        """Return the objective with whatever was fixed before a fit solved for this θ."""
+        return self
+
+    @property
+    def about_ties(self) -> str:
+        """A sentence to add to a message about something that ties can cause, if there are any."""
+        return f" Note that {self.ties}." if self.ties else ""
 
     @property
     def size(self) -> int:
@@ -112,8 +125,17 @@ class Objective(ABC):
         """Return the loss's second derivatives in these entries of θ, which must be in order."""
 
     @abstractmethod
+    def _scores(self, point: Point, index: Array) -> Array:
+        """Return `scores`, but for a constant in each entry."""
+
+    def scores(self, point: Point, index: Array) -> Array:
+        """Return the (entries, rows) scores in these entries of θ, less their means."""
+        found = self._scores(point, index)
+        return found - (found @ self.w / self.n)[:, None]
+
     def score_covariance(self, point: Point, index: Array) -> Array:
         """Return the covariance of one row's score in these entries of θ."""
+        return scaling.gram(self.scores(point, index), self.w) / self.n
 
     @abstractmethod
     def graph_data(self) -> dict[str, Array]:
@@ -122,6 +144,10 @@ class Objective(ABC):
     @abstractmethod
     def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:
         """Return each row's log-likelihood as a PyTensor graph in the blocks of θ."""
+
+    def clearance(self, theta: Array) -> Array:
+        """Return how far each block's predictor stays above its floor, over all rows."""
+        return np.full(len(self.layout.blocks), np.inf)
 
     def observe(self, data: dict[str, Tensor], blocks: list[Tensor], indicators: bool) -> None:
         """Add the likelihood, as ``y``, to the current PyMC model."""
@@ -136,15 +162,12 @@ class Objective(ABC):
         """
         return self.layout.unpack(theta)
 
-    def errors(self, theta: Array, index: Array, root: Array) -> Params:
-        """Carry the covariance R'R of these entries of θ to the parameters, by the delta method."""
+    def deviations(self, theta: Array, index: Array, root: Array) -> Params:
+        """Carry a root of the covariance of these entries of θ to the parameters (delta method)."""
         steps = np.zeros((len(root), self.size))
         steps[:, index] = _DELTA * root
         above, below = self.params(theta + steps), self.params(theta - steps)
-        found = {
-            k: np.sqrt((((above[k] - below[k]) / (2 * _DELTA)) ** 2).sum(axis=0)) for k in above
-        }
-        return {name: np.where(value > 0, value, np.nan) for name, value in found.items()}
+        return {name: (above[name] - below[name]) / (2 * _DELTA) for name in above}
 
     def held_out(self, params: Params, table: Table) -> Array:
         """Return the (draws, rows) log-densities of other rows."""
@@ -156,19 +179,30 @@ class Objective(ABC):
         """Build one part's design, in `out` if given, and return its block and kept columns."""
         design = self.spec.designs[part.name]
         x = design.matrix(self.table, out)
-        found = scaling.standardise(x, self.w, design.term_of, design.intercept, self.standardize)
+        found = scaling.standardise(
+            x,
+            self.w,
+            design.term_of,
+            design.intercept,
+            self.coordinates,
+            design.margins,
+            design.spans_one,
+        )
         if dead := np.setdiff1d(np.arange(len(x)), found.live).tolist():
             self.dropped.append(f"{listing(design.labels[i] for i in dead)} in {part.name}")
         sparse = np.array([term.regulariser == "sparse" for term in design.terms], bool)
         term_of = np.where(sparse[design.term_of], design.term_of, -1)[found.live]
-        return Block(part, design.terms, term_of, found), x[: len(found.live)]
+        term_of[: found.intercept] = -1
+        block = Block(part, design.terms, term_of, found, margins=design.margins)
+        return block, x[: len(found.live)]
 
-    def _centre_and_sd(self, y: Array, label: str, shift_free: bool = False) -> tuple[float, float]:
+    def _centre_and_sd(
+        self, y: Array, label: str, intercept: bool, shift_free: bool = False
+    ) -> tuple[float, float]:
         """Return a robust centre and standard deviation of one response, less its offset."""
         if y.min() == y.max():
             raise ExactFitError(
                 f"The response {label!r} is constant, so its scale has no estimate."
             )
-        intercept = self.spec.designs["location"].intercept
         centre = scaling.quantile(y, self.w, 0.5) if intercept or shift_free else 0
         return centre * intercept, scaling.robust_sd(y - centre, self.w)

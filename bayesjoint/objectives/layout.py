@@ -1,8 +1,8 @@
 """Where each part lies in θ, and how θ maps to named parameters. It knows nothing of rows."""
 
 import copy
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Self
 
@@ -25,6 +25,10 @@ class Block:
     ----------
     term_of : ndarray
         For each coefficient, its place in `terms`, or -1 if it is never penalised.
+    margins : mapping
+        The terms that each term contains, by their places in `terms`.
+    floor : float
+        The least value of ``θ @ x`` in any row of a proper solution.
     """
 
     parameter: Parameter
@@ -33,6 +37,8 @@ class Block:
     scaling: Scaling
     stretch: float = 1.0
     shift: float = 0.0
+    margins: Mapping[int, list[int]] = field(default_factory=dict)
+    floor: float = -np.inf
 
     @classmethod
     def plain(cls, parameter: Parameter, unit: Array | None = None) -> Self:
@@ -63,8 +69,7 @@ class Block:
         """Map θ, along the last axis of an array or a graph, to the user's units."""
         if self.parameter.scalar:
             return self.parameter.link.inverse(theta[..., 0])
-        first = np.arange(self.scaling.width) == 0
-        return self.stretch * self.scaling.to_user(theta) + self.shift * first
+        return self.stretch * self.scaling.to_user(theta) + self.shift * self.scaling.constant
 
 
 class Layout:
@@ -109,6 +114,12 @@ class Layout:
         """Return the layout with a part's entries bounded above and below by this value."""
         other, held = copy.copy(self), self.part(name)
         other.lower, other.upper = (np.where(held, value, end) for end in (self.lower, self.upper))
+        return other
+
+    def at_least(self, name: str, value: float) -> Self:
+        """Return the layout with a part's lower bounds raised to this value."""
+        other = copy.copy(self)
+        other.lower = np.where(self.part(name), np.clip(value, self.lower, self.upper), self.lower)
         return other
 
     def unpack(self, theta: Tensor) -> dict[str, Tensor]:

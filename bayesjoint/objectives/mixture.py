@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,10 +12,8 @@ from bayesjoint.arrays import Array, Tensor, namespace, symmetric
 from bayesjoint.compile.jit import jit
 from bayesjoint.families.parameters import GATE
 from bayesjoint.objectives.layout import Block, Layout
+from bayesjoint.objectives.regression import SCALE_FLOOR
 from bayesjoint.objectives.row_models import Plain, RowModel
-
-#: The least geometric mean of a component's σ, as a share of the response's.
-SCALE_FLOOR = 1e-3
 
 
 class MixtureLayout(Layout):
@@ -25,7 +24,7 @@ class MixtureLayout(Layout):
         self.component, self.m = component, m
         self.gates = slice(m * component.size, self.size)
         if component.block("scale").scaling.intercept:
-            component.lower[component.at("scale").start] = 2 * math.log(SCALE_FLOOR)
+            component.lower[component.at("scale").start] = component.block("scale").floor
             self.lower[: self.gates.start] = np.tile(component.lower, m)
 
     def of_component(self, j: int) -> slice:
@@ -76,7 +75,11 @@ class Mixture(RowModel[MixtureLayout]):
 
     def layout(self, blocks: dict[str, Block]) -> MixtureLayout:
         """Repeat the component's blocks, and then the gate's."""
-        return MixtureLayout(self.component.layout(blocks), blocks["gate"], self.m)
+        # Without an intercept θ = 0 means σ = 1, which must not be under the floor.
+        unit = 1.0 if blocks["scale"].scaling.intercept else min(blocks["location"].stretch, 1.0)
+        scale = replace(blocks["scale"], floor=2 * math.log(SCALE_FLOOR * unit))
+        component = self.component.layout(blocks | {"scale": scale})
+        return MixtureLayout(component, blocks["gate"], self.m)
 
     def _graph_terms(self, y: Tensor, predictors: list[Tensor]) -> tuple[Tensor, Tensor]:
         """Return the (components, rows or 1) log-weights and (components, rows) log-densities."""

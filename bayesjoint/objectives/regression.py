@@ -9,9 +9,15 @@ import numpy as np
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.jit import jit
 from bayesjoint.data.scaling import gram
+from bayesjoint.data.ties import Ties
 from bayesjoint.families.parameters import Parameter
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.layout import Block, Layout
+
+#: The least σ in any row of a mixture's component, as a share of the response's.
+SCALE_FLOOR = 1e-3
+#: A σ under both that and this share of a tied response's resolution describes the ties alone.
+_TIED_FLOOR = 0.1
 
 
 class Regression(Objective):
@@ -48,15 +54,23 @@ class Regression(Objective):
                 offset = designs[part.name].offset(self.table)
             blocks[part.name], self.offsets[part.name] = block, offset
             self._columns[part.name], at = slice(at, at + block.size), at + block.size
+        self.ties = Ties.find(self.y, self.w)
         self.x, label = x[:at], self.spec.response.labels[0]
         centre, sd = self._centre_and_sd(
-            self.linked_y - self.offsets["location"], label, shift_free
+            self.linked_y - self.offsets["location"],
+            label,
+            blocks["location"].scaling.intercept,
+            shift_free,
         )
         self.x[self._columns["location"]] *= sd
         blocks["location"] = replace(blocks["location"], stretch=sd, shift=centre)
-        if "scale" in blocks and designs["scale"].intercept:
+        if "scale" in blocks and blocks["scale"].scaling.intercept:
             mean_offset = np.average(self.offsets["scale"] + 0 * self.w, weights=self.w)
             blocks["scale"] = replace(blocks["scale"], shift=2 * np.log(sd) - mean_offset)
+            if self.ties:
+                resolution = np.median(np.diff(np.unique(self.linked_y)))
+                least = min(_TIED_FLOOR * resolution / sd, SCALE_FLOOR)
+                blocks["scale"] = replace(blocks["scale"], floor=2 * np.log(least))
         self.offsets = {name: self.offsets[name] + block.shift for name, block in blocks.items()}
         return blocks
 
@@ -86,6 +100,14 @@ class Regression(Objective):
         out = np.empty((len(self.layout.blocks), len(self.w)))
         self.fill_predictors(theta, slice(0, len(self.w)), out)
         return out[self.layout.index(part)]
+
+    def clearance(self, theta: Array) -> Array:
+        """Return how far each block's predictor stays above its floor, over all rows."""
+        found = super().clearance(theta)
+        for k, (block, at) in enumerate(zip(self.layout.blocks, self.layout.slices, strict=True)):
+            if block.floor > -np.inf:
+                found[k] = (theta[at] @ self.design(block.name)).min() - block.floor
+        return found
 
     def squares(self, theta: Array) -> float:
         """Return the weighted sum of squared residuals about the location."""

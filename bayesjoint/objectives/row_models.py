@@ -49,6 +49,10 @@ class RowModel[L: Layout](ABC):
 
         pm.Potential("y", self.graph(y, predictors) * (1 if w is None else w))
 
+    def responsibilities(self, arguments: Array) -> Array:
+        """Return the (components, rows) probabilities of membership."""
+        return np.ones((1, arguments.shape[1]))
+
     def averages(
         self, layout: L, theta: Tensor, design: Callable[[str], Array], share: Array
     ) -> dict[str, Tensor]:

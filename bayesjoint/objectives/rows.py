@@ -1,7 +1,6 @@
 """The objective of any row model: its derivatives by the chain rule from those of one row."""
 
 import copy
-from collections.abc import Callable
 from functools import reduce
 from typing import Any, Self
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.jit import jit
-from bayesjoint.data.scaling import gram
+from bayesjoint.data.scaling import Coordinates
 from bayesjoint.data.table import Table
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.layout import Layout
@@ -27,9 +26,9 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression):
     model: M
 
     def __init__(
-        self, spec: Spec, table: Table, w: Array, standardize: bool = True, model: M | None = None
+        self, spec: Spec, table: Table, w: Array, coordinates: Coordinates, model: M | None = None
     ) -> None:
-        super().__init__(spec, table, w, standardize)
+        super().__init__(spec, table, w, coordinates)
         plain = Plain(spec.family, spec.fixed)
         own: Any = Mixture(plain, spec.components) if spec.components > 1 else plain
         self.model = model or own
@@ -43,13 +42,24 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression):
     def refit_on(self, rows: Array) -> Self:
         """Return the same row model as if it had been given these rows alone."""
         table, w = self.table.take(rows), self.w[rows]
-        return type(self)(self.spec, table, w, self.standardize, self.model)
+        return type(self)(self.spec, table, w, self.coordinates, self.model)
 
     def under[N: RowModel[Any], K: Layout](self, model: N, layout: K) -> "RowObjective[N, K]":
         """Return another row model's objective on the leading parts of the same designs."""
         other: Any = copy.copy(self)
         other.model, other.x = model, self.x[: self._columns[model.parts[-1].name].stop]
         other._arrange(layout)
+        return other
+
+    def bounded_for_ties(self) -> Self:
+        """Return the objective with ν at least 2s/(1 - s), where a share s of the rows is tied.
+
+        Below half that, the likelihood has no bound as σ → 0 (Fernández and Steel, 1999).
+        """
+        if not self.ties:
+            return self
+        other, share = copy.copy(self), self.ties.share
+        other.layout = self.layout.at_least("nu", np.log(2 * share / (1 - share)))
         return other
 
     def arguments(self, theta: Array, rows: slice) -> Array:
@@ -74,28 +84,24 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression):
         found = _averages(reduce(np.add, sums), self.n, owner, self._stretch, self._least_sd)
         return Point(theta, found[0], found[1], found[2], outputs)
 
-    def _over_outputs(self, point: Point, function: Callable[[slice, Array], Array]) -> Array:
-        step = point.saved[0].shape[1]
-        total = sum_over_rows(lambda at: function(at, point.saved[at.start // step]), len(self.w))
-        return total / self.n
-
     def hessian(self, point: Point, index: Array) -> Array:
         """Return the loss's second derivatives in these entries of θ, which must be in order."""
         source, owner, pairs = self.source[index], self.layout.owner[index], self.model.curvature
+        step = point.saved[0].shape[1]
 
-        def chunk(rows: slice, out: Array) -> Array:
+        def chunk(rows: slice) -> Array:
+            out = point.saved[rows.start // step]
             return _curvatures(self.x, source, owner, self.w, rows.start, out, pairs)
 
-        return -self._over_outputs(point, chunk)
+        return -sum_over_rows(chunk, len(self.w)) / self.n
 
-    def score_covariance(self, point: Point, index: Array) -> Array:
-        """Return the covariance of one row's score in these entries of θ."""
-        source, owner, mean = self.source[index], self.layout.owner[index], point.gradient[index]
+    def _scores(self, point: Point, index: Array) -> Array:
+        in_predictors = np.hstack([out[1 : 1 + len(self.layout.blocks)] for out in point.saved])
+        return self.x[self.source[index]] * in_predictors[self.layout.owner[index]]
 
-        def chunk(rows: slice, out: Array) -> Array:
-            return gram(self.x[source, rows] * out[1 + owner], self.w[rows])
-
-        return self._over_outputs(point, chunk) - np.outer(mean, mean)
+    def log_densities(self, point: Point) -> Array:
+        """Return each row's term of the log-likelihood."""
+        return np.concatenate([out[0] for out in point.saved])
 
     def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:
         """Return the row model's log-density at the predictors."""

@@ -1,10 +1,15 @@
 """The penalised maximum likelihood engine."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Objective
+from bayesjoint.optimize import doubts
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import RECIPES
+from bayesjoint.optimize.refit import refit
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.parallel import one_blas_thread
 
@@ -13,9 +18,20 @@ def estimate(objective: Objective, options: Options) -> Estimate:
     """Maximise the penalised likelihood, by the recipe for its kind."""
     for feature in options.features:
         objective.spec.require(feature, *["penalised"] * bool(options.penalty))
+    found = _run(objective, lambda: RECIPES[objective.spec.kind].fit(objective, options))
+    return refitted(found.objective, found.theta, found.active) if options.refit else found
+
+
+def refitted(objective: Objective, theta: Array, active: Array) -> Estimate:
+    """Maximise the likelihood in the `active` entries of θ."""
+    return _run(objective, lambda: refit(objective, theta, active))
+
+
+def _run(objective: Objective, solve: Callable[[], Estimate]) -> Estimate:
     objective.family.retrace()
     with one_blas_thread(), np.errstate(all="ignore"):
-        found = RECIPES[objective.spec.kind].fit(objective, options)
+        found = solve()
+        found.notes += doubts.fitted_distribution(found.objective, found.theta, found.params)
     if found.failed:
         found.notes.append(
             "The optimiser stopped before the optimality conditions held, so the estimates "

@@ -1,15 +1,18 @@
 """What the user asks of a fit."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesjoint import kinds
+from bayesjoint.data.scaling import Coordinates
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, check_count
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.penalties import PENALTIES, Penalty
+from bayesjoint.optimize.size import too_many_columns
 
 CRITERIA = ("bic", "aic", "ebic", "gic", "cv", "cp")
 
@@ -19,7 +22,7 @@ type Tau = float | list[float] | None
 
 @dataclass(frozen=True)
 class Options:
-    """The checked arguments of `Model.fit`."""
+    """The checked arguments of `Model.fit`, and whether `Fit.refit` is to follow it."""
 
     penalty: Penalty | None
     tau: Tau = None
@@ -33,6 +36,8 @@ class Options:
     n_jobs: int = 1
     folds: int = 5
     validation: Table | None = None
+    ridge: float | str = "auto"
+    refit: bool = False
 
     def __post_init__(self) -> None:
         if self.select is not None:
@@ -44,6 +49,24 @@ class Options:
                 raise ValueError(f"{name} has no meaning without a penalty.")
         if self.validation is not None and self.select not in (None, "cv", "cp"):
             raise ValueError(f"validation has no meaning with select={self.select!r}.")
+        is_number = isinstance(self.ridge, Real) and not isinstance(self.ridge, bool)
+        if not (0 <= float(self.ridge) < np.inf if is_number else self.ridge == "auto"):
+            raise ValueError(f"ridge must be 'auto' or a number, 0 or more, not {self.ridge!r}.")
+        if self.ridge not in (0, "auto") and not self.ridged:
+            raise ValueError(
+                "ridge has a meaning only in a penalised, adaptive, standardised Newton fit."
+            )
+
+    @property
+    def ridged(self) -> bool:
+        """Whether this is the default estimator, in which the ridge acts, and not a paper's."""
+        usual = self.adaptive and self.standardize and self.solver == "newton"
+        return usual and self.penalty is not None and self.ridge != 0
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """What θ is to measure."""
+        return "canonical" if self.ridged else "standardised" if self.standardize else "raw"
 
     @property
     def features(self) -> list[str]:
@@ -51,14 +74,18 @@ class Options:
         given = [
             name for name in ("tau_precision", "validation") if getattr(self, name) is not None
         ]
+        given += ["ridge"] * (self.ridge not in (0, "auto"))
         return [*given, *(name for name in (self.solver, self.select) if name in kinds.FEATURES)]
 
     def criterion(self, objective: Objective) -> str:
         """Name the criterion that tunes τ."""
         if self.validation is not None:
             return self.select or "cv"
-        outnumber_rows = objective.size // objective.y[0].size > len(objective.w)
-        return self.select or ("ebic" if outnumber_rows else "bic")
+        coefficients, rows = objective.size // objective.y[0].size, len(objective.w)
+        crowded = coefficients > rows
+        if self.ridged and objective.spec.kind.has("ridge"):
+            crowded |= too_many_columns(coefficients, rows, objective.n)
+        return self.select or ("ebic" if crowded else "bic")
 
 
 def as_penalty(penalty: str | Penalty | None) -> Penalty | None:

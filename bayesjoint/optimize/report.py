@@ -8,11 +8,10 @@ import pandas as pd
 
 from bayesjoint.arrays import Array, Params
 from bayesjoint.objectives.base import Objective
+from bayesjoint.optimize import doubts
 from bayesjoint.optimize.options import Tau
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import Solution, Status
-
-_AT_BOUND = 1e-3  # an estimate within this share of a bound is at it
 
 
 @dataclass
@@ -26,7 +25,8 @@ class Estimate:
     rates : ndarray
         For each entry of θ, n times the penalty's slope at zero in its group's norm.
     ridge, linear : ndarray
-        For each entry of θ, the quadratic and linear coefficients of the weak penalty.
+        For each entry of θ, the quadratic and linear coefficients of the prior and any
+        weak penalty.
     ratios : ndarray
         For each entry of θ, p'(t)/t at the estimate: the papers' Σ_τ.
     notes : list of str
@@ -81,27 +81,17 @@ def describe(
         ridge=n * shrinkage.ridge,
         linear=n * shrinkage.linear,
         ratios=shrinkage.each(shrinkage.slopes(theta) / np.where(norms > 0, norms, np.inf)),
-        notes=[*_bound_notes(objective, params), *notes],
+        notes=[*doubts.bounds(objective, params), *notes],
     )
     estimate.weak_penalty = weak
-    if shrinkage.ridge.any() and weak is None:
+    if shrinkage.weak:
         blocks = [objective.layout.blocks[k] for k in objective.layout.owner[shrinkage.ridge > 0]]
-        ridged = {block.name: block.parameter.ridge_text for block in blocks}
+        ridged = {b.name: b.parameter.ridge_text for b in blocks if b.parameter.ridge_text}
         estimate.weak_penalty = ", ".join(ridged.values())
+        estimate.weak_penalty += f", times {shrinkage.weak:g} on slopes" * (shrinkage.weak > 1)
         estimate.notes.append(
             f"The likelihood has no finite maximum: the {' or '.join(ridged)} coefficients run to "
             f"infinity. A weak penalty was added ({estimate.weak_penalty}; columns standardised)."
+            + objective.about_ties
         )
     return estimate
-
-
-def _bound_notes(objective: Objective, params: Params) -> list[str]:
-    """Say when an estimate is at a bound."""
-    notes = []
-    for part in objective.spec.estimated:
-        (low, high), (at_low, at_high) = part.bounds, part.at_bounds
-        if part.scalar and (params[part.name] > (1 - _AT_BOUND) * high).any():
-            notes.append(f"{part.name} is at its upper bound, {high:,.0f}: {at_high}.")
-        if part.scalar and (params[part.name] < (1 + _AT_BOUND) * low).any():
-            notes.append(f"{part.name} is at its lower bound, {low}: {at_low}.")
-    return notes

@@ -14,6 +14,8 @@ from bayesjoint.optimize.solvers.quadratic import violations
 
 #: A τ so large that its group stays at zero; unlike inf, it gives no NaN there.
 NEVER = 1e100
+#: The multiples of the weak penalty to try in turn, until the scale no longer collapses.
+STRENGTHS = (1.0, 16.0, 256.0, 4096.0)
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,9 @@ class Shrinkage:
     """The term Σ_g weight_g · k_g · p(t_g; τ_g) + Σ_j (ridge_j θ_j²/2 + linear_j θ_j).
 
     Group g is the k_g entries of θ from ``edges[g]``, and t_g is their root mean square times
-    ``unit[g]``. A group with τ_g = 0 is not penalised.
+    ``unit[g]``. A group with τ_g = 0 is not penalised. `weak` is the multiple of the weak
+    penalty, which keeps an estimate finite, that the ridge includes. With `floors`, a row
+    whose predictor is under its block's floor makes a solution improper.
     """
 
     penalty: Penalty
@@ -31,6 +35,8 @@ class Shrinkage:
     weight: Array
     ridge: Array
     linear: Array
+    weak: float = 0.0
+    floors: bool = False
 
     @classmethod
     def over(cls, objective: Objective, penalty: Penalty | None, keep: Collection[str]) -> Self:
@@ -43,7 +49,7 @@ class Shrinkage:
             unit.append(block.stretch / block.scaling.sd[first])
         edges = np.append(np.concatenate(starts), objective.size)
         ones = np.ones(len(edges) - 1)
-        units = ones if objective.standardize else np.concatenate(unit)
+        units = np.concatenate(unit) if objective.coordinates == "raw" else ones
         ridge = np.zeros(objective.size)
         return cls(penalty or Lasso(), edges, np.concatenate(tau), units, ones, ridge, ridge)
 
@@ -110,6 +116,10 @@ class Shrinkage:
         gradient = self.smooth_gradient(point)
         return violations(gradient, point.theta, self.edges, slopes, *bounds, point.score_sd)
 
+    def collapsed(self, objective: Objective, theta: Array) -> bool:
+        """Tell whether some row is under a floor, by more than rounding."""
+        return self.floors and bool((objective.clearance(theta) < -1e-9).any())
+
     def slopes(self, theta: Array) -> Array:
         """Return the penalty's derivative in each group's norm."""
         if self.convex:
@@ -128,6 +138,10 @@ class Shrinkage:
         """Multiply every τ_g, except that groups held at zero stay so."""
         return replace(self, tau=np.where(self.tau >= NEVER, NEVER, self.tau * tau))
 
+    def freeing(self, groups: Array) -> Self:
+        """Leave these groups unpenalised."""
+        return replace(self, tau=np.where(groups, 0.0, self.tau))
+
     def only(self, allowed: Array) -> Self:
         """Leave these entries of θ unpenalised, and hold the others at zero."""
         return replace(self, penalty=Lasso(), tau=np.where(allowed[self.edges[:-1]], 0.0, NEVER))
@@ -139,19 +153,30 @@ class Shrinkage:
         return self.times(inverse)
 
     def with_part(self, at: slice, other: Self, own: slice) -> Self:
-        """Give these entries of θ the τ, units and ridge that the entries `own` have in another."""
-        tau, unit, ridge = self.tau.copy(), self.unit.copy(), self.ridge.copy()
+        """Penalise these entries of θ as the entries `own` are in another."""
         groups, theirs = self.groups(at), other.groups(own)
-        tau[groups], unit[groups], ridge[at] = (
-            other.tau[theirs],
-            other.unit[theirs],
-            other.ridge[own],
+        tau, unit, ridge, linear = (
+            a.copy() for a in (self.tau, self.unit, self.ridge, self.linear)
         )
-        return replace(self, tau=tau, unit=unit, ridge=ridge)
+        tau[groups], unit[groups] = other.tau[theirs], other.unit[theirs]
+        ridge[at], linear[at] = other.ridge[own], other.linear[own]
+        weak = max(self.weak, other.weak)
+        return replace(self, tau=tau, unit=unit, ridge=ridge, linear=linear, weak=weak)
 
-    def with_ridge(self, objective: Objective) -> Self:
-        """Add the weak penalty."""
+    def per_weight(self, ratio: float) -> Self:
+        """Restate the ridge and linear terms for rows with 1/`ratio` of the weight."""
+        return replace(self, ridge=self.ridge * ratio, linear=self.linear * ratio)
+
+    def with_weak_penalty(self, objective: Objective, strength: float = 1.0) -> Self:
+        """Raise the ridge to the weak penalty's, with that on the slopes times `strength`."""
+        if not strength:
+            return self
         ridge = [
-            np.where(block.term_of < 0, *block.parameter.ridge) for block in objective.layout.blocks
+            np.where(block.term_of < 0, 1, strength)
+            * np.where(block.term_of < 0, *block.parameter.ridge)
+            for block in objective.layout.blocks
         ]
-        return replace(self, ridge=np.concatenate(ridge) / objective.n)
+        raised = np.maximum(self.ridge, np.concatenate(ridge) / objective.n)
+        return replace(
+            self, ridge=raised, weak=strength if (raised > self.ridge).any() else self.weak
+        )

@@ -17,7 +17,7 @@ _MOST_NAMES, _MOST_ROWS = 10, 30
 
 
 def _column_sd(result: Result, part: str) -> Any:
-    return result.spec.designs[part].matrix(result.objective.table).std(axis=1)
+    return np.array(result.spec.sds[part])
 
 
 def path(fit: Fit, *, fig: Any = None) -> Any:
@@ -78,7 +78,7 @@ def _lines(ax: Axes, taus: Any, values: Any, labels: Any, tau: float) -> None:
         ax.legend(lines, [plain(labels[j]) for j in named], fontsize="x-small", framealpha=0.6)
 
 
-def _forest(result: Result, table: pd.DataFrame, fig: Any) -> Any:
+def _forest(result: Result, table: pd.DataFrame, fig: Any, label: str = "90% interval") -> Any:
     """Draw whichever of ``map``, ``mean``, ``lower`` and ``upper`` the table has, by part."""
     table, parts = table.reset_index(), {}
     for part in result.spec.designs:
@@ -104,7 +104,7 @@ def _forest(result: Result, table: pd.DataFrame, fig: Any) -> Any:
             rows["lower"],
             rows["upper"],
             color="C0" if "mean" in rows else "C1",
-            label="90% interval",
+            label=label,
         )
         if "mean" in rows:
             ax.plot(rows["mean"], at, "o", color="C0", markersize=4, label="posterior mean")
@@ -137,11 +137,11 @@ def agreement(fit: Fit, post: Posterior, *, fig: Any = None) -> Any:
 
 def intervals(result: Result, *, fig: Any = None) -> Any:
     """Draw one result's coefficients with 90% intervals, and return the figure."""
-    table = result.summary()
-    if isinstance(result, Fit):
-        estimate, half = table["estimate"], 1.645 * table["se"]
-        table = pd.DataFrame({"map": estimate, "lower": estimate - half, "upper": estimate + half})
-    return _forest(result, table, fig)
+    if not isinstance(result, Fit):
+        return _forest(result, result.summary(), fig)
+    table = result.summary(interval=0.9).rename(columns={"estimate": "map"})
+    label = f"90% interval, selection: {table['selection'].iloc[0]}"
+    return _forest(result, table[["map", "lower", "upper"]], fig, label)
 
 
 def _several(result: Result) -> list[str]:
@@ -161,7 +161,7 @@ def heatmaps(result: Result, *, fig: Any = None) -> Any:
     precision = result.params["precision"].to_numpy()
     root = np.sqrt(precision.diagonal())
     partial = -precision / np.outer(root, root) * (1 - np.eye(len(root)))
-    slopes = result.params["location"].to_numpy() * sd[:, None] / result.objective.y.std(axis=0)
+    slopes = result.params["location"].to_numpy() * sd[:, None] / result.spec.sds["response"]
     terms = np.array(result.spec.designs["location"].labels)[sd > 0]
     panels = [("standardised coefficient", slopes[sd > 0], terms)] * len(terms[:1])
     panels += [("partial correlation", partial, np.array(responses))]

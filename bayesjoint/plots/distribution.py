@@ -97,11 +97,14 @@ def error_density(result: Result, *, ax: Axes | None = None) -> Axes:
     """Draw a kernel likelihood's error density over a histogram of the residuals."""
     if result.bandwidth is None:
         raise ValueError("This plot needs family='kernel'. Use density for the others.")
-    objective, ax = result.objective, axes(ax)
-    residuals = objective.y - result.predict(kind="location")[result.spec.used]
-    grid = _histogram(ax, residuals, objective.w, "residual")
-    predictive = result.predictor.predictive(_few_draws(result), objective.table.take(slice(1)))
-    centre = predictive.part("location")[:, None]
-    ax.plot(grid, np.exp(predictive.logpdf(centre + grid)).mean(axis=0))
+    predictive, ax = result.predictor.predictive(_few_draws(result), None), axes(ax)
+    if len(result.spec.table):
+        residuals = result.objective.y - result.predict(kind="location")[result.spec.used]
+        grid = _histogram(ax, residuals, result.objective.w, "residual")
+    else:
+        low, high = (predictive.quantile(q).mean() for q in (0.005, 0.995))
+        grid = np.linspace(low, high, 200)
+        ax.set(xlabel="residual", ylabel="density")
+    ax.plot(grid, np.exp(predictive.logpdf(grid)).mean(axis=0))
     ax.set_title(f"bandwidth {result.bandwidth:.3g}", fontsize="medium")
     return ax

@@ -17,25 +17,41 @@ from bayesjoint import objectives as objectives
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.data.frames import Data
 from bayesjoint.data.table import Table
-from bayesjoint.errors import check_choice, check_count, printable, warn
+from bayesjoint.errors import DataWarning, Remark, check_choice, check_count, printable, warn
 from bayesjoint.families.numerics import log_sum
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.objectives.predictor import Predictor
 from bayesjoint.results import formats
 from bayesjoint.spec import Spec
+from bayesjoint.terms import ranges
 
 _CELLS = 1_000_000  # values held at once, which bounds memory
 
 type Question = Callable[[Predictive, Any], Array]  # given the response, if it needs that
+type Reduce = Callable[[Array], Array]  # over the leading axis of draws
+type Rows = tuple[Table, Array]  # the usable ones, and a mark for each of the input's
 
 
-class Interval(NamedTuple):
-    """A prediction with its equal-tailed credible interval."""
-
+class _Ends(NamedTuple):
     estimate: Array
     lower: Array
     upper: Array
+
+
+class Interval(_Ends):
+    """The named tuple ``(estimate, lower, upper)`` of a prediction with its equal-tailed interval.
+
+    Attributes
+    ----------
+    note : str
+        What the interval is, and whether it allows for the selection of terms.
+    """
+
+    note = ""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.note}"
 
 
 class Result(ABC):
@@ -49,7 +65,7 @@ class Result(ABC):
     params : xarray.Dataset
         Estimates, or posterior means, in the user's units.
     notes : list of str
-        The warnings that were raised about the result.
+        The warnings that were raised about the result, and remarks that needed none.
     """
 
     spec: Spec
@@ -63,7 +79,7 @@ class Result(ABC):
     @cached_property
     def objective(self) -> Objective:
         """The model on its training rows."""
-        return objectives.build(self.spec, True)
+        return objectives.build(self.spec, "canonical")
 
     def __getstate__(self) -> dict[str, Any]:
         cached = {
@@ -110,11 +126,19 @@ class Result(ABC):
     def _prepared(self, tails: bool = False, chosen: Array | None = None) -> Params:
         return self.predictor.prepare(self._chosen(tails, chosen), self.params.attrs)
 
-    def _ask(self, question: Question, data: Data | None, with_y: bool, prepared: Params) -> Array:
-        """Answer for a few rows at a time. `question` returns an array with rows first."""
+    def _rows(self, data: Data | None, with_y: bool) -> Rows:
+        """Read the rows to predict, and warn of those far outside the training data."""
         table, usable = self.spec.rows(data, with_y)
         if not len(usable):
             raise ValueError("The data have no rows.")
+        designs = self.spec.designs.values()
+        if data is not None and (doubt := ranges.doubt(designs, self.spec.ranges, table)):
+            warn(doubt, DataWarning)
+        return table, usable
+
+    def _ask(self, question: Question, rows: Rows, with_y: bool, prepared: Params) -> Array:
+        """Answer for a few rows at a time. `question` returns an array with rows first."""
+        table, usable = rows
         if len(table):
             found = self._answers(question, table, with_y, prepared)
         else:  # any row shows the answer's shape
@@ -136,31 +160,53 @@ class Result(ABC):
         return np.concatenate(pieces)
 
     def predict(
-        self, data: Data | None = None, kind: str = "mean", q: ArrayLike | None = None
-    ) -> Array:
-        """Predict the response's distribution, averaged over any draws.
+        self,
+        data: Data | None = None,
+        kind: str = "mean",
+        q: ArrayLike | None = None,
+        *,
+        interval: float | None = None,
+    ) -> Any:
+        """Predict the response's distribution, which for a posterior is the mixture over draws.
 
         Parameters
         ----------
         data : frame or dict, optional
-            New rows, which need the covariates only.
+            New rows, which need the covariates only. Those far outside the training data warn.
         kind : str, default "mean"
             ``"mean"``, ``"sd"``, ``"quantile"``, or a part's name for its linear predictor.
             ``"gate"`` gives the mixing weights.
         q : float or list of float, optional
             The probabilities, for ``kind="quantile"``.
+        interval : float, optional
+            A probability such as 0.9, for confidence or credible intervals of the same quantity.
+            For the range of a new response, ask for two quantiles.
 
         Returns
         -------
-        ndarray
+        ndarray, or Interval
             Shaped (rows,), followed by an axis for several responses, for the components of a
-            part, and for a list `q`.
+            part, and for a list `q`. With `interval`, ``(estimate, lower, upper)`` of such arrays.
         """
-        return self._predict(data, kind, q, pooled=True, reduce=lambda values: values.mean(axis=0))
+        rows, prepared = self._rows(data, False), self._prepared(tails=kind == "quantile")
+        estimate = self._predict(rows, kind, q, prepared)
+        if interval is None:
+            return estimate
+        varied, reduce, note = self._interval(prepared, kind, interval)
+        ends = self._predict(rows, kind, q, varied, reduce)
+        found = Interval(estimate, ends[..., 0], ends[..., 1])
+        found.note = note
+        return found
+
+    @abstractmethod
+    def _interval(self, prepared: Params, kind: str, interval: float) -> tuple[Params, Reduce, str]:
+        """Return parameters to predict at, what makes an interval of that, and a note on it."""
 
     def _predict(
-        self, data: Data | None, kind: str, q: Any, pooled: bool, reduce: Callable[[Array], Array]
+        self, rows: Rows, kind: str, q: Any, prepared: Params, each: Reduce | None = None
     ) -> Array:
+        """Predict from the mixture over draws, or else from `each` draw and reduce that."""
+        reduce = each or (lambda values: values.mean(axis=0))
         check_choice("kind", kind, ["mean", "sd", "quantile", *self.spec.designs])
         if (q is None) == (kind == "quantile"):
             raise ValueError("kind='quantile' needs q, and q has no meaning for another kind.")
@@ -173,7 +219,7 @@ class Result(ABC):
         def question(predictive: Predictive, _: None) -> Array:
             if kind in self.spec.designs:
                 return reduce(predictive.part(kind))
-            if pooled and kind != "mean":
+            if not each and kind != "mean":
                 predictive = predictive.pooled()
             if kind == "quantile":
                 values = np.stack([predictive.quantile(float(p)) for p in np.ravel(q)], axis=-1)
@@ -183,8 +229,8 @@ class Result(ABC):
             return reduce(values)
 
         with np.errstate(invalid="ignore"):
-            found = self._ask(question, data, False, self._prepared(tails=kind == "quantile"))
-        if any(undefined):
+            found = self._ask(question, rows, False, prepared)
+        if any(undefined) and not each:
             warn(
                 f"The {kind} does not exist where nu is {1 if kind == 'mean' else 2} or less. "
                 "Use kind='quantile', with q=0.5 for the median."
@@ -198,15 +244,15 @@ class Result(ABC):
             values = predictive.logpdf(y)
             return log_sum(values) - np.log(len(values))
 
-        return self._ask(question, data, True, self._prepared())
+        return self._ask(question, self._rows(data, True), True, self._prepared())
 
     def residuals(self, data: Data | None = None) -> Array:
         """Return the quantile residuals Φ⁻¹(F(y)), standard normal if the model is right.
 
         With several responses there is one column each, from its marginal distribution.
         """
-        prepared = self._prepared(tails=True)
-        return self._ask(lambda found, y: found.pooled().normal_score(y)[0], data, True, prepared)
+        rows, prepared = self._rows(data, True), self._prepared(tails=True)
+        return self._ask(lambda found, y: found.pooled().normal_score(y)[0], rows, True, prepared)
 
     def simulate(self, data: Data | None = None, draws: int = 1, seed: Seed = None) -> Array:
         """Return new responses, shaped (draws, rows) or (draws, rows, responses)."""
@@ -218,8 +264,8 @@ class Result(ABC):
         def question(predictive: Predictive, _: None) -> Array:
             return predictive.random(rng).swapaxes(0, 1)
 
-        batches = np.array_split(chosen, -(-len(chosen) // 250))
-        found = [self._ask(question, data, False, self._prepared(chosen=some)) for some in batches]
+        batches, rows = np.array_split(chosen, -(-len(chosen) // 250)), self._rows(data, False)
+        found = [self._ask(question, rows, False, self._prepared(chosen=some)) for some in batches]
         return np.concatenate(found, axis=1).swapaxes(0, 1)
 
     def membership(self, data: Data | None = None) -> Array:
@@ -229,7 +275,7 @@ class Result(ABC):
         def question(predictive: Predictive, y: Array) -> Array:
             return scipy.special.softmax(predictive.joint_logpdf(y), axis=1).mean(axis=0).T
 
-        return self._ask(question, data, True, self._prepared())
+        return self._ask(question, self._rows(data, True), True, self._prepared())
 
     def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
         """Write one netCDF file, which `bayesjoint.load` reads.
@@ -250,7 +296,7 @@ class Result(ABC):
         return (
             [*self.spec.describe(), *above],
             table,
-            [below, *(f"Note: {n}" for n in self.notes if notes)],
+            [below, *(f"Note: {n}" for n in self.notes if notes or isinstance(n, Remark))],
         )
 
     def text(self, notes: bool = True, most_rows: int | None = 80) -> str:
@@ -278,28 +324,3 @@ class Result(ABC):
 
 def _number(value: float) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
-
-
-def coefficient_table(columns: dict[str, xr.Dataset]) -> pd.DataFrame:
-    """Set datasets shaped as ``params`` side by side, with one row per coefficient."""
-    first, frames = next(iter(columns.values())), []
-    extra = [dim for dim in ("component", "response") if dim in first.dims]
-    for name, array in first.items():
-        if name == "gate" and array.shape[-1] == 1:
-            continue  # the weights say the same
-        labels = np.meshgrid(*[array[dim].to_numpy() for dim in array.dims], indexing="ij")
-        frame = pd.DataFrame(
-            {key: found[name].to_numpy().ravel() for key, found in columns.items()}
-        )
-        frame = frame.assign(part=str(name), term="", **dict.fromkeys(extra, ""))
-        for dim, values in zip(array.dims, labels, strict=True):
-            frame[dim if dim in extra else "term"] = values.ravel()
-        if name == "precision":
-            frame = frame[np.triu(np.ones(array.shape, bool)).ravel()]
-        frames.append(frame[frame["component"] > 0] if name == "gate" else frame)
-    table = pd.concat(frames)
-    if "component" in extra:
-        return table.sort_values("component", kind="stable").set_index(
-            ["component", "part", "term"]
-        )
-    return table.set_index(["part", "term", *extra])

@@ -1,23 +1,38 @@
 """A penalised maximum likelihood estimate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesjoint import objectives as objectives
-from bayesjoint.arrays import Array, Params
+from bayesjoint import optimize
+from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes.blocks import LassoPrior
+from bayesjoint.errors import check_choice, check_count, warn_of
+from bayesjoint.families.parameters import IDENTITY
+from bayesjoint.inference import errors, intervals
+from bayesjoint.inference.bootstrap import bootstrap
+from bayesjoint.inference.covariance import KINDS, Covariance, Optimum
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.options import Options, Tau
 from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.report import Estimate
-from bayesjoint.results.base import Result, coefficient_table
+from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.results.base import Reduce, Result
+from bayesjoint.results.tables import coefficient_table, covariance_table, term_table
 from bayesjoint.spec import Spec
+
+#: What a table's column ``selection`` may say, and the same in a sentence.
+_SELECTION = {
+    "none": "There was no selection.",
+    "ignored": "They ignore the selection.",
+    "allowed for": "They allow for the selection.",
+}
 
 
 @dataclass(repr=False, eq=False)
@@ -29,8 +44,9 @@ class Fit(Result):
     params : xarray.Dataset
         The estimates, with exact zeros for the terms left out.
     se : xarray.Dataset
-        Standard errors, NaN for what is zero or at a bound. With a penalty they are the papers'
-        sandwich formula, which ignores the selection.
+        Standard errors, NaN for what is zero or at a bound. They are from the observed
+        information, with the ridge, and ignore the selection: see `with_errors`. With
+        ``solver="lqa"`` they are the papers' sandwich formula.
     loglik : float
         The log-likelihood, with all constants and no penalty.
     df : int
@@ -40,7 +56,8 @@ class Fit(Result):
     tau, tau_precision : float or None
         The penalty's parameters. A mixture has one τ per component, then one for a gate.
     path : pandas.DataFrame or None
-        ``tau``, ``df``, ``loglik`` and the ``criterion`` of each fit that was tried.
+        ``tau``, ``df``, ``loglik`` and the ``criterion`` of each fit that was tried. With the ridge
+        the criterion charges for ``edf``, the effective degrees of freedom.
     path_params : xarray.Dataset or None
         Their coefficients, along the dimension ``step``.
     initial : xarray.Dataset or None
@@ -65,11 +82,13 @@ class Fit(Result):
     weak_penalty: str | None
     objective_terms: dict[str, Array]
     notes: list[str]
+    covariance: Covariance | None = None
     kind = "fit"
 
     @classmethod
-    def of(cls, estimate: Estimate, errors: Params, options: Options) -> Self:
-        """Label an estimate."""
+    def of(cls, estimate: Estimate, options: Options) -> Self:
+        """Label an estimate, add its standard errors, and warn of its doubts."""
+        covariance = errors.default_covariance(estimate, options)
         objective, path, steps = estimate.objective, estimate.path, estimate.path_params
         labelled = partial(objective.spec.labelled, constants=objective.constants)
         params = labelled({name: value[0] for name, value in estimate.params.items()})
@@ -79,7 +98,7 @@ class Fit(Result):
             spec=objective.spec,
             options=options,
             params=params,
-            se=params.copy(deep=False, data=errors),
+            se=params.copy(deep=False, data=covariance.errors(estimate.params)),
             loglik=float(estimate.loglik),
             df=estimate.df,
             converged=estimate.status == "converged",
@@ -93,15 +112,51 @@ class Fit(Result):
             objective_terms={
                 k: getattr(estimate, k) for k in ("rates", "ridge", "linear", "theta")
             },
-            notes=estimate.notes,
+            notes=list(dict.fromkeys(estimate.notes)),
+            covariance=covariance,
         )
         fit.objective = objective
+        warn_of(fit.notes)
         return fit
 
     @cached_property
     def objective(self) -> Objective:
         """The model on its training rows, in the units of the penalty."""
-        return objectives.build(self.spec, self.options.standardize)
+        built = objectives.build(self.spec, self.options.coordinates)
+        return built.as_fitted(
+            self.params.attrs, self.objective_terms["theta"], self.tau is not None
+        )
+
+    @cached_property
+    def _optimum(self) -> Optimum:
+        theta, rates, ridge = (self.objective_terms[k] for k in ("theta", "rates", "ridge"))
+        groups = Shrinkage.over(self.objective, None, ())
+        active = (rates == 0) | groups.each(groups.norms(theta) > 0)
+        return Optimum(self.objective, theta, active, ridge)
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        """A file of format 1 has none, so it is formed from the rows."""
+        kind = "observed" if self.bandwidth is None else "sandwich"
+        return self.covariance or self._optimum.covariance(kind) or Covariance.unknown(kind)
+
+    @property
+    def _selection(self) -> str:
+        if self.tau is None and not self.options.refit:
+            return "none"
+        return (
+            "allowed for" if self.covariance and self.covariance.kind == "bootstrap" else "ignored"
+        )
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the coefficients with a standard error, labelled as in `summary`."""
+        return covariance_table(self.params, self._covariance)
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2 df."""
+        return -2 * self.loglik + 2 * self.df
 
     @property
     def bic(self) -> float:
@@ -110,11 +165,12 @@ class Fit(Result):
 
     @property
     def prior(self) -> LassoPrior:
-        """The Laplace prior under which this lasso fit is a posterior mode."""
-        if not isinstance(self.options.penalty, Lasso) or self.options.solver == "approximate":
+        """The Laplace prior, times any ridge, under which this lasso fit is a posterior mode."""
+        full = self.options.solver != "approximate" and not self.options.refit
+        if not (isinstance(self.options.penalty, Lasso) and full):
             raise ValueError("Only a full fit with penalty='lasso' is a Laplace prior's mode.")
         return LassoPrior(
-            standardize=self.options.standardize,
+            coordinates=self.options.coordinates,
             model=self.objective.identity,
             held=tuple(name for name in self.spec.kind.held if name in self.params),
             keep=self.options.keep,
@@ -124,28 +180,129 @@ class Fit(Result):
     def _draws(self) -> Params:
         return {str(name): value.to_numpy()[None] for name, value in self.params.items()}
 
-    def summary(self) -> pd.DataFrame:
-        """Return each coefficient's ``estimate``, ``se``, and whether it was ``selected``."""
-        table = coefficient_table({"estimate": self.params, "se": self.se})
-        return table.assign(selected=table["estimate"] != 0)
+    def summary(self, interval: float | None = None) -> pd.DataFrame:
+        """Return each coefficient's ``estimate``, ``se``, and whether it was ``selected``.
+
+        Parameters
+        ----------
+        interval : float, optional
+            A probability such as 0.95. It adds the ``lower`` and ``upper`` ends of confidence
+            intervals, and ``selection``: whether that was "ignored" or "allowed for", or there
+            was "none". They are normal intervals, in log ν and the weights' logits, or the
+            bootstrap's percentiles, with which comes each coefficient's rate of ``inclusion``.
+        """
+        columns = {"estimate": self.params, "se": self.se}
+        if interval is not None:
+            columns |= intervals.of_parameters(self.params, self.se, self.covariance, interval)
+        table = coefficient_table(columns)
+        table["selected"] = table["estimate"] != 0
+        return table if interval is None else table.assign(selection=self._selection)
+
+    def terms(self) -> pd.DataFrame:
+        """Test each term for being zero, by Wald's χ² = b'V⁻¹b over all its coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Whether it was ``selected``; the ``df``, ``statistic`` and ``p_value``, which a term
+            that was left out lacks; and ``selection``, as in `summary`.
+        """
+        return term_table(self.spec, self.params, self._covariance).assign(
+            selection=self._selection
+        )
+
+    def refit(self) -> Self:
+        """Return the maximum likelihood fit of the selected terms, with the others still zero.
+
+        Its errors ignore the selection. `compare` and the bootstrap redo both steps.
+        """
+        if self.tau is None:
+            return self
+        optimum = self._optimum
+        found = optimize.refitted(optimum.objective, optimum.theta, optimum.active)
+        return self.of(found, replace(self.options, refit=True))
+
+    def with_errors(
+        self,
+        kind: str,
+        *,
+        cluster: Any = None,
+        draws: int = 200,
+        seed: Seed = 0,
+        n_jobs: int = 1,
+    ) -> Self:
+        """Return the same estimates with another kind of standard errors, intervals and tests.
+
+        Parameters
+        ----------
+        kind : {"observed", "sandwich", "cluster", "bootstrap"}
+            With H the observed information plus the ridge, and s the rows' scores: H⁻¹;
+            H⁻¹(Σ s s')H⁻¹, known as HC0; the same with s summed in each of G clusters, times
+            G/(G - 1); or the whole fit again under random weights. Only the last allows for the
+            selection.
+        cluster : array, Series or str, optional
+            A label for each input row, or a column that the model uses. The bootstrap then
+            weights whole clusters.
+        draws, seed, n_jobs
+            The bootstrap's replicates, their seed, and joblib's workers.
+        """
+        check_choice("kind", kind, [name for name in KINDS if name != "lqa"])
+        if kind != "bootstrap" and (kind == "cluster") == (cluster is None):
+            raise ValueError("kind='cluster' needs cluster, which only the bootstrap takes too.")
+        optimum, objective = self._optimum, self.objective
+        if kind == "observed" and not objective.information_equality:
+            raise ValueError("A kernel likelihood has no observed information. Use 'sandwich'.")
+        clusters, notes = (
+            (None, []) if cluster is None else errors.read_clusters(cluster, self.spec)
+        )
+        if kind == "bootstrap":
+            check_count("draws", draws, 2)
+            generators = np.random.default_rng(seed).spawn(draws)
+            found, doubts = bootstrap(
+                optimum, self.options, self._draws(), clusters, generators, n_jobs
+            )
+        else:
+            found, doubts = errors.from_formula(optimum, kind, clusters)
+        warn_of(notes := [*notes, *doubts])
+        se = self.params.copy(deep=False, data=found.errors(self._draws()))
+        fit = replace(self, se=se, covariance=found, notes=[*self.notes, *notes])
+        fit.objective = objective
+        return fit
+
+    def _interval(self, prepared: Params, kind: str, interval: float) -> tuple[Params, Reduce, str]:
+        covariance = self._covariance
+        reduce = intervals.limits(covariance, interval, intervals.LINKS.get(kind, IDENTITY))
+        varied = intervals.variations(covariance, self._draws())
+        # What depends on the rows, such as a kernel's error density, stays as it was fitted.
+        same = {k: v.repeat(len(varied["location"]), axis=0) for k, v in prepared.items()}
+        note = f"{100 * interval:g}% confidence intervals {KINDS[covariance.kind]}."
+        varied = self.predictor.prepare(same | varied, self.params.attrs)
+        return varied, reduce, f"{note} {_SELECTION[self._selection]}"
+
+    def _method(self) -> str:
+        options = self.options
+        if options.penalty is None or self._selection == "none":
+            return "Maximum likelihood"
+        penalty = "adaptive " * options.adaptive + options.penalty.name
+        if self.tau is None:
+            return f"Maximum likelihood on the terms that the {penalty} penalty selected"
+        penalty += " with a ridge" * (options.ridged and self.spec.kind.has("ridge"))
+        taus = ", ".join(f"{tau:.3g}" for tau in np.atleast_1d(self.tau))
+        method = f"Penalty: {penalty}, tau = {taus}"
+        if self.tau_precision is not None:
+            method += f", tau_precision = {self.tau_precision:.3g}"
+        return method + (f", chosen by {self.select.upper()}" if self.select else "")
 
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:
-        penalty, table = self.options.penalty, self.summary()
-        method, below = "Maximum likelihood", "Standard errors are from the observed information."
-        if self.bandwidth is not None:
-            below = f"Bandwidth {self.bandwidth:.4g}. Standard errors are by the sandwich formula."
-        if penalty is not None and self.tau is not None:
-            taus = ", ".join(f"{tau:.3g}" for tau in np.atleast_1d(self.tau))
-            method = f"Penalty: {'adaptive ' * self.options.adaptive}{penalty.name}, tau = {taus}"
-            if self.tau_precision is not None:
-                method += f", tau_precision = {self.tau_precision:.3g}"
-            method += f", chosen by {self.select.upper()}" if self.select else ""
-            below = (
-                f"Coefficients at zero, not shown: {(~table['selected']).sum()}. "
-                "The sandwich standard errors ignore the selection."
-            )
+        table, selects = self.summary(), self._selection != "none"
+        # Format 1 had the papers' formula with any penalty.
+        old = "lqa" if selects else "observed" if self.bandwidth is None else "sandwich"
+        below = [f"Coefficients at zero, not shown: {(~table['selected']).sum()}."] * selects
+        below += [f"Bandwidth {self.bandwidth or 0:.4g}."] * (self.bandwidth is not None)
+        below += [f"Standard errors are {KINDS[self.covariance.kind if self.covariance else old]}."]
+        below += [_SELECTION[self._selection]] * selects
         why = "one pass, so not an optimum" if self.options.solver == "approximate" else None
-        above = [method + f" ({why or 'NOT CONVERGED'})" * (not self.converged)]
+        above = [self._method() + f" ({why or 'NOT CONVERGED'})" * (not self.converged)]
         above += [f"Weak penalty: {self.weak_penalty}"] * bool(self.weak_penalty)
         above += [f"Log-likelihood {self.loglik:.3f}, df {self.df}, BIC {self.bic:.2f}"]
-        return above, table.loc[table["selected"], ["estimate", "se"]], below
+        return above, table.loc[table["selected"], ["estimate", "se"]], " ".join(below)

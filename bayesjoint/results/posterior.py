@@ -7,14 +7,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
-from bayesjoint.data.frames import Data
+from bayesjoint.inference.intervals import ends
 from bayesjoint.objectives.predictive import Predictive, draw_components
-from bayesjoint.results.base import Interval, Question, Result, coefficient_table
+from bayesjoint.results.base import Question, Reduce, Result
+from bayesjoint.results.tables import coefficient_table
 from bayesjoint.spec import Spec
 
 
@@ -119,42 +119,20 @@ class Posterior(Result):
         self.idata["posterior"] = self.idata["posterior"].to_dataset().assign(found)
         return self
 
-    def predict(
-        self,
-        data: Data | None = None,
-        kind: str = "mean",
-        q: ArrayLike | None = None,
-        *,
-        interval: float | None = None,
-    ) -> Any:
-        """Predict from the posterior predictive distribution.
-
-        Parameters
-        ----------
-        data, kind, q
-            As for `Fit.predict`. ``"sd"`` and ``"quantile"`` are those of the mixture over draws.
-        interval : float, optional
-            A probability such as 0.9, for credible intervals of the same quantity.
-
-        Returns
-        -------
-        ndarray, or Interval
-            With `interval`, the named tuple ``(estimate, lower, upper)`` of arrays.
-        """
-        if interval is None:
-            return super().predict(data, kind, q)
-        ends = _ends(interval)
+    def _interval(self, prepared: Params, kind: str, interval: float) -> tuple[Params, Reduce, str]:
+        probabilities = ends(interval)
 
         def reduce(values: Array) -> Array:
-            return np.moveaxis(np.quantile(values, ends, axis=0), 0, -1)
+            return np.moveaxis(np.quantile(values, probabilities, axis=0), 0, -1)
 
-        found = self._predict(data, kind, q, pooled=False, reduce=reduce)
-        return Interval(super().predict(data, kind, q), found[..., 0], found[..., 1])
+        return prepared, reduce, _credible(interval)
 
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
         """Return each coefficient's mean, sd, equal-tailed interval, R-hat and bulk ESS."""
         draws = self._posterior
-        lower, upper = (draws.quantile(end, SAMPLE, skipna=False) for end in _ends(interval))
+        lower, upper = (
+            draws.quantile(end, SAMPLE, skipna=False) for end in ends(interval).tolist()
+        )
         columns = {"mean": self.params, "sd": draws.std(SAMPLE), "lower": lower, "upper": upper}
         return coefficient_table(columns | self.mixing)
 
@@ -169,11 +147,12 @@ class Posterior(Result):
         return (
             above,
             self.summary().round({"ess_bulk": 0}),
-            "lower and upper bound 90% credible intervals.",
+            _credible(0.9),
         )
 
 
-def _ends(interval: float) -> list[float]:
-    if not 0 < interval < 1:
-        raise ValueError(f"interval must be a probability such as 0.9, not {interval!r}.")
-    return [(1 - interval) / 2, (1 + interval) / 2]
+def _credible(interval: float) -> str:
+    return (
+        f"lower and upper bound {100 * interval:g}% credible intervals. They allow for the "
+        "selection, since no term was left out."
+    )

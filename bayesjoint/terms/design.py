@@ -1,8 +1,10 @@
 """Design matrices: a formula's terms, with what they learnt from the training rows."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Literal, Self
 
@@ -104,6 +106,35 @@ class Design:
         # Without an intercept, the first factor's columns add up to one.
         first = next(t for t in self.formula.terms if len(t) == 1 and t[0] in self.levels)
         return self.intercept or term != first
+
+    @cached_property
+    def margins(self) -> dict[int, list[int]]:
+        """The terms that each term contains: a and b for ``a:b``, and x for ``I(x**2)``."""
+        terms = self.formula.terms
+        if all(len(term) < 2 for term in terms) and not any(f.code for f in self.codings):
+            return {}
+        powers = [sum((factor.powers() for factor in term), Counter[str]()) for term in terms]
+        led_by = defaultdict(list)
+        for k, own in enumerate(powers):
+            led_by[min(own, default=None)].append(k)
+        found = {
+            k: sorted(j for name in own for j in led_by[name] if powers[j] < own)
+            for k, own in enumerate(powers)
+        }
+        return {k: margins for k, margins in found.items() if margins}
+
+    @cached_property
+    def spans_one(self) -> Array:
+        """The columns that add up to an intercept that the formula lacks, as in ``0 + g``."""
+        for k, term in enumerate(() if self.intercept else self.terms):
+            if all(isinstance(coding, Levels) and not skip for coding, skip in term.factors):
+                return np.flatnonzero(self.term_of == k)
+        return np.zeros(0, int)
+
+    @property
+    def has_codings(self) -> bool:
+        """Whether the same model could be written with other columns, beyond their units."""
+        return len(self.labels) > len(self.terms) or bool(self.margins) or len(self.spans_one) > 0
 
     def knows(self, table: Table) -> Array:
         """Mark the rows whose values are all finite, with levels that were seen in training."""

@@ -3,6 +3,7 @@
 import copy
 import math
 import threading
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from pytensor.graph.replace import vectorize_graph
 from bayesjoint.arrays import Array, Params, Tensor
 from bayesjoint.compile.graphs import doubles
 from bayesjoint.data import scaling
+from bayesjoint.data.scaling import Coordinates
 from bayesjoint.data.table import Table
 from bayesjoint.families import Kernel
 from bayesjoint.families.kernel import log_density
@@ -24,6 +26,8 @@ from bayesjoint.objectives.kde.predictor import KernelPredictor
 from bayesjoint.objectives.layout import Layout
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.spec import Spec
+
+_LONE = 0.4  # a leverage that only a rare level or an outlying row has
 
 
 @cache
@@ -57,19 +61,23 @@ class KernelObjective(Regression):
     predictor_type = KernelPredictor
     information_equality = False
 
-    def __init__(self, spec: Spec, table: Table, w: Array, standardize: bool = True) -> None:
-        super().__init__(spec, table, w, standardize)
+    def __init__(self, spec: Spec, table: Table, w: Array, coordinates: Coordinates) -> None:
+        super().__init__(spec, table, w, coordinates)
         self._block = self._build([LOCATION], shift_free=True)["location"]
         self._arrange(Layout([self._block]))
-        self._intercept = np.arange(self.size) < spec.designs["location"].intercept
+        self._intercept = np.arange(self.size) < self._block.scaling.intercept
         self._precision = 0.0
 
-    def smoothed(self, bandwidth: float, start: Array) -> Self:
-        """Return the objective at this bandwidth; `start` sizes the intercept's uncertainty."""
+    def smoothed(self, constants: Mapping[str, float], start: Array) -> Self:
+        """Return the objective at these bandwidths; `start` sizes the intercept's uncertainty."""
         other = copy.copy(self)
-        other.constants = {"bandwidth": bandwidth}
+        other.constants = dict(constants)
         other._precision = self.n / (self.w @ other._influence(self.residuals(start)) ** 2)
         return other
+
+    def as_fitted(self, constants: Mapping[str, float], theta: Array, penalised: bool) -> Self:
+        """Return the objective at the fit's bandwidth."""
+        return self.smoothed(constants, theta)
 
     def residuals(self, theta: Array) -> Array:
         """Return y less the slopes' share of the predictor."""
@@ -131,12 +139,21 @@ class KernelObjective(Regression):
         matrix = -self._along(point, index, "residuals") @ self.x[index].T * ~fixed / self.n
         return (matrix + matrix.T) / 2 + np.diag(self._precision * fixed)
 
-    def score_covariance(self, point: Point, index: Array) -> Array:
-        """Return the infinitesimal jackknife's covariance, since the rows' terms are dependent."""
+    def _scores(self, point: Point, index: Array) -> Array:
+        """Return the infinitesimal jackknife's, since the rows' terms are dependent."""
         scores = -self._along(point, index, "weights")
         scores[self._intercept[index]] = self._precision * self._influence(point.saved)
-        scores -= (scores @ self.w / self.n)[:, None]
-        return scaling.gram(scores, self.w) / self.n
+        return scores
+
+    def score_covariance(self, point: Point, index: Array) -> Array:
+        """Let a row that fixes its own residual have the variance that the others show."""
+        found, x = super().score_covariance(point, index), self.x[index]
+        moments, slopes = scaling.gram(x, self.w), ~self._intercept[index]
+        leverage = self.w * np.einsum("ji,ji->i", np.linalg.pinv(moments) @ x, x)
+        if not (lone := (leverage > _LONE) & (self.w <= 1)).any() or not slopes.any():
+            return found
+        variance = np.max(found.diagonal()[slopes] / moments.diagonal()[slopes])
+        return found + variance * scaling.gram(x * slopes[:, None], self.w * leverage * lone)
 
     def params(self, theta: Tensor) -> dict[str, Tensor]:
         """Return the coefficients, with the intercept that centres the residuals."""
@@ -151,12 +168,11 @@ class KernelObjective(Regression):
             )
         return self.layout.unpack(theta + self._intercept * centre / self._block.stretch)
 
-    def errors(self, theta: Array, index: Array, root: Array) -> Params:
-        """Carry the covariance to the user's units, in which the centre is a constant."""
+    def deviations(self, theta: Array, index: Array, root: Array) -> Params:
+        """Carry the root to the user's units, in which the centre is a constant."""
         steps = np.zeros((len(root), self.size))
         steps[:, index] = root
-        found = self._block.stretch * np.linalg.norm(self._block.scaling.to_user(steps), axis=0)
-        return {"location": np.where(found > 0, found, np.nan)}
+        return {"location": self._block.stretch * self._block.scaling.to_user(steps)}
 
     def graph_data(self) -> dict[str, Array]:
         """Return the response, the design, and the constants of the kernel."""

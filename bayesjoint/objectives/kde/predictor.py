@@ -1,14 +1,13 @@
 """Predict from the kernel density of the training residuals."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from bayesjoint.arrays import Array, Params
-from bayesjoint.compile import kernel_sums
 from bayesjoint.data.table import Table
 from bayesjoint.families import FAMILIES
+from bayesjoint.objectives.kde import density
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.objectives.predictor import Predictor
 
@@ -26,22 +25,21 @@ class KernelPredictor(Predictor):
         return self._with_density(params, constants, len(self.training()[1]) > _EXACT_ROWS)
 
     def without_rows(self, params: Params, constants: Mapping[str, float]) -> Params:
-        """Return the density on a grid, which holds no row's residual."""
+        """Return the density on a grid, which shows the outlying residuals but not their rows."""
         return params if "errors" in params else self._with_density(params, constants, True)
 
     def _with_density(self, params: Params, constants: Mapping[str, float], grid: bool) -> Params:
-        (table, w), h = self.training(), constants["bandwidth"]
+        widen = "density_bandwidth" in constants  # older files predict with the likelihood's kernel
+        (table, w), h = self.training(), constants["density_bandwidth" if widen else "bandwidth"]
         errors = self.spec.observed(table) - self.linear("location", params["location"], table)
-        mass = np.broadcast_to(w / w.sum(), errors.shape)
-        if grid:
-            grids = [kernel_sums.on_grid(row / h, w) for row in errors]
-            longest = max(len(nodes) for nodes, _ in grids)
-            errors = h * np.array([np.pad(g[0], (0, longest - len(g[0])), "edge") for g in grids])
-            mass = np.array([np.pad(g[1], (0, longest - len(g[1]))) for g in grids])
-            h = h / math.sqrt(2)
+        found = [density.components(row, w, h, widen, grid) for row in errors]
+        padded = np.zeros((3, len(found), max(own.shape[1] for own in found)))
+        padded[1] = h
+        for k, own in enumerate(found):
+            padded[:, k, : own.shape[1]] = own
         with np.errstate(divide="ignore"):
-            scale = np.full((len(errors), 1), 2 * np.log(h))
-            return params | {"errors": errors, "log_mass": np.log(mass), "scale": scale}
+            sds, mass = np.log(padded[1:])
+        return params | {"errors": padded[0], "log_mass": mass, "scale": 2 * sds}
 
     def most_draws(self, tails: bool) -> float:
         """Use few."""

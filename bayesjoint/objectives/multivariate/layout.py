@@ -33,6 +33,11 @@ class MultivariateLayout(Layout):
             Block.plain(LOCATION, np.outer(1 / response_sd, design.scaling.sd).ravel()),
             terms=design.terms * self.q,
             term_of=np.where(design.term_of < 0, -1, own_terms).ravel(),
+            margins={
+                term + first: [k + first for k in margins]
+                for first in range(0, self.q * len(design.terms), len(design.terms) or 1)
+                for term, margins in design.margins.items()
+            },
         )
         off_diagonal = np.where(np.equal(*self.triangle), -1, np.arange(len(pairs)))
         blocks = [location, replace(Block.plain(PRECISION, pairs), term_of=off_diagonal)]
@@ -63,7 +68,7 @@ class MultivariateLayout(Layout):
     def unpack(self, theta: Tensor) -> dict[str, Tensor]:
         """Return B, Ω, η and ν."""
         (coefficients, precision, skew), sd = self.split(theta), self.response_sd
-        intercepts = np.outer(np.arange(self.design.scaling.width) == 0, self.centre)
+        intercepts = np.outer(self.design.scaling.constant, self.centre)
         found = {
             "location": self.design.to_user(coefficients).mT * sd + intercepts,
             "precision": precision / np.outer(sd, sd),

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from functools import cached_property, reduce
 from typing import NamedTuple, Self
 
@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor, symmetric
 from bayesjoint.compile.linalg import invert
-from bayesjoint.data.scaling import gram
+from bayesjoint.data.scaling import Coordinates, gram
 from bayesjoint.data.table import Table
 from bayesjoint.families.elliptical import Elliptical
 from bayesjoint.families.parameters import LOCATION, NU
@@ -23,6 +23,10 @@ from bayesjoint.parallel import over_rows, sum_over_rows
 from bayesjoint.spec import Spec
 
 _JACOBIAN_CELLS = 200_000  # rows times parameters, in one thread's chunk
+
+
+def _chunk_rows(index: Array) -> int:
+    return max(_JACOBIAN_CELLS // len(index), len(index))
 
 
 class _Entries(NamedTuple):
@@ -51,11 +55,14 @@ class MultivariateObjective(Objective):
     layout: MultivariateLayout
     predictor_type = MultivariatePredictor
 
-    def __init__(self, spec: Spec, table: Table, w: Array, standardize: bool = True) -> None:
-        super().__init__(spec, table, w, standardize)
+    def __init__(self, spec: Spec, table: Table, w: Array, coordinates: Coordinates) -> None:
+        super().__init__(spec, table, w, coordinates)
         design, x = self._standardise(LOCATION)
         labels, z = spec.response.labels, self.y.T - spec.designs["location"].offset(table)
-        found = [self._centre_and_sd(row, name) for row, name in zip(z, labels, strict=True)]
+        found = [
+            self._centre_and_sd(row, name, design.scaling.intercept)
+            for row, name in zip(z, labels, strict=True)
+        ]
         centre, sd = np.array(found, float).T
         skewed = np.flatnonzero([] if spec.skewed is None else spec.skewed)
         self.layout = MultivariateLayout(design, centre, sd, skewed, NU in spec.estimated)
@@ -63,13 +70,20 @@ class MultivariateObjective(Objective):
         self._by_row = np.ascontiguousarray(x.T), np.ascontiguousarray((z.T - centre) / sd)
         self.x, self.z = (array.T for array in self._by_row)
         self.q, self._share, self._log_sd = len(labels), w / self.n, float(np.log(sd).sum())
-        self.moves_nu = self.layout.free_nu
+        self._free_layout, self.moves_nu = self.layout, self.layout.free_nu
 
     def holding_nu(self, log_nu: float) -> Self:
         """Return the objective with an estimated ν held at this value, in the same θ."""
         other = copy.copy(self)
         other.layout, other.moves_nu = self.layout.holding("nu", log_nu), False
         return other
+
+    def as_fitted(self, constants: Mapping[str, float], theta: Array, penalised: bool) -> Self:
+        """Hold ν under a penalty, and free it otherwise."""
+        other = copy.copy(self)
+        other.layout, other.moves_nu = self._free_layout, self._free_layout.free_nu
+        held = penalised and other.moves_nu
+        return other.holding_nu(self.layout.log_nu(theta)) if held else other
 
     def evaluate(self, theta: Array) -> Point:
         """Return the loss, its gradient by the chain rule through Q and u, and the E-step."""
@@ -126,30 +140,19 @@ class MultivariateObjective(Objective):
             eta=slice(ends[1], ends[2]),
         )
 
-    def _over_jacobians(
-        self, point: Point, index: Array, function: Callable[[Array, Array, Array], Array]
-    ) -> Array:
-        """Sum a function of the rows' shares, loop outputs, and derivatives of (Q, u, log ν)."""
+    def _jacobian(self, point: Point, index: Array, rows: slice) -> Array:
+        """Return the derivatives of (Q, u, log ν) in some entries of θ and some rows."""
         (_, precision, skew), at = self.layout.split(point.theta), self._entries(index)
-        j, k, residuals, out = (
-            at.row_of_omega,
-            at.column_of_omega,
-            point.saved.residuals,
-            point.saved.out,
-        )
-
-        def chunk(rows: slice) -> Array:
-            r, x = residuals[:, rows], self.x[at.column, rows]
-            jacobian = np.zeros((2 + self.moves_nu, len(index), r.shape[1]))
-            of_distance, of_slant, of_nu = jacobian[0], jacobian[1], jacobian[2:]
-            of_distance[at.b] = -2 * (precision @ r)[at.response] * x
-            of_distance[at.omega] = (2 - (j == k))[:, None] * r[j] * r[k]
-            of_slant[at.b] = -skew[at.response, None] * x
-            of_slant[at.eta] = r[at.skewed]
-            of_nu[:, at.eta.stop :] = 1.0
-            return function(self._share[rows], out[:, rows], jacobian)
-
-        return sum_over_rows(chunk, len(self.w), max(_JACOBIAN_CELLS // len(index), len(index)))
+        j, k = at.row_of_omega, at.column_of_omega
+        r, x = point.saved.residuals[:, rows], self.x[at.column, rows]
+        jacobian = np.zeros((2 + self.moves_nu, len(index), r.shape[1]))
+        of_distance, of_slant, of_nu = jacobian[0], jacobian[1], jacobian[2:]
+        of_distance[at.b] = -2 * (precision @ r)[at.response] * x
+        of_distance[at.omega] = (2 - (j == k))[:, None] * r[j] * r[k]
+        of_slant[at.b] = -skew[at.response, None] * x
+        of_slant[at.eta] = r[at.skewed]
+        of_nu[:, at.eta.stop :] = 1.0
+        return jacobian
 
     def hessian(self, point: Point, index: Array) -> Array:
         """Return the loss's second derivatives.
@@ -159,10 +162,13 @@ class MultivariateObjective(Objective):
         """
         pairs = self.family.radial_loop(self.moves_nu).curvature
 
-        def sandwich(share: Array, out: Array, jacobian: Array) -> Array:
-            return (np.einsum("abi,bji->aji", out[pairs] * share, jacobian) @ jacobian.mT).sum(0)
+        def sandwich(rows: slice) -> Array:
+            jacobian = self._jacobian(point, index, rows)
+            weights = point.saved.out[:, rows][pairs] * self._share[rows]
+            return (np.einsum("abi,bji->aji", weights, jacobian) @ jacobian.mT).sum(0)
 
-        half = self._half_curvature(point, index) - self._over_jacobians(point, index, sandwich) / 2
+        through_rows = sum_over_rows(sandwich, len(self.w), _chunk_rows(index))
+        half = self._half_curvature(point, index) - through_rows / 2
         return half + half.T
 
     def _half_curvature(self, point: Point, index: Array) -> Array:
@@ -190,15 +196,12 @@ class MultivariateObjective(Objective):
         half[at.omega, at.omega] = np.outer(once, once / 2) * in_sigma
         return half
 
-    def score_covariance(self, point: Point, index: Array) -> Array:
-        """Return the covariance of one row's score."""
+    def _scores(self, point: Point, index: Array) -> Array:
+        def chunk(rows: slice) -> Array:
+            jacobian = self._jacobian(point, index, rows)
+            return np.einsum("ai,aji->ji", point.saved.out[1 : 1 + len(jacobian), rows], jacobian)
 
-        def products(share: Array, out: Array, jacobian: Array) -> Array:
-            scores = np.einsum("ai,aji->ji", out[1 : 1 + len(jacobian)], jacobian)
-            return gram(np.vstack([scores, np.ones(len(share))]), share)
-
-        found = self._over_jacobians(point, index, products)
-        return found[:-1, :-1] - np.outer(found[-1, :-1], found[-1, :-1])
+        return np.hstack(over_rows(chunk, len(self.w), _chunk_rows(index)))
 
     def graph_data(self) -> dict[str, Array]:
         """Return the standardised responses and design."""

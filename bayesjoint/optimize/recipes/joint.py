@@ -1,6 +1,7 @@
 """Fit a model with one response and one component."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from bayesjoint.objectives.regression import Regression
@@ -16,14 +17,17 @@ from bayesjoint.optimize.tuning.path_grid import InitialFits, choose
 
 def initial_fits(joint: JointObjective, options: Options) -> InitialFits:
     """Find the local maxima, and the fit without penalised terms."""
-    search = partial(starts.maxima, joint, seed=options.seed)
+    if options.ridged:
+        joint = joint.bounded_for_ties()
+    search = partial(starts.maxima, joint, options=options)
     shrinkage = Shrinkage.over(joint, options.penalty, options.keep)
-    pilots, shrinkage = starts.initial_estimates(joint, shrinkage, search)
+    shrinkage = replace(shrinkage, floors=options.ridged)
+    pilots, shrinkage, notes = starts.initial_estimates(joint, shrinkage, search, options)
     null = None
     if shrinkage.tau.any() and options.solver == "newton" and not is_large(joint):
         found = search(shrinkage.only(shrinkage.each(shrinkage.tau == 0)))
         null = next((solution.point for solution in found if solution.converged), None)
-    return InitialFits(joint, shrinkage, pilots, null)
+    return InitialFits(joint, shrinkage, pilots, null, notes)
 
 
 def fit_from[R: Regression](
@@ -34,14 +38,14 @@ def fit_from[R: Regression](
     objective, shrinkage = fits.objective, fits.shrinkage
     if not shrinkage.tau.any():
         solution = Newton(objective).minimize(shrinkage, fits.pilots[0].point, TIGHT)
-        estimate = describe(objective, shrinkage, solution)
+        estimate = describe(objective, shrinkage, solution, notes=fits.notes)
         estimate.tau = None if isinstance(options.tau, list) else options.tau
         return estimate
     choice = choose(fits, options, lambda fold: start(fold, options))
     path, step = choice.grid.path, choice.step
-    shrinkage = path.shrinkage.times(step.tau)
+    shrinkage = path.at(step)
     solution = path.solver.minimize(shrinkage, objective.evaluate(step.theta), TIGHT)
-    estimate = describe(objective, shrinkage, solution)
+    estimate = describe(objective, shrinkage, solution, notes=fits.notes)
     estimate.tau, estimate.path = step.tau, choice.table
     estimate.initial = objective.params(path.initial[None])
     estimate.path_params = objective.params(choice.thetas)

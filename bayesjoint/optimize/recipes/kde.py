@@ -8,7 +8,8 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.formula import CONSTANT
-from bayesjoint.data.scaling import gram, robust_sd
+from bayesjoint.data.scaling import gram, quantile, robust_sd
+from bayesjoint.data.ties import Ties
 from bayesjoint.errors import EXACT_FIT, ExactFitError
 from bayesjoint.families import FAMILIES
 from bayesjoint.families.kernel import plug_in_bandwidth
@@ -16,6 +17,7 @@ from bayesjoint.objectives.kde.objective import KernelObjective
 from bayesjoint.objectives.rows import JointObjective, RowObjective
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import joint
+from bayesjoint.optimize.ridge import Ridge
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.size import is_wide
 from bayesjoint.optimize.solvers.newton import LOOSE, Newton
@@ -27,6 +29,11 @@ _ROBUST_NU = 3.0  # of the t errors under which columns are screened
 # moves by less than this share of a standard error.
 _ZERO_RESIDUAL, _SETTLED, _MOST_REWEIGHTINGS = 1e-3, 0.01, 100
 _TIED = 1e-9  # a bandwidth below this share of the typical residual comes of ties
+# At this many steps of a rounded response, the ripple in its kernel density is under 0.2%.
+_RESOLUTIONS = 0.6
+_HEAP, _ABOVE_OTHERS = 0.1, 3  # a value with this share, and this many times its neighbours'
+# In residual sds times a heap's share. Its kernel then adds a third to the density's peak.
+_HEAP_WIDTH = 3
 
 
 def _regression(objective: KernelObjective, allowed: Array) -> Array:
@@ -57,30 +64,60 @@ def _screened(objective: KernelObjective, options: Options) -> Array:
         replace(spec, family=family, nu=nu, designs=designs),
         objective.table,
         objective.w,
-        objective.standardize,
+        objective.coordinates,
     )
     fits = joint.initial_fits(stand_in, options)
     return fits.shrinkage.active(fits.pilots[0].point.theta)[stand_in.layout.at("location")]
 
 
-def initial_fits(objective: KernelObjective, options: Options) -> InitialFits:
-    """Fix the bandwidth, and find the maximum next to the starting regression."""
-    wide, family = is_wide(objective), objective.family
-    allowed = _screened(objective, options) if wide else np.ones(objective.size, bool)
-    theta = _regression(objective, allowed)
-    residuals = objective.residuals(theta)
-    if not np.ptp(residuals) > EXACT_FIT * objective.layout.block("location").stretch:
-        raise ExactFitError("The location fits the response exactly, so the errors have no scale.")
-    bandwidth = family.bandwidth or (family.adjust or 1) * plug_in_bandwidth(residuals, objective.w)
-    if not bandwidth > _TIED * np.median(np.abs(residuals - residuals.mean())):
+def _bandwidths(objective: KernelObjective, residuals: Array) -> dict[str, float]:
+    """Return the likelihood's bandwidth, and that of the density which predictions use."""
+    family, ties, w = objective.family, objective.ties, objective.w
+    h = family.bandwidth or (family.adjust or 1) * plug_in_bandwidth(residuals, w)
+    for_heap = 0.0
+    if ties and not family.bandwidth:
+        h = max(h, _RESOLUTIONS * ties.resolution)
+        sd = robust_sd(residuals - quantile(residuals, w, 0.5), w)
+        for_heap = _is_heap(ties) * _HEAP_WIDTH * ties.share * sd
+    if not h > _TIED * np.median(np.abs(residuals - residuals.mean())):
         raise ValueError(
             "The plug-in bandwidth is zero, because most residuals are tied. "
             "Give one with family=bj.Kernel(bandwidth=...)."
         )
-    objective = objective.smoothed(bandwidth, theta)
+    return {"bandwidth": max(h, for_heap), "density_bandwidth": h}
+
+
+def initial_fits(objective: KernelObjective, options: Options) -> InitialFits:
+    """Fix the bandwidth, and find the maximum next to the starting regression."""
+    allowed = _screened(objective, options) if is_wide(objective) else np.ones(objective.size, bool)
+    theta = _regression(objective, allowed)
+    residuals = objective.residuals(theta)
+    if not np.ptp(residuals) > EXACT_FIT * objective.layout.block("location").stretch:
+        raise ExactFitError("The location fits the response exactly, so the errors have no scale.")
+    objective = objective.smoothed(_bandwidths(objective, residuals), theta)
     shrinkage = Shrinkage.over(objective, options.penalty, options.keep)
+    ridge = Ridge(objective, shrinkage, options)
+    shrinkage = ridge.start(shrinkage, allowed)
     pilot = Newton(objective).minimize(shrinkage.only(allowed), objective.evaluate(theta), LOOSE)
-    return InitialFits(objective, shrinkage, [pilot], None)
+    pilot, shrinkage = ridge.estimate(shrinkage, pilot, allowed)
+    return InitialFits(objective, shrinkage, [pilot], None, _tie_notes(objective))
+
+
+def _is_heap(ties: Ties) -> bool:
+    return ties.share >= max(_HEAP, _ABOVE_OTHERS * ties.beside)
+
+
+def _tie_notes(objective: KernelObjective) -> list[str]:
+    """Warn of ties that line up in the residuals when the slopes are zero, and so reward that."""
+    ties, h = objective.ties, objective.constants["bandwidth"]
+    if not ties or ties.share < _HEAP or not objective.layout.block("location").term_of.max() >= 0:
+        return []
+    if not _is_heap(ties) and h >= _RESOLUTIONS * ties.resolution:
+        return []
+    return [
+        f"{ties}. The kernel likelihood rewards slopes of zero, under which their residuals tie "
+        "too, so effects may be missed. Compare with a larger bandwidth, or a parametric family."
+    ]
 
 
 def with_bandwidth(objective: KernelObjective, options: Options) -> KernelObjective:

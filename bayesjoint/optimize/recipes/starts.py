@@ -11,7 +11,10 @@ from bayesjoint.errors import ExactFitError
 from bayesjoint.families.parameters import SCALE
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.objectives.rows import JointObjective
-from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize import doubts
+from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.ridge import Ridge
+from bayesjoint.optimize.shrinkage import NEVER, STRENGTHS, Shrinkage
 from bayesjoint.optimize.size import is_wide
 from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution
 from bayesjoint.optimize.tuning.criteria import PRICES
@@ -73,20 +76,22 @@ def distinct(solutions: list[Solution]) -> list[Solution]:
     """Sort solutions, best first, and drop repeats and failures."""
     found: list[Solution] = []
     for new in sorted((s for s in solutions if np.isfinite(s.cost)), key=lambda s: s.cost):
-        if not any(
-            old.status == new.status and new.cost - old.cost < _SAME_MAXIMUM for old in found
-        ):
+        for k, old in enumerate(found):
+            if old.status == new.status and new.cost - old.cost < _SAME_MAXIMUM:
+                found[k] = replace(old, hits=old.hits + new.hits)
+                break
+        else:
             found.append(new)
     return found
 
 
-def maxima(joint: JointObjective, free: Shrinkage, seed: int) -> list[Solution]:
+def maxima(joint: JointObjective, free: Shrinkage, options: Options) -> list[Solution]:
     """Find the local maxima over the entries that `free` leaves unpenalised, best first."""
-    rng, enough = np.random.default_rng(seed), sample_size(joint)
+    rng, enough = np.random.default_rng(options.seed), sample_size(joint)
     if len(joint.w) > 4 * enough:
         # Without skewness there is one maximum, and any sample leads to it.
         rows = joint.row_order() if joint.layout.part("skew").any() else len(joint.w)
-        found = _from_sample(joint, free, np.sort(rng.choice(rows, enough, False)), seed)
+        found = _from_sample(joint, free, np.sort(rng.choice(rows, enough, False)), options)
         if found and found[0].converged:
             return found
     solver, allowed, is_skew = Newton(joint), free.each(free.tau == 0), joint.layout.part("skew")
@@ -108,28 +113,36 @@ def maxima(joint: JointObjective, free: Shrinkage, seed: int) -> list[Solution]:
         joint.layout.block("skew").term_of >= 0
     )
     # Covariates in λ bring more maxima. Search on, for longer the more of them turn up.
-    while slopes.any() and len(found) < min(
-        _MOST_RANDOM_STARTS, _STARTS_PER_MAXIMUM * _kinds(found) - 2
-    ):
+    while slopes.any() and not _searched_enough(found, options):
         alpha = rng.normal(size=len(slopes)) * slopes * START_SKEW / np.sqrt(slopes.sum())
         skew = alpha @ joint.design("skew") + rng.normal()
         found += [climb(free, skewed(joint, start, s * skew, joint.w, allowed)) for s in (-1, 1)]
     return distinct(found)
 
 
-def _kinds(found: list[Solution]) -> int:
-    """Count the distinct maxima. Runs to infinity all stop somewhere else, but count as one."""
-    finite = [solution for solution in found if solution.converged]
-    return len(distinct(finite)) + (len(finite) < len(found))
+def _searched_enough(found: list[Solution], options: Options) -> bool:
+    maxima = distinct([solution for solution in found if solution.converged])
+    # Runs to infinity all stop somewhere else, but count as one.
+    kinds = len(maxima) + (not all(solution.converged for solution in found))
+    unsure = options.ridged and bool(maxima) and maxima[0].hits < doubts.ENOUGH_HITS
+    wanted = _MOST_RANDOM_STARTS if unsure else _STARTS_PER_MAXIMUM * kinds - 2
+    return len(found) >= min(wanted, _MOST_RANDOM_STARTS)
 
 
-def _from_sample(joint: JointObjective, free: Shrinkage, rows: Array, seed: int) -> list[Solution]:
+def _from_sample(
+    joint: JointObjective, free: Shrinkage, rows: Array, options: Options
+) -> list[Solution]:
     """Search a sample of the rows, then follow its leading maxima on all of them."""
-    found = [s for s in maxima(joint.thinned(rows), free, seed) if s.converged]
+    found = [s for s in maxima(joint.thinned(rows), free, options) if s.converged]
     leading = [s for s in found if s.cost < found[0].cost + joint.size / len(rows)]
     return distinct(
-        [Newton(joint).minimize(free, joint.evaluate(s.point.theta), LOOSE) for s in leading]
+        followed(leading, lambda theta: Newton(joint).minimize(free, joint.evaluate(theta), LOOSE))
     )
+
+
+def followed(found: list[Solution], solve: Callable[[Array], Solution]) -> list[Solution]:
+    """Solve again from each solution, and keep the count of the starts behind it."""
+    return [replace(solve(solution.point.theta), hits=solution.hits) for solution in found]
 
 
 def _is_exact(objective: Regression, solution: Solution) -> bool:
@@ -137,17 +150,24 @@ def _is_exact(objective: Regression, solution: Solution) -> bool:
 
 
 def finite_maxima(
-    objective: Regression, free: Shrinkage, search: Search
+    objective: Regression, free: Shrinkage, search: Search, insist: bool
 ) -> tuple[list[Solution], Shrinkage]:
-    """Search for maxima, and again under the weak penalty if the best lies at infinity."""
+    """Search for maxima, and again under the weak penalty if the best lies at infinity.
+
+    That is strengthened while the best is under a floor or, to `insist`, is not a maximum.
+    """
     found = search(free)
-    ridged = free.with_ridge(objective)
-    if not (found and found[0].converged) and ridged.ridge.any():
-        free, found = ridged, search(ridged)
-    if not found or _is_exact(objective, found[0]):
+    for strength in STRENGTHS:
+        status = found[0].status if found else "diverged"
+        if status == "converged" or not (strength == 1 or insist or status == "collapsed"):
+            break
+        if (bounded := free.with_weak_penalty(objective, strength)).weak > free.weak:
+            free, found = bounded, search(bounded)
+    on_ties = found and found[0].status == "collapsed" and objective.spec.components == 1
+    if not found or on_ties or _is_exact(objective, found[0]):
         raise ExactFitError(
             "The scale has no estimate: it runs to zero, because the location fits the response "
-            "exactly, in all rows or in too many of them."
+            "exactly, in all rows or in too many of them." + objective.about_ties
         )
     return [s for s in found if s.converged] or found[:1], free
 
@@ -181,11 +201,12 @@ def screen(
 
 
 def initial_estimates(
-    objective: Regression, shrinkage: Shrinkage, search: Search
-) -> tuple[list[Solution], Shrinkage]:
-    """Return the fits that a path may start from, and `shrinkage` with any weak penalty."""
-    wide = is_wide(objective)
-    allowed = shrinkage.each(shrinkage.tau == 0) | (not wide)
+    objective: Regression, shrinkage: Shrinkage, search: Search, options: Options
+) -> tuple[list[Solution], Shrinkage, list[str]]:
+    """Return the fits that a path may start from, `shrinkage` with its ridge, and any doubts."""
+    wide, ridge = is_wide(objective), Ridge(objective, shrinkage, options)
+    allowed = shrinkage.each(shrinkage.tau == 0 if wide else shrinkage.tau < NEVER)
+    shrinkage = ridge.start(shrinkage, allowed)
     if (allowed & objective.layout.part("location")).sum() >= len(objective.w):
         raise ValueError(
             f"The location has {(allowed & objective.layout.part('location')).sum()} unpenalised "
@@ -201,12 +222,16 @@ def initial_estimates(
                 objective, shrinkage, first[0], allowed & symmetric, symmetric
             ).point.theta
             allowed = allowed | (theta != 0)
-    found, free = finite_maxima(objective, shrinkage.only(allowed), search)
-    shrinkage = replace(shrinkage, ridge=free.ridge)
+    found, free = finite_maxima(objective, shrinkage.only(allowed), search, options.ridged)
+    shrinkage = replace(shrinkage, ridge=free.ridge, weak=free.weak)
+    notes = doubts.rivals(objective, found) if options.ridged else []
     if (
         wide
         and not allowed.all()
         and objective.layout.part("skew").sum() > objective.spec.components
     ):
         found = [screen(objective, shrinkage, found[0], allowed, np.ones_like(allowed))]
-    return found, shrinkage
+    if not ridge.parts:
+        return found, shrinkage, notes
+    pilot, shrinkage = ridge.estimate(shrinkage, found[0], (found[0].point.theta != 0) | allowed)
+    return [pilot], shrinkage, notes

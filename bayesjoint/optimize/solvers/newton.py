@@ -12,7 +12,7 @@ from bayesjoint.objectives.base import Objective, Point
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers import steps
 
-type Status = Literal["converged", "approximate", "stalled", "diverged", "saturated"]
+type Status = Literal["converged", "approximate", "stalled", "diverged", "saturated", "collapsed"]
 
 #: Tolerances on the optimality conditions, in standard deviations of one row's score.
 TIGHT, LOOSE = 1e-9, 1e-5
@@ -21,17 +21,22 @@ ACCEPTABLE = 1e-6
 #: The relative error of a cost, by which a step may seem to raise it.
 ROUNDING = 1e-14
 _ARMIJO = 1e-4  # the share of its promised gain that a step must bring
+_FLOOR_CHECKS = 10  # steps apart, since a descent may dip under a floor and come back
 # With this many rows a Hessian costs several gradients, so it is kept until θ has moved this far.
 _MANY_ROWS, _ROWS_PER_COEFFICIENT, _STALE = 5000, 20, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Where a solver stopped, the cost there (loss plus penalty), and why."""
+    """Where a solver stopped, the cost there (loss plus penalty), and why.
+
+    `hits` counts the starts of a search that led here.
+    """
 
     point: Point
     cost: float
     status: Status
+    hits: int = 1
 
     @property
     def converged(self) -> bool:
@@ -75,7 +80,7 @@ class Newton:
         self._low = -self._high
         for block, at in zip(layout.blocks, layout.slices, strict=True):
             if block.scaling.intercept and block.parameter.collapse > -np.inf:
-                self._low[at.start] = block.parameter.collapse
+                self._low[at.start], self._high[at.start] = block.parameter.collapse, np.inf
         self._reuse = len(objective.w) >= max(_MANY_ROWS, _ROWS_PER_COEFFICIENT * objective.size)
         self._kept: Array | None = None
         self._kept_at = np.zeros(objective.size)
@@ -98,6 +103,8 @@ class Newton:
                 return Solution(point, cost, "saturated")
             if worst < tolerance or taken == most:
                 break
+            if taken % _FLOOR_CHECKS == _FLOOR_CHECKS - 1 and shrinkage.collapsed(objective, theta):
+                break
             if self._reuse and worst > before / 4 and point.distance(self._kept_at) > _STALE:
                 self._kept = None
             before, stale = worst, self._kept is not None
@@ -115,6 +122,8 @@ class Newton:
             if found and taken > self.patience:
                 found = self._stride(shrinkage, theta, *found)
             point, cost = found or (point, cost)
+        if shrinkage.collapsed(objective, point.theta):
+            return Solution(point, cost, "collapsed")
         done = worst < max(tolerance, ACCEPTABLE)
         return Solution(point, cost, "converged" if done else "stalled")
 

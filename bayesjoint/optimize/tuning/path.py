@@ -7,7 +7,10 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.regression import Regression
+from bayesjoint.optimize import reml
+from bayesjoint.optimize.margins import Margins
 from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.ridge import SETTLED_FIT, EffectiveDf
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.size import is_large, is_wide
 from bayesjoint.optimize.solvers.lqa import LQA
@@ -21,6 +24,7 @@ SOLVERS = {"newton": Newton, "lqa": LQA}
 #: share of a standard error. Below that, noise is hardly shrunk.
 _LEAST_ADAPTIVE, _LEAST_PLAIN = 0.1, 0.03
 _TOLERANCE = 0.003  # of a standard error
+_MOST_ROUNDS = 10  # of finishing a step
 _BETTER = 1e-3  # a gain in the penalised log-likelihood that marks another local minimum
 
 
@@ -28,7 +32,7 @@ def weigh(
     objective: Regression, shrinkage: Shrinkage, pilot: Point, adaptive: bool
 ) -> tuple[Shrinkage, Array]:
     """Return the shrinkage at τ = 1 in the units of this initial fit, and the initial estimate."""
-    if objective.standardize:
+    if objective.coordinates != "raw":
         # The sd of the location's score is 1/σ for normal errors, and generalises it.
         unit = np.where(objective.layout.part("location"), pilot.score_sd, 1.0)
         shrinkage = replace(shrinkage, unit=unit[shrinkage.edges[:-1]])
@@ -62,6 +66,8 @@ class Path:
         most = (len(objective.w) + free) / 2 if is_wide(objective) else np.inf
         self._tolerance = _TOLERANCE / np.sqrt(objective.n)
         self.solver = SOLVERS[options.solver](objective, most)
+        self._margins = Margins(objective.layout, self.shrinkage)
+        self._edf = EffectiveDf(objective, self.shrinkage, pilot)
 
     def _entry(self, gradient: Array, among: Array) -> float:
         """Return the τ that holds these groups at zero against this gradient."""
@@ -105,6 +111,36 @@ class Path:
             return [*self._down_from_pilot(grid[:first]), *steps.values()]
         self._improve_downwards(grid[:end], steps, null)
         return [steps[k] for k in sorted(steps)]
+
+    def at(self, step: Step) -> Shrinkage:
+        """Return the penalty under which a step is a solution."""
+        return step.shrinkage or self.shrinkage.times(step.tau)
+
+    def counted(self, steps: list[Step]) -> list[Step]:
+        """In the default fit, add the effective degrees of freedom."""
+        if not self.options.ridged:
+            return steps
+        return [replace(step, edf=self._edf(step.theta)) for step in steps]
+
+    def finished(self, step: Step) -> Step | None:
+        """In the default fit, restore the step's main effects and use its own leverages."""
+        if step.shrinkage or not self.options.ridged:
+            return step
+        objective, shrinkage = self.objective, self.at(step)
+        point = objective.evaluate(step.theta)
+        for _ in range(_MOST_ROUNDS):
+            shrinkage = shrinkage.freeing(self._margins.lacking(shrinkage, point.theta))
+            linear = reml.at(objective, point, shrinkage.ridge, shrinkage.active(point.theta))
+            shrinkage, before = replace(shrinkage, linear=linear), point
+            solution = self.solver.minimize(shrinkage, point, self._tolerance)
+            if not solution.converged:
+                return None
+            point = solution.point
+            moved = before.distance(point.theta) * np.sqrt(objective.n) > SETTLED_FIT
+            if not (moved or self._margins.lacking(shrinkage, point.theta).any()):
+                step = self._step(step.tau, solution)
+                return replace(step, edf=self._edf(point.theta), shrinkage=shrinkage)
+        return None  # the leverages chase a scale that is collapsing
 
     def _up(self, grid: Array, first: int, price: float | None) -> tuple[dict[int, Step], int]:
         """Raise τ from the pilot. Return the steps by position, and where the grid may end."""

@@ -1,6 +1,6 @@
 """The grid of one τ, for an objective with linear predictors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from bayesjoint.data.table import Table
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.optimize.options import Options, Tau
-from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize.shrinkage import STRENGTHS, Shrinkage
 from bayesjoint.optimize.size import is_large, is_wide
 from bayesjoint.optimize.solvers.newton import Solution
 from bayesjoint.optimize.tuning import criteria
@@ -23,12 +23,16 @@ _PILOTS = 6  # local maxima that serve as the initial estimate in turn
 
 @dataclass(frozen=True)
 class InitialFits:
-    """Where paths begin: the pilot fits, best first, and the fit without penalised terms."""
+    """Where paths begin: the pilot fits, best first, and the fit without penalised terms.
+
+    `notes` are the doubts that arose on the way.
+    """
 
     objective: Regression
     shrinkage: Shrinkage
     pilots: list[Solution]
     null: Point | None
+    notes: Sequence[str] = ()
 
 
 #: Finds the initial fits afresh, on the rows of a fold.
@@ -58,11 +62,17 @@ class PathGrid(Grid):
         """Walk the path."""
         path, null, wanted = self.path, self.fits.null, self.wanted
         if wanted is None:
-            return path.walk(path.grid(null), null, price)
-        # Walking the default grid too makes fit(tau=fit.tau) the same fit, unless that is costly.
-        cheap = path.solver.warm and not is_large(self.objective)
-        steps = path.walk(np.union1d(wanted, path.grid(null) if cheap else []), null, None)
-        return [step for step in steps if step.tau in wanted]
+            steps = path.walk(path.grid(null), null, price)
+        else:
+            # Walking the default grid too makes fit(tau=fit.tau) the same fit, if that is cheap.
+            cheap = path.solver.warm and not is_large(self.objective)
+            steps = path.walk(np.union1d(wanted, path.grid(null) if cheap else []), null, None)
+            steps = [step for step in steps if step.tau in wanted]
+        return path.counted(steps) if price else [*filter(None, map(path.finished, steps))]
+
+    def finished(self, step: Step) -> Step | None:
+        """Leave it to the path."""
+        return self.path.finished(step)
 
     def deviance(self, step: Step, criterion: str) -> float:
         """Let the objective define the GIC."""
@@ -91,18 +101,35 @@ class PathGrid(Grid):
         """Score by RSS/σ² - n + 2 df, with σ² from the pilot."""
         objective, pilot, steps = self.objective, self.path.pilot.theta, self.solutions(None)
         variance = objective.squares(pilot) / (objective.n - np.count_nonzero(pilot))
-        values = [objective.squares(s.theta) / variance - objective.n + 2 * s.df for s in steps]
+        values = [
+            objective.squares(s.theta) / variance - objective.n + 2 * s.charged for s in steps
+        ]
         return Scored(steps, np.array(values))
+
+    def unsolved(self, steps: list[Step]) -> Array:
+        """Return the values of τ that were asked for, or lie below all steps, and have no fit."""
+        if self.wanted is not None:
+            return np.setdiff1d(self.wanted, [step.tau for step in steps])
+        grid = self.path.grid(self.fits.null)
+        return grid[(grid < steps[0].tau) & (not is_wide(self.objective))]
 
     def doubts(self, scored: Scored, best: int, criterion: str) -> list[str]:
         """Warn of a choice where the grid was cut short, and of terms that the plain lasso lost."""
         path, given, notes = self.path, self.wanted is not None, []
         first, chosen, last = (scored.steps[k] for k in (0, best, -1))
+        if len(unsolved := self.unsolved(scored.steps)):
+            notes.append(
+                f"No proper fit was found at {len(unsolved)} value(s) of tau, from "
+                f"{unsolved[0]:.3g} to {unsolved[-1]:.3g}, so the path lacks them and terms may be "
+                "missing." + self.objective.about_ties
+            )
         first_is_as_good = scored.values[0] <= scored.values[best] + self.tie
         if first is not last and first_is_as_good and first.df < self.objective.size:
-            cut_short = given or first.tau > path.grid(self.fits.null)[0]
+            cut_short = given or (
+                is_wide(self.objective) and first.tau > path.grid(self.fits.null)[0]
+            )
             if cut_short and (chosen is first or chosen.df == last.df):
-                notes.append(edge_note(criterion, "smallest", first.tau))
+                notes.append(edge_note(criterion, "smallest", chosen.tau))
         has_terms = chosen.theta[path.shrinkage.each(path.penalised)].any()
         if given and first is not last and chosen is last and has_terms:
             notes.append(edge_note(criterion, "largest", last.tau))
@@ -117,14 +144,30 @@ class PathGrid(Grid):
 
 
 def choose(fits: InitialFits, options: Options, restart: Restart) -> Choice[PathGrid]:
-    """Tune from each leading pilot, under the weak penalty if no τ has a solution without it."""
-    several = options.solver == "newton" and options.criterion(fits.objective) != "cv"
-    for start in (fits, replace(fits, shrinkage=fits.shrinkage.with_ridge(fits.objective))):
+    """Tune from each leading pilot, under the weak penalty if no τ has a solution without it.
+
+    The default fit also turns to it when the small values of τ have none, and strengthens it.
+    """
+    objective, tried = fits.objective, list[Choice[PathGrid]]()
+    several = options.solver == "newton" and options.criterion(objective) != "cv"
+    default_grid = options.ridged and options.tau is None
+    strengths = STRENGTHS if fits.shrinkage.floors else STRENGTHS[:1]
+    for strength in (s for s in (0, *strengths) if s >= fits.shrinkage.weak):
+        start = replace(fits, shrinkage=fits.shrinkage.with_weak_penalty(objective, strength))
         pilots = start.pilots[: _PILOTS if several else 1]
         found = [tune(PathGrid(start, p.point, options, restart, options.tau)) for p in pilots]
-        if choices := [choice for choice in found if choice]:
-            return min(choices, key=lambda choice: choice.table["criterion"].min())
+        tried += filter(None, found)
+        if tried and not (default_grid and tried[-1].grid.unsolved(tried[-1].steps).size):
+            break
+    if tried:
+        return min(tried, key=lambda choice: choice.table["criterion"].min())
     raise ValueError(
-        "No finite fit exists at this tau: the location comes to interpolate the response, or "
-        "the scale runs to zero. Use a larger tau, or tau=None to tune it."
+        f"No finite fit exists at {'any' if options.tau is None else 'this'} tau: the location "
+        "comes to interpolate the response, or the scale runs to zero or to infinity."
+        + f"{objective.about_ties} "
+        + (
+            "Look for outlying responses, or use fewer terms."
+            if options.tau is None
+            else "Use a larger tau, or tau=None to tune it."
+        )
     )

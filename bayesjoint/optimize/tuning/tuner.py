@@ -11,12 +11,21 @@ import pandas as pd
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.tuning import criteria
 
 
 @dataclass(frozen=True)
 class Step:
-    """One solution on a grid, without the row-sized arrays of its `Point`."""
+    """One solution on a grid, without the row-sized arrays of its `Point`.
+
+    Attributes
+    ----------
+    edf : float, optional
+        The effective degrees of freedom, where the ridge makes them fewer than `df`.
+    shrinkage : Shrinkage, optional
+        The penalty under which it is a solution, if τ alone does not give it.
+    """
 
     tau: float
     theta: Array
@@ -24,6 +33,13 @@ class Step:
     cost: float
     df: int
     tau_precision: float | None = None
+    edf: float | None = None
+    shrinkage: Shrinkage | None = None
+
+    @property
+    def charged(self) -> float:
+        """The degrees of freedom that a criterion charges for."""
+        return self.df if self.edf is None else self.edf
 
 
 class Scored(NamedTuple):
@@ -58,6 +74,10 @@ class Grid(ABC):
     def solutions(self, price: float | None) -> list[Step]:
         """Solve on all the rows. A coefficient's `price` lets hopeless penalties be skipped."""
 
+    def finished(self, step: Step) -> Step | None:
+        """Do whatever work is worth doing only for a step that would be chosen. It may fail."""
+        return step
+
     def deviance(self, step: Step, criterion: str) -> float:
         """Return the measure of fit to which an information criterion adds its price."""
         return 2 * self.objective.n * step.loss
@@ -91,15 +111,32 @@ class Choice[G: Grid]:
         return np.array([step.theta for step in self.steps])
 
 
+def _best(values: Array, tie: float) -> int:
+    return int(np.flatnonzero(values <= np.nanmin(values) + tie)[-1])
+
+
+def _by_criterion(grid: Grid, criterion: str) -> Scored:
+    """Score by an information criterion, finishing the best step until it stays the best."""
+    price = criteria.PRICES[criterion](grid.objective.n, grid.coefficients)
+
+    def value(step: Step) -> float:
+        return grid.deviance(step, criterion) + price * step.charged
+
+    steps = grid.solutions(price)
+    values = [value(step) for step in steps]
+    while np.isfinite(values).any():
+        k = _best(np.array(values), grid.tie)
+        if (step := grid.finished(steps[k])) is steps[k]:
+            break
+        steps[k : k + 1], values[k : k + 1] = ([step], [value(step)]) if step else ([], [])
+    return Scored(steps, np.array(values))
+
+
 def tune[G: Grid](grid: G) -> Choice[G] | None:
     """Return the best step, or None if no penalty has a finite solution."""
     n, criterion = grid.objective.n, grid.options.criterion(grid.objective)
     if criterion in criteria.PRICES:
-        price = criteria.PRICES[criterion](n, grid.coefficients)
-        steps = grid.solutions(price)
-        scored = Scored(
-            steps, np.array([grid.deviance(s, criterion) + price * s.df for s in steps])
-        )
+        scored = _by_criterion(grid, criterion)
     else:
         scored = grid.by_cp() if criterion == "cp" else grid.by_held_out()
     steps, values = scored.steps, scored.values
@@ -107,11 +144,13 @@ def tune[G: Grid](grid: G) -> Choice[G] | None:
         return None
     if not np.isfinite(values).any():
         raise ValueError("No tau gives every held-out row a finite log-density. Try select='bic'.")
-    best = int(np.flatnonzero(values <= np.nanmin(values) + grid.tie)[-1])
+    best = _best(values, grid.tie)
     rows = [
         {"tau": step.tau}
         | ({} if step.tau_precision is None else {"tau_precision": step.tau_precision})
-        | {"df": step.df, "loglik": -n * step.loss, "criterion": value}
+        | {"df": step.df}
+        | ({} if step.edf is None else {"edf": step.edf})
+        | {"loglik": -n * step.loss, "criterion": value}
         for step, value in zip(steps, values, strict=True)
     ]
     notes = [*scored.notes, *grid.doubts(scored, best, criterion)]

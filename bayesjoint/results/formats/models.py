@@ -36,6 +36,7 @@ def describe(spec: Spec, rows: bool) -> tuple[Json, xr.Dataset]:
         "size": [spec.fitted_rows, spec.total_weight],
         "columns": columns,
         "terms": terms,
+        "summaries": {} if rows else {"ranges": spec.ranges, "sds": spec.sds},
     }
     return about, data.assign(weights=("input_row", weights))
 
@@ -53,7 +54,8 @@ def restore(about: Json, data: xr.Dataset, family: Family | None) -> Spec:
         codings = {f: CODINGS[c["coding"]](f, c["keys"], _decode(c["memory"])) for f, c in learnt}
         designs[part] = Design(formula, codings)
     weights, size = data["weights"].to_numpy(), tuple(about["size"])
-    return specify.assemble(statement, parsed, designs, table, weights, size)
+    spec = specify.assemble(statement, parsed, designs, table, weights, size)
+    return replace(spec, summaries=about.get("summaries", {}))
 
 
 def _emptied(spec: Spec) -> Table:

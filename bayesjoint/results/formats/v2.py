@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesjoint.bayes.priors import PRIORS
 from bayesjoint.families import Family
+from bayesjoint.inference.covariance import Covariance
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import PENALTIES, Absent
 from bayesjoint.results.formats import models
@@ -21,7 +22,9 @@ _DATA, _VALIDATION, _STAND_IN = "bayesjoint_data", "bayesjoint_validation", "bay
 _SCALARS = ("loglik", "df", "converged", "tau", "tau_precision", "select", "weak_penalty")
 _DATASETS = ("params", "se", "path_params", "initial")
 _OBJECTIVE = ("rates", "ridge", "linear", "theta")
-_OPTIONS = "tau tau_precision select adaptive standardize keep solver seed n_jobs folds".split()
+_OPTIONS = (
+    "tau tau_precision select adaptive standardize ridge refit keep solver seed n_jobs folds"
+).split()
 #: The arguments of the built-in penalties and priors.
 _FIELDS = {
     "lasso": (), "hard": (), "scad": ("a",), "mcp": ("gamma",),
@@ -64,6 +67,12 @@ def _of_fit(fit: Fields, rows: bool) -> tuple[Json, Groups]:
     options["penalty"] = given.penalty and _named(given.penalty, given.penalty.name, PENALTIES)
     groups = {name: fit[name] for name in _DATASETS if fit[name] is not None}
     groups["objective"] = xr.Dataset({k: ("entry", fit["objective_terms"][k]) for k in _OBJECTIVE})
+    if found := fit["covariance"]:
+        arrays = {
+            "entries": ("entry", found.entries),
+            "deviations": (("row", "entry"), found.deviations),
+        }
+        groups["covariance"] = xr.Dataset(arrays, attrs={"kind": found.kind})
     if (path := fit["path"]) is not None:
         groups["path"] = xr.Dataset({k: ("step", np.array(v.tolist())) for k, v in path.items()})
     if given.validation is not None and rows:
@@ -72,7 +81,7 @@ def _of_fit(fit: Fields, rows: bool) -> tuple[Json, Groups]:
 
 
 def _to_fit(about: Json, groups: Groups) -> Fields:
-    saved = about["options"]
+    saved = {"ridge": 0, "refit": False} | about["options"]
     options: Json = {name: saved[name] for name in _OPTIONS} | {"keep": tuple(saved["keep"])}
     if penalty := saved["penalty"]:
         penalty = _built(penalty, PENALTIES) or Absent(penalty["name"])
@@ -81,7 +90,12 @@ def _to_fit(about: Json, groups: Groups) -> Fields:
     path = {
         name: column.values.tolist() for name, column in groups.get("path", xr.Dataset()).items()
     }
+    covariance = None
+    if (found := groups.get("covariance")) is not None:
+        arrays = found["entries"].to_numpy(), found["deviations"].to_numpy()
+        covariance = Covariance(found.attrs["kind"], *arrays)
     return {
+        "covariance": covariance,
         "options": Options(penalty, **options),
         "path": pd.DataFrame(path) if path else None,
         "objective_terms": {name: groups["objective"][name].to_numpy() for name in _OBJECTIVE},

@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.mixture import SCALE_FLOOR
+from bayesjoint.objectives.regression import SCALE_FLOOR
 from bayesjoint.objectives.rows import MixtureObjective
+from bayesjoint.optimize import reml
+from bayesjoint.optimize.margins import Margins
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import joint
 from bayesjoint.optimize.recipes.mixture import em
-from bayesjoint.optimize.recipes.mixture.starts import maxima, too_light
+from bayesjoint.optimize.recipes.mixture.starts import floored, maxima, restarted, too_light
 from bayesjoint.optimize.recipes.starts import initial_estimates
 from bayesjoint.optimize.report import Estimate, describe
-from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize.shrinkage import NEVER, STRENGTHS, Shrinkage
 from bayesjoint.optimize.size import is_wide
 from bayesjoint.optimize.solvers.newton import LOOSE, TIGHT, Newton, Solution
 from bayesjoint.optimize.tuning.path_grid import InitialFits, PathGrid, choose
@@ -38,23 +40,52 @@ class _Tuned(NamedTuple):
 def fit(mixture: MixtureObjective, options: Options) -> Estimate:
     """Maximise loglik - n Σ_j π_j Σ p(|θ_jk|; τ_jk), less any penalty on the gate."""
     base = Shrinkage.over(mixture, options.penalty, options.keep)
-    pilots, base = initial_estimates(mixture, base, partial(maxima, mixture, options=options))
-    pilot = pilots[0].point.theta
+    base = replace(base, floors=options.solver != "lqa")  # the papers' estimator has none by row
+    penalised = bool(base.tau.any())
+    pilot, base, notes = _pilot(mixture, base, options)
     heaviest_first = np.argsort(-em.shares(mixture, pilot).round(6), kind="stable")
     pilot = mixture.layout.permuted(pilot[None], heaviest_first[None])[0]
-    if base.tau.any():
-        estimate = _penalised(mixture, base, pilot, options)
-    else:
-        solution = Newton(mixture).minimize(base, mixture.evaluate(pilot), TIGHT)
-        estimate = describe(mixture, base, solution)
-    estimate.notes += _collapse_notes(mixture, estimate.theta)
+    order = np.arange(mixture.size)
+    order[: mixture.layout.gates.start] = mixture.layout.split(order)[0][heaviest_first].ravel()
+    tau = base.each(base.tau)[order][base.edges[:-1]]
+    base = replace(base, tau=tau, ridge=base.ridge[order], linear=base.linear[order])
+    for strength in (s for s in (0, *STRENGTHS) if s >= base.weak):
+        shrinkage = base.with_weak_penalty(mixture, strength)
+        if penalised:
+            estimate = _penalised(mixture, shrinkage, pilot, options)
+        else:
+            solution = Newton(mixture).minimize(shrinkage, mixture.evaluate(pilot), TIGHT)
+            estimate = describe(mixture, shrinkage, solution)
+        if estimate.status != "collapsed":
+            break
+    estimate.notes += [*_collapse_notes(mixture, estimate.theta), *notes]
     return estimate
+
+
+def _pilot(
+    mixture: MixtureObjective, base: Shrinkage, options: Options
+) -> tuple[Array, Shrinkage, list[str]]:
+    """Return `initial_estimates`, with a constant scale in any component that has to collapse."""
+    search = partial(maxima, mixture, options=options)
+    (best, *_), shrinkage, notes = initial_estimates(mixture, base, search, options)
+    if best.status == "collapsed":
+        layout, theta = mixture.layout, best.point.theta
+        held = np.zeros(mixture.size, bool)
+        for j in np.flatnonzero(floored(mixture, theta)).tolist():
+            held[layout.of_component(j)] = True
+        held &= layout.part("scale") & np.isinf(layout.lower)
+        base = replace(base, tau=np.where(held[base.edges[:-1]], NEVER, base.tau))
+        search = partial(restarted, mixture, theta)
+        (best, *_), shrinkage, _ = initial_estimates(mixture, base, search, options)
+    return best.point.theta, shrinkage, notes
 
 
 def _penalised(
     mixture: MixtureObjective, base: Shrinkage, pilot: Array, options: Options
 ) -> Estimate:
     layout = mixture.layout
+    if options.ridged:
+        options = replace(options, select=options.criterion(mixture))
     in_components, in_gate = (
         base.tau[base.groups(at)].any() for at in (layout.of_component(0), layout.gates)
     )
@@ -70,9 +101,9 @@ def _penalised(
     for j in range(layout.m if in_components else 0):
         shrinkage = adopt(*_tune_component(mixture, base, pilot, j, replace(options, tau=taus[j])))
     if in_gate:
-        ridged = replace(base, ridge=shrinkage.ridge)
+        ridged = replace(base, ridge=shrinkage.ridge, linear=shrinkage.linear)
         shrinkage = adopt(*_tune_gate(mixture, ridged, theta, replace(options, tau=taus[-1])))
-    solution, shrinkage = em.settle(mixture, shrinkage, theta, options.solver)
+    solution, shrinkage = _together(mixture, shrinkage, theta, options)
 
     estimate, paths = describe(mixture, shrinkage, solution), []
     estimate.tau = [0.0] * layout.m * (not in_components) + [t.choice.step.tau for t in tuned]
@@ -85,6 +116,21 @@ def _penalised(
     estimate.path = pd.concat(tables, ignore_index=True)
     estimate.path_params = mixture.params(np.vstack(paths))
     return estimate
+
+
+def _together(
+    mixture: MixtureObjective, shrinkage: Shrinkage, theta: Array, options: Options
+) -> tuple[Solution, Shrinkage]:
+    """Solve for all the components, each under the penalty that was chosen for it."""
+    for share in reml.SHARES if shrinkage.linear.any() else [1]:
+        trial = replace(shrinkage, linear=share * shrinkage.linear)
+        solution, trial = em.settle(mixture, trial, theta, options.solver)
+        if solution.converged:
+            break
+    margins = Margins(mixture.layout, trial)
+    while options.ridged and (lacking := margins.lacking(trial, solution.point.theta)).any():
+        solution, trial = em.settle(mixture, trial.freeing(lacking), solution.point.theta, "newton")
+    return solution, trial
 
 
 def _taus(options: Options, m: int, gated: bool) -> list[float | None]:
@@ -105,14 +151,13 @@ def _tune_component(
     """Tune one component on its rows' responsibilities, held at those of the pilot."""
     at, w = mixture.layout.of_component(j), em.responsibilities(mixture, pilot)[j] + 1e-12
     own = em.component(mixture).reweighted(mixture.w * w)
-    # The ridge is per unit of weight, of which a component has less than the mixture.
     shrinkage = Shrinkage.over(own, options.penalty, options.keep)
-    shrinkage = replace(shrinkage, ridge=base.ridge[at] * mixture.n / own.n)
+    shrinkage = replace(shrinkage, floors=base.floors).with_part(slice(0, own.size), base, at)
+    shrinkage = shrinkage.per_weight(mixture.n / own.n)
     point = own.evaluate(pilot[at])
     fits = InitialFits(own, shrinkage, [Solution(point, point.loss, "converged")], None)
     choice = choose(fits, options, partial(joint.initial_fits, options=options))
-    found = choice.grid.path.shrinkage.times(choice.step.tau)
-    found = replace(found, ridge=found.ridge * own.n / mixture.n)
+    found = choice.grid.path.at(choice.step).per_weight(own.n / mixture.n)
     return _Tuned(str(j), choice, at, slice(0, own.size)), found
 
 
@@ -128,16 +173,15 @@ def _tune_gate(
     )
     select = "bic" if options.select == "cv" else options.select
     choice = choose(fits, replace(options, select=select), lambda _: fits)
-    found = choice.grid.path.shrinkage.times(choice.step.tau)
+    found = choice.grid.path.at(choice.step)
     return _Tuned("gate", choice, at, at), replace(found, ridge=base.ridge)
 
 
 def _collapse_notes(mixture: MixtureObjective, theta: Array) -> list[str]:
     """Say which components are at the scale floor or under the least weight."""
-    layout, rows, notes = mixture.layout, em.shares(mixture, theta) * mixture.n, []
-    floored = (theta <= layout.lower) & layout.part("scale")
+    rows, notes = em.shares(mixture, theta) * mixture.n, []
     for j, light in enumerate(too_light(mixture, theta)):
-        if floored[layout.of_component(j)].any():
+        if floored(mixture, theta)[j]:
             notes.append(
                 f"Component {j} has collapsed onto about {rows[j]:.0f} rows that it fits exactly. "
                 f"Its scale is held at the floor, {SCALE_FLOOR:g} times the response's spread, so "

@@ -1,6 +1,7 @@
 """Find a mixture's local maxima from many partitions of the rows."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from bayesjoint.optimize.recipes import starts
 from bayesjoint.optimize.recipes.mixture import em
 from bayesjoint.optimize.recipes.mixture.em import climb
 from bayesjoint.optimize.shrinkage import Shrinkage
-from bayesjoint.optimize.solvers.newton import LOOSE, Solution
+from bayesjoint.optimize.solvers.newton import ACCEPTABLE, LOOSE, Solution
 
 _RANDOM_STARTS = 10  # of each of two kinds, for every component after the first
 _PLANES = 20  # tried for each start, so that one probably lies in a single component
@@ -75,9 +76,21 @@ def too_light(mixture: MixtureObjective, theta: Array) -> Array:
     return em.shares(mixture, theta) * mixture.n < least
 
 
-def _ranked(mixture: MixtureObjective, found: list[Solution]) -> list[Solution]:
-    """Sort solutions, with those that have too light a component last."""
-    return sorted(starts.distinct(found), key=lambda s: too_light(mixture, s.point.theta).any())
+def floored(mixture: MixtureObjective, theta: Array) -> Array:
+    """Mark the components whose scale is at its floor, or under it, in some row."""
+    own = mixture.clearance(theta)[: mixture.layout.m * len(mixture.layout.component.blocks)]
+    return own.reshape(mixture.layout.m, -1).min(axis=1) <= ACCEPTABLE
+
+
+def _ranked(mixture: MixtureObjective, free: Shrinkage, found: list[Solution]) -> list[Solution]:
+    """Sort solutions, with those that have too light a component last, or a collapsed one."""
+
+    def faults(solution: Solution) -> tuple[bool, bool]:
+        theta = solution.point.theta
+        collapsed = free.floors and floored(mixture, theta).any()
+        return bool(collapsed), bool(too_light(mixture, theta).any())
+
+    return sorted(starts.distinct(found), key=faults)
 
 
 def maxima(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list[Solution]:
@@ -88,7 +101,8 @@ def maxima(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list
     if len(mixture.w) > 2 * enough:
         sample = mixture.thinned(np.sort(rng.choice(order, enough, replace=False)))
         best = maxima(sample, free, options)[:2]
-        return _ranked(mixture, [climb(mixture, free, s.point.theta, LOOSE) for s in best])
+        finish = partial(climb, mixture, free, tolerance=LOOSE)
+        return _ranked(mixture, free, starts.followed(best, finish))
     allowed, is_skew = free.each(free.tau == 0), mixture.layout.part("skew")
     # A free intercept makes λ = 0 stationary, and a drifting λ spoils early steps in any case.
     symmetric = free.only(allowed & ~is_skew)
@@ -97,13 +111,24 @@ def maxima(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list
     def short(labels: Array) -> Solution:
         return em.run(mixture, symmetric, _from_partition(mixture, labels, allowed), _SHORT_RUN)
 
-    leading = _ranked(mixture, parallel.run(short, partitions, options.n_jobs, "Trying starts"))
-    found = _ranked(
-        mixture, [climb(mixture, symmetric, s.point.theta, LOOSE) for s in leading[:_FINISHED]]
+    leading = _ranked(
+        mixture, free, parallel.run(short, partitions, options.n_jobs, "Trying starts")
     )
+    found = starts.followed(
+        leading[:_FINISHED], partial(climb, mixture, symmetric, tolerance=LOOSE)
+    )
+    found = _ranked(mixture, free, found)
     if (allowed & is_skew).any():
-        found = _ranked(mixture, [_skewed(mixture, free, s.point.theta) for s in found[:2]])
+        found = _ranked(mixture, free, starts.followed(found[:2], partial(_skewed, mixture, free)))
     return found
+
+
+def restarted(mixture: MixtureObjective, theta: Array, free: Shrinkage) -> list[Solution]:
+    """Climb afresh from the partition of the rows that θ gives."""
+    allowed, is_skew = free.each(free.tau == 0), mixture.layout.part("skew")
+    start = _from_partition(mixture, em.responsibilities(mixture, theta).argmax(axis=0), allowed)
+    found = climb(mixture, free.only(allowed & ~is_skew), start, LOOSE)
+    return [_skewed(mixture, free, found.point.theta) if (allowed & is_skew).any() else found]
 
 
 def _skewed(mixture: MixtureObjective, free: Shrinkage, symmetric: Array) -> Solution:
@@ -124,6 +149,6 @@ def _skewed(mixture: MixtureObjective, free: Shrinkage, symmetric: Array) -> Sol
     best = attempt(signs)
     for j in range(mixture.layout.m):
         flipped = np.where(np.arange(mixture.layout.m) == j, -signs, signs)
-        if _ranked(mixture, [best, other := attempt(flipped)])[:1] == [other]:
+        if _ranked(mixture, free, [best, other := attempt(flipped)])[0].point is other.point:
             best, signs = other, flipped
     return best

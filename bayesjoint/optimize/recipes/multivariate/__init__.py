@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesjoint.objectives.multivariate.objective import MultivariateObjective
+from bayesjoint.optimize.margins import Margins
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.recipes.multivariate.grid import ON_GRID, TAU, TAU_PRECISION, PairGrid
@@ -63,7 +64,7 @@ def _penalised(problem: Problem) -> Estimate | None:
 
 def _tuned(problem: Problem, notes: list[str]) -> Estimate | None:
     """Choose the penalties on a grid of rough solutions, and solve exactly there."""
-    objective, path, path_params = problem.objective, None, None
+    objective, options, path, path_params = problem.objective, problem.options, None, None
     grid = PairGrid(problem, TAU.values(problem), TAU_PRECISION.values(problem))
     if len(grid.taus) == len(grid.precision_taus) == 1:
         taus = grid.taus[0], grid.precision_taus[0]
@@ -80,6 +81,10 @@ def _tuned(problem: Problem, notes: list[str]) -> Estimate | None:
             )
     else:
         return None
+    margins = Margins(objective.layout, problem.base)
+    while options.ridged and (lacking := margins.lacking(problem.base, solution.point.theta)).any():
+        problem = replace(problem, base=problem.base.freeing(lacking))
+        solution = problem.polish(taus, solution.point, _FINAL)
     return replace(
         describe(objective, problem.shrinkage(*taus), solution, problem.weak_penalty, notes),
         tau=taus[0],

@@ -1,0 +1,86 @@
+"""Intervals and tests from a fit's covariance."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from bayesjoint.arrays import Array, Params
+from bayesjoint.families.parameters import IDENTITY, LOG, LOGIT, Link
+from bayesjoint.inference.covariance import Covariance
+
+_STEP = 1e-3  # of the delta method, in standard errors
+_NULL = 1e-10  # an eigenvalue of a correlation matrix that is zero but for rounding
+#: The scale on which a quantity's error is nearest normal, if it is not its own.
+LINKS = {"nu": LOG, "sd": LOG, "weights": LOGIT, "gate": LOGIT}
+
+
+def ends(interval: float) -> Array:
+    """Return the probabilities at the ends of an equal-tailed interval."""
+    if isinstance(interval, bool) or not 0 < interval < 1:
+        raise ValueError(f"interval must be a probability such as 0.9, not {interval!r}.")
+    return np.array([1 - interval, 1 + interval]) / 2
+
+
+def variations(covariance: Covariance, params: Params) -> Params:
+    """Return the parameters at which to evaluate a quantity, for `limits`."""
+    steps = covariance.deviations
+    if covariance.kind != "bootstrap":
+        steps = _STEP * np.vstack([steps, -steps])
+    return {k: params[k] + v for k, v in covariance.spread(steps, params, 0.0).items()}
+
+
+def limits(
+    covariance: Covariance, interval: float, link: Link = IDENTITY
+) -> Callable[[Array], Array]:
+    """Return what turns a quantity at the `variations` into its interval, along a new last axis.
+
+    The bootstrap gives percentiles. Other kinds give the delta method on the scale of `link`.
+    """
+    probabilities = ends(interval)
+
+    def reduce(values: Array) -> Array:
+        if covariance.kind == "bootstrap":
+            return np.moveaxis(np.quantile(values, probabilities, axis=0), 0, -1)
+        with np.errstate(all="ignore"):
+            above, below = np.split(link.forward(values), 2)
+            se = np.linalg.norm(above - below, axis=0) / (2 * _STEP)
+            se = se if len(covariance.entries) else np.nan * se
+            centre = (above + below).mean(axis=0)[..., None] / 2
+            return link.inverse(centre + scipy.special.ndtri(probabilities) * se[..., None])
+
+    return reduce
+
+
+def of_parameters(
+    params: xr.Dataset, se: xr.Dataset, covariance: Covariance | None, interval: float
+) -> dict[str, xr.Dataset]:
+    """Return the ends of each parameter's interval, and for the bootstrap how often it is not 0."""
+    estimates = {str(name): value.to_numpy()[None] for name, value in params.items()}
+    if covariance and covariance.kind == "bootstrap":
+        replicates = variations(covariance, estimates)
+        found = {name: limits(covariance, interval)(value) for name, value in replicates.items()}
+        rates = {"inclusion": {name: (v != 0).mean(axis=0) for name, v in replicates.items()}}
+    else:
+        z, found, rates = scipy.special.ndtri(ends(interval)), {}, {}
+        for name, value in estimates.items():
+            link = IDENTITY if name == "gate" else LINKS.get(name, IDENTITY)
+            with np.errstate(all="ignore"):
+                centre = np.asarray(link.forward(value[0]))
+                linked_se = np.asarray(se[name].to_numpy() / np.exp(link.log_slope(centre)))
+                found[name] = link.inverse(centre[..., None] + z * linked_se[..., None])
+    columns = {
+        end: {name: value[..., k] for name, value in found.items()}
+        for k, end in enumerate(("lower", "upper"))
+    }
+    return {key: params.copy(deep=False, data=data) for key, data in (columns | rates).items()}
+
+
+def wald(estimates: Array, root: Array) -> tuple[int, float, float]:
+    """Return the degrees of freedom, the χ² statistic and the p-value for estimates of zero."""
+    se = np.linalg.norm(root, axis=0)
+    values, vectors = np.linalg.eigh((root / se).T @ (root / se))
+    kept = values > _NULL * len(values)
+    statistic = float((((estimates / se) @ vectors[:, kept]) ** 2 / values[kept]).sum())
+    return int(kept.sum()), statistic, float(scipy.special.chdtrc(kept.sum(), statistic))

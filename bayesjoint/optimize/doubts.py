@@ -1,0 +1,99 @@
+"""What makes an estimate doubtful, in words for the user."""
+
+import numpy as np
+
+from bayesjoint.arrays import Array, Params
+from bayesjoint.errors import Remark
+from bayesjoint.objectives.base import Objective
+from bayesjoint.objectives.rows import RowObjective
+from bayesjoint.optimize.solvers.newton import Solution
+
+_AT_BOUND = 1e-3  # an estimate within this share of a bound is at it
+_ABSURD = 10  # times the response's range
+# Tied rows are spiked on if this share of them get this many times the probability that exists.
+_SPIKED_SHARE, _SPIKE, _TIED_ROWS = 0.1, 3.0, 200
+#: Another seed misses a maximum that k starts found with a probability of about exp(-k).
+ENOUGH_HITS = 3
+_DIFFERENT = 0.03  # a mean change in the rows' log-densities
+_CLOSE = 3.0  # a difference in the penalised log-likelihood
+
+
+def bounds(objective: Objective, params: Params) -> list[str]:
+    """Say when an estimate is at a bound. The upper one is a limit of the family, and no fault."""
+    notes: list[str] = []
+    for part in objective.spec.estimated:
+        (low, high), (at_low, at_high) = part.bounds, part.at_bounds
+        if part.scalar and (params[part.name] > (1 - _AT_BOUND) * high).any():
+            notes.append(Remark(f"{part.name} is at its upper bound, {high:,.0f}: {at_high}."))
+        if objective.ties and part.scalar:
+            low = part.link.inverse(objective.layout.lower[objective.layout.at(part.name)][0])
+            at_low = str(objective.ties)
+        if part.scalar and (params[part.name] < (1 + _AT_BOUND) * low).any():
+            notes.append(f"{part.name} is at its lower bound, {low:.3g}: {at_low}.")
+    return notes
+
+
+def rivals(objective: Objective, found: list[Solution]) -> list[str]:
+    """Say when random starts found maxima that predict differently, and may have missed more."""
+    if not isinstance(objective, RowObjective):
+        return []
+    best, own = found[0], objective.log_densities(found[0].point)
+    gaps = [
+        objective.n * (other.cost - best.cost)
+        for other in found[1:]
+        if objective.w @ np.abs(objective.log_densities(other.point) - own)
+        > _DIFFERENT * objective.n
+    ]
+    # Only a mixture's most promising starts are finished, so their agreement shows less.
+    mixture = objective.spec.components > 1
+    close = mixture and any(0 <= gap < _CLOSE for gap in gaps)
+    random = mixture or sum(solution.hits for solution in found) > 2
+    if not (gaps and random and (close or best.hits < ENOUGH_HITS)):
+        return []
+    return [
+        "The likelihood has rival optima that predict differently, so another seed may give "
+        "another fit. Compare a few seeds, or use "
+        + ("fewer components or terms." if mixture else "fewer terms in the skewness.")
+    ]
+
+
+def fitted_distribution(objective: Objective, theta: Array, params: Params) -> list[str]:
+    """Say when the distribution fitted to some training rows cannot be meant."""
+    if not isinstance(objective, RowObjective) or not np.isfinite(theta).all():
+        return []
+    return [*_absurd_moments(objective, theta, params), *_spikes(objective, params)]
+
+
+def _absurd_moments(objective: RowObjective, theta: Array, params: Params) -> list[str]:
+    predictors = np.empty((len(objective.layout.blocks), len(objective.w)))
+    objective.fill_predictors(theta, slice(0, len(objective.w)), predictors)
+    # Moments may each cost a quadrature, and are largest where some predictor is extreme.
+    rows = np.union1d(predictors.argmin(axis=1), predictors.argmax(axis=1))
+    table, predictor, y = objective.table.take(rows), objective.predictor, objective.y
+    found = predictor.predictive(predictor.prepare(params, objective.constants), table)
+    for name, values, centre in (("mean", found.mean(), y.mean()), ("sd", found.sd(), 0)):
+        sizes = np.broadcast_to(np.abs(values - centre), (1, len(rows)))[0]
+        # Heavy tails have no moments, which a prediction says for itself.
+        counts = np.isfinite(sizes) | ("nu" not in objective.family.parameters)
+        if (absurd := counts & (sizes > _ABSURD * np.ptp(y))).any():
+            return [
+                f"The fitted {name} of training {table.where(absurd)} reaches "
+                f"{sizes[absurd].max() + centre:.3g}, though the response lies between "
+                f"{y.min():.3g} and {y.max():.3g}. A covariate with a long tail does this on a log "
+                "scale: transform it, as by log(x), or leave it out of the scale."
+            ]
+    return []
+
+
+def _spikes(objective: RowObjective, params: Params) -> list[str]:
+    if not (ties := objective.ties):
+        return []
+    rows = np.flatnonzero(objective.y == ties.value)
+    some = objective.table.take(rows[:: 1 + len(rows) // _TIED_ROWS])
+    spiked = objective.held_out(params, some) > np.log(_SPIKE / ties.resolution)
+    if spiked.mean() < _SPIKED_SHARE:
+        return []
+    return [
+        f"{ties}, and the fitted density has a spike there. The likelihood and BIC then reward "
+        "the ties more than the fit to the other rows. Model those rows apart."
+    ]

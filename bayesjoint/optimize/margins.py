@@ -1,0 +1,31 @@
+"""The principle of marginality (Nelder, 1977): an interaction keeps its main effects."""
+
+import numpy as np
+
+from bayesjoint.arrays import Array
+from bayesjoint.objectives.layout import Layout
+from bayesjoint.optimize.shrinkage import Shrinkage
+
+
+class Margins:
+    """The pairs of groups in which the `outer` term contains the `inner` one."""
+
+    def __init__(self, layout: Layout, shrinkage: Shrinkage) -> None:
+        pairs = []
+        for block, at in zip(layout.blocks, layout.slices, strict=True):
+            groups = range(len(shrinkage.tau))[shrinkage.groups(at)] if block.margins else ()
+            group_of = {block.term_of[shrinkage.edges[g] - at.start]: g for g in groups}
+            pairs += [
+                (group_of[outer], group_of[inner])
+                for outer, margins in block.margins.items()
+                for inner in margins
+                if outer in group_of and inner in group_of
+            ]
+        self.outer, self.inner = np.array(pairs, int).reshape(-1, 2).T
+
+    def lacking(self, shrinkage: Shrinkage, theta: Array) -> Array:
+        """Mark the groups that are zero, though a term that contains them is not."""
+        present = shrinkage.active(theta)[shrinkage.edges[:-1]]
+        needed = np.zeros(len(present), bool)
+        needed[self.inner[present[self.outer]]] = True
+        return needed & ~present

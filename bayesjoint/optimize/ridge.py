@@ -1,0 +1,146 @@
+"""The default fit's normal prior on the slopes, and the estimate of its variances.
+
+Each penalised slope of a part has the prior θ_j ~ N(0, v/k_j), where k_j is 1 unless a few rows
+dominate its column. The part's variance v maximises the Laplace marginal likelihood under a
+scaled inverse χ² hyperprior, by the update of Wood and Fasiolo (2017):
+v ← (Σ k_j θ_j² + 2s²)/(edf + 2).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesjoint.arrays import Array
+from bayesjoint.compile.linalg import invert
+from bayesjoint.objectives.base import Point
+from bayesjoint.objectives.regression import Regression
+from bayesjoint.optimize import reml
+from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution
+
+_HYPERPRIOR_DF = 2  # the hyperprior counts for as much as this many slopes
+SKEW_PRECISION = 3.0**-2  # as in the sampler's prior
+_MOST_ROUNDS, _MOST_UPDATES = 8, 12  # of refitting, and of updates on the quadratic between them
+_SETTLED_VARIANCE = 0.02  # a relative change
+SETTLED_FIT = 0.2  # a change in standard errors
+
+
+class Ridge:
+    """The prior on the penalised slopes of one objective. It is empty outside the default fit."""
+
+    def __init__(self, objective: Regression, shrinkage: Shrinkage, options: Options) -> None:
+        self.objective, layout = objective, objective.layout
+        self.fixed = None if options.ridge == "auto" else float(options.ridge)
+        self.weights = shrinkage.each(shrinkage.tau > 0) * float(options.ridged)
+        logarithmic = (self.weights > 0) & ~layout.part("location")
+        for g in np.flatnonzero(logarithmic[shrinkage.edges[:-1]]):
+            term = slice(*shrinkage.edges[g : g + 2])
+            self.weights[term] = _kurtosis(objective.x[objective.source[term]], objective.w)
+        marked = {b.parameter: layout.part(b.name) & (self.weights > 0) for b in layout.blocks}
+        self.parts = {part: at for part, at in marked.items() if at.any()}
+        self.variances = np.ones(objective.size)
+        # A component can trade its skewness for its neighbour's rows, so that has a prior too.
+        self._held = np.zeros(objective.size)
+        if objective.spec.components > 1 and self.parts:
+            self._held[layout.part("skew") & (self.weights == 0)] = SKEW_PRECISION
+        for part, at in self.parts.items():
+            self.variances[at] = 1 / self.fixed if self.fixed else part.slopes.start**2
+
+    def _added(self, shrinkage: Shrinkage, variances: Array) -> Shrinkage:
+        other = replace(shrinkage, ridge=(self.weights / variances + self._held) / self.objective.n)
+        return other.with_weak_penalty(self.objective, shrinkage.weak)
+
+    def start(self, shrinkage: Shrinkage, allowed: Array) -> Shrinkage:
+        """Add the prior under which to search for maxima in the `allowed` entries of θ."""
+        if not self.parts:
+            return shrinkage
+        if self.objective.spec.components == 1:  # a component's rows are not yet known
+            shrinkage = replace(shrinkage, linear=reml.at_start(self.objective, allowed))
+        return self._added(shrinkage, self.variances)
+
+    def estimate(
+        self, shrinkage: Shrinkage, pilot: Solution, allowed: Array
+    ) -> tuple[Solution, Shrinkage]:
+        """Alternate between the variances and the pilot, for as long as it has a proper maximum."""
+        if not self.parts or not pilot.converged:
+            return pilot, shrinkage
+        objective, variances = self.objective, self.variances
+        solver, bounded = Newton(objective), np.isfinite(objective.layout.upper)
+        for _ in range(_MOST_ROUNDS):
+            point = pilot.point
+            index = np.flatnonzero(allowed & ~bounded & (point.theta > objective.layout.lower))
+            new = self._update(shrinkage, point, index, variances)
+            linear = reml.at(objective, point, self._added(shrinkage, new).ridge, allowed)
+            for share in reml.SHARES:
+                trial = self._added(replace(shrinkage, linear=share * linear), new)
+                if (solution := solver.minimize(trial.only(allowed), point, LOOSE)).converged:
+                    break
+                new = np.minimum(new, variances)
+            else:
+                break
+            variances, shrinkage, pilot = new, trial, solution
+            if point.distance(solution.point.theta) * np.sqrt(objective.n) < SETTLED_FIT:
+                break
+        if self.fixed:
+            return pilot, shrinkage
+        # Most slopes of a sparse part are zero, so its variance would overshrink the others.
+        own = shrinkage.norms(pilot.point.theta * np.sqrt(self.weights)) ** 2 / shrinkage.sizes
+        return pilot, self._added(shrinkage, np.maximum(variances, shrinkage.each(own)))
+
+    def _update(self, shrinkage: Shrinkage, point: Point, index: Array, variances: Array) -> Array:
+        """Iterate the variances, with a quadratic in place of the loss."""
+        theta, edf = point.theta.copy(), np.zeros(self.objective.size)
+        if self.fixed:
+            return variances
+        hessian = self.objective.hessian(point, index)
+        pull = hessian @ theta[index] - (point.gradient + shrinkage.linear)[index]
+        usable = variances
+        for _ in range(_MOST_UPDATES):
+            ridge = self._added(shrinkage, variances).ridge[index]
+            inverse, log_det = invert(hessian + np.diag(ridge))
+            if not np.isfinite(log_det):
+                return usable
+            theta[index], edf[index] = inverse @ pull, np.clip(1 - ridge * inverse.diagonal(), 0, 1)
+            usable, variances = variances, variances.copy()
+            for part, at in self.parts.items():
+                # The location's slopes are compared with the errors' sd, 1/score_sd.
+                sd = part.slopes.sd / (point.score_sd[at].mean() if part.name == "location" else 1)
+                squares = self.weights[at] @ theta[at] ** 2 + _HYPERPRIOR_DF * sd**2
+                variances[at] = min(squares / (edf[at].sum() + _HYPERPRIOR_DF), part.slopes.most**2)
+            if np.abs(np.log(variances / usable)).max() < _SETTLED_VARIANCE:
+                break
+        return variances
+
+
+def _kurtosis(columns: Array, w: Array) -> Array:
+    """Return how much heavier than normal ones the tails of a term's columns are, or else 1.
+
+    A slope in log σ² multiplies σ, so one that suits most rows can be absurd in an outlying one.
+    """
+    squares = columns**2
+    return np.maximum(squares @ (w * squares.sum(axis=0)) / w.sum() / (len(columns) + 2), 1)
+
+
+class EffectiveDf:
+    """The trace of (H + R)⁻¹H over the entries that a θ estimates, with H taken at one point."""
+
+    def __init__(self, objective: Regression, shrinkage: Shrinkage, point: Point) -> None:
+        self.objective, self.shrinkage, self.point = objective, shrinkage, point
+        self._index, self._curvature = np.zeros(0, int), np.zeros((0, 0))
+        self._known: dict[bytes, float] = {}
+
+    def __call__(self, theta: Array) -> float:
+        """Return it for this θ."""
+        active, ridge = self.shrinkage.active(theta), self.shrinkage.ridge
+        if (key := active.tobytes()) not in self._known:
+            index = np.flatnonzero(active & ~np.isfinite(self.objective.layout.upper))
+            if active[self._index].sum() < len(index):  # a wide design's whole Hessian is too large
+                self._index = np.union1d(self._index, index)
+                self._curvature = self.objective.hessian(self.point, self._index)
+                self._curvature += np.diag(ridge[self._index])
+            own = active[self._index]
+            inverse, log_det = invert(self._curvature[own][:, own])
+            from_prior = np.clip(ridge[index] * inverse.diagonal(), 0, 1).sum()
+            self._known[key] = float(active.sum() - (from_prior if np.isfinite(log_det) else 0))
+        return self._known[key]

@@ -1,0 +1,60 @@
+"""The range of the training rows in each numeric factor, and the new rows far outside it."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from bayesjoint.arrays import Array
+from bayesjoint.data.table import Table
+from bayesjoint.errors import listing
+from bayesjoint.terms.design import Design
+from bayesjoint.terms.factors import Basis, Levels
+
+type Ranges = dict[str, list[float]]
+
+#: A row is far outside beyond this many times a column's range. A polynomial or a spline turns
+#: away much sooner than a line does.
+_FAR, _FAR_FOR_BASIS = 1.0, 0.25
+
+
+def _numbers(designs: Iterable[Design], table: Table) -> dict[str, tuple[Array, float]]:
+    """Return each linear factor and each column under a basis, with what is far for it."""
+    linear, curved = {}, dict[str, tuple[Array, float]]()
+    for design in designs:
+        for factor, coding in design.codings.items():
+            if isinstance(coding, Basis):
+                columns = {name: table.columns[name] for name in factor.columns()}
+                curved |= {k: (v, _FAR_FOR_BASIS) for k, v in columns.items() if v.dtype == float}
+            elif not isinstance(coding, Levels) and factor not in design.formula.offsets:
+                linear[factor.label] = coding.columns(table)[0], _FAR
+    return linear | curved
+
+
+def learn(designs: Iterable[Design], table: Table) -> Ranges:
+    """Return the least and greatest values, rounded outwards so that they show no row."""
+    ranges = {}
+    for name, (values, _) in _numbers(designs, table).items():
+        if (span := np.ptp(values)) > 0:
+            step = 10 ** (np.floor(np.log10(span)) - 1)
+            ends = np.floor(values.min() / step), np.ceil(values.max() / step)
+            ranges[name] = [float(step * end) for end in ends]
+    return ranges
+
+
+def doubt(designs: Iterable[Design], ranges: Mapping[str, list[float]], table: Table) -> str | None:
+    """Word the warning about rows that are far outside, if there are any."""
+    far, names = np.zeros(len(table), bool), []
+    for name, (values, reach) in _numbers(designs if len(table) else (), table).items():
+        low, high = ranges.get(name, (-np.inf, np.inf))
+        outside = (values < low - reach * (high - low)) | (values > high + reach * (high - low))
+        if outside.any():
+            far |= outside
+            names.append(name)
+    if not names:
+        return None
+    low, high = ranges[names[0]]
+    others = f" So is {listing(names[1:], 3)}." * (len(names) > 1)
+    return (
+        f"In {table.where(far)}, {names[0]!r} is far outside the range of the training data "
+        f"({low:.10g} to {high:.10g}).{others} That is extrapolation: check the units."
+    )
