@@ -78,7 +78,10 @@ class Mixture(RowModel[MixtureLayout]):
         # Without an intercept θ = 0 means σ = 1, which must not be under the floor.
         unit = 1.0 if blocks["scale"].scaling.intercept else min(blocks["location"].stretch, 1.0)
         scale = replace(blocks["scale"], floor=2 * math.log(SCALE_FLOOR * unit))
-        component = self.component.layout(blocks | {"scale": scale})
+        # A component that fits tied rows exactly has no scores to measure its optimality by.
+        part = replace(blocks["location"].parameter, least_score_sd=SCALE_FLOOR)
+        location = replace(blocks["location"], parameter=part)
+        component = self.component.layout(blocks | {"location": location, "scale": scale})
         return MixtureLayout(component, blocks["gate"], self.m)
 
     def _graph_terms(self, y: Tensor, predictors: list[Tensor]) -> tuple[Tensor, Tensor]:
