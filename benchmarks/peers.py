@@ -62,6 +62,18 @@ def bambi(data):
     return min(float(value.min()) for value in ess.data_vars.values())
 
 
+def ngboost(data):
+    """Return the mean log-density of the rows marked ``test``, with early stopping."""
+    from ngboost import NGBRegressor
+
+    train, test = (data[data["test"] == k].drop(columns="test") for k in (0, 1))
+    settings = {"validation_fraction": 0.2, "early_stopping_rounds": 50, "random_state": 0}
+    fit = NGBRegressor(n_estimators=2000, verbose=False, **settings)
+    fit.fit(train.drop(columns="y").values, train["y"].values)
+    found = fit.pred_dist(test.drop(columns="y").values, max_iter=fit.best_val_loss_itr + 1)
+    return found.logpdf(test["y"].values).mean()
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     work, data, runs = globals()[sys.argv[1]], pd.read_csv(sys.argv[2]), []
@@ -72,4 +84,4 @@ if __name__ == "__main__":
             runs.append((time.perf_counter() - start, answer))
     except ModuleNotFoundError:
         sys.exit(3)
-    print(*np.median(runs[1:], axis=0))
+    print(*np.median(runs[1:] or runs, axis=0))

@@ -53,7 +53,7 @@ def timed(work, repeats=3, warm_up=True):
 
 def peer(case, data, repeats):
     """Return a peer's seconds and answer, or None if it is not installed."""
-    python = case in ("ondil", "skglm", "bambi")
+    python = case in ("ondil", "skglm", "bambi", "ngboost")
     program = shutil.which(ROOT / ".venv-peers/bin/python" if python else "Rscript")
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)

@@ -40,6 +40,7 @@ class Report:
         add("--quick", action="store_true", help="one cell and two replications of each table")
         add("--replications", type=int, help="in place of each table's own number")
         add("--only", nargs="+", metavar="TABLE", help="run these tables alone")
+        add("--methods", nargs="+", default=[], help="run these alone; --docs keeps the other rows")
         add("--data", type=Path, help="a folder with landrent.csv, stock04.csv and eyedata.csv")
         add("--jobs", type=int, default=-1, help="workers; the results do not depend on it")
         add("--runs", type=Path, default=ROOT / ".runs", help="finished replications, for resuming")
@@ -70,19 +71,22 @@ class Report:
         ]
         grid = grid[len(grid) // 2 :][:1] if self.quick else grid
         count = 2 if self.quick else self.options.replications or replications
+        methods = self.options.methods
         other = f" seed {self.options.seed}" * bool(self.options.seed)
         jobs = {
             f"{_key(cell)} #{i}{other}": (cell, i)
             for cell in grid
             for i in range(count(**cell) if callable(count) else count)
         }
-        path = self.options.runs / bj.__version__ / f"{name}.jsonl"
+        path = self.options.runs / bj.__version__ / f"{' '.join([name, *methods])}.jsonl"
         path.parent.mkdir(parents=True, exist_ok=True)
         saved = path.read_text() if path.exists() and not self.quick else ""
         done = dict(json.loads(line) for line in saved.splitlines() if line.endswith("]]"))
         missing = sorted(jobs.keys() - done.keys(), key=lambda key: (jobs[key][1], key))
         pool = Parallel(1 if self.quick else self.options.jobs, return_as="generator_unordered")
-        results = pool(delayed(_run)(trial, name, key, jobs[key][0], self.quick) for key in missing)
+        results = pool(
+            delayed(_run)(trial, name, key, jobs[key][0], self.quick, methods) for key in missing
+        )
         quiet = not sys.stderr.isatty()
         for key, rows in track(
             results, name, len(missing), console=Console(stderr=True), disable=quiet
@@ -104,6 +108,8 @@ class Report:
         if not self.wants(name):
             return
         runs, rows, checks = self.replicate(name, trial, cells, replications), [], []
+        if runs.empty:
+            return
         metrics = runs.columns.drop([*cells, "replication", "method", "failed"])
         for (*values, method), group in runs.groupby([*cells, "method"], sort=False):
             cell = dict(zip(cells, values, strict=True))
@@ -132,12 +138,28 @@ class Report:
         print(f"## {name}\n\n{text}\n", flush=True)
         if self.options.docs and not self.quick:
             marked = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+            partial = self.options.methods and "runs" in table
             page, found = marked.subn(
-                lambda m: f"{m[1]}{text}\n{m[2]}", self.page.read_text("utf-8")
+                lambda m: _merged(m[0], table) if partial else f"{m[1]}{text}\n{m[2]}",
+                self.page.read_text("utf-8"),
             )
             if not found:
                 raise SystemExit(f"{self.page} has no marker for the table {name}.")
             self.page.write_text(page, "utf-8")
+
+
+def _merged(markdown, table):
+    """Replace the rows of a Markdown table that have the same cell and method as a new one."""
+    keys, header, lines = list(table.columns[: table.columns.get_loc("runs")]), None, []
+    new = {tuple(_text(row[k]) for k in keys): row for row in table.to_dict("records")}
+    for line in markdown.split("\n"):
+        if line.startswith("|"):
+            cells = [cell.strip() for cell in line.split("|")[1:-1]]
+            header = header or cells
+            if row := new.get(tuple(cells[header.index(k)] for k in keys)):
+                line = "| " + " | ".join(_text(row.get(name, "")) for name in header) + " |"
+        lines.append(line)
+    return "\n".join(lines)
 
 
 def _key(cell):
@@ -176,10 +198,12 @@ def _against(values, mean, error):
     }
 
 
-def _run(trial, name, key, cell, strict):
+def _run(trial, name, key, cell, strict, methods):
     """Run one replication. A fit that does not converge, or raises unless `strict`, has failed."""
     rows, rng = [], np.random.default_rng(zlib.crc32(f"{name} {key}".encode()))
     for method, measure in trial(rng, **cell):
+        if methods and method not in methods:
+            continue
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", bj.BayesjointWarning)
             try:
