@@ -145,7 +145,8 @@ class Model:
         tau_precision : float or list of float, optional
             The same for the penalty ``n Σ_{j<k} p(|ω_jk|)`` with several responses.
         select : {"bic", "aic", "ebic", "gic", "cv", "cp"}, optional
-            The tuning criterion: BIC by default, or EBIC when coefficients outnumber rows.
+            The tuning criterion: BIC by default, or EBIC when coefficients outnumber rows, or
+            with the ridge half of them.
         adaptive : bool, default True
             Whether τ_j = tau / |initial θ_j|, and not τ_j = tau.
         standardize : bool, default True

@@ -60,6 +60,23 @@ def test_a_path_says_which_values_of_tau_it_lacks():
     assert any("No proper fit" in str(w.message) and "1e-09" in str(w.message) for w in said)
 
 
+def test_a_factor_is_not_lost_to_its_rare_levels_in_silence():
+    g = np.array([*(f"r{k}" for k in range(30)), *"ab" * 135])
+    model = bj.Model("y ~ g", {"g": g, "y": 1.4 * (g == "b") + generator().normal(size=300)})
+    with quiet(bj.FitWarning):
+        fit = model.fit()
+    assert fit.terms()["selected"].all() or "'g' was left out" in fit.notes[0]
+
+
+def test_only_terms_in_the_fit_can_be_extrapolated(data):
+    fit = bj.Model("y ~ bs(log(e), df=4) + d", data.assign(e=np.exp(data.a))).fit(
+        tau=100, keep="bs(log(e), df=4)"
+    )
+    assert np.isfinite(fit.predict({"e": [1], "d": [1000]}))
+    with pytest.warns(bj.DataWarning, match=r"'log\(e\)' is far outside"):
+        fit.predict({"e": [1e-4], "d": [0]})
+
+
 def test_a_spike_on_ties_warns():
     rng = generator()
     marked = np.arange(400) < 100

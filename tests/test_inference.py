@@ -69,10 +69,27 @@ def test_a_level_of_one_row_has_an_error_of_about_sigma(family, options):
     assert 0.6 < fit.se["location"].sel(location_term="g[T.r]") < 2.5
 
 
-def test_a_sandwich_warns_of_a_level_of_one_row(data):
-    data.loc[0, "g"] = "z"
-    with pytest.warns(bj.FitWarning, match="few rows"):
-        bj.Model("y ~ a + b + g", data).fit(None).with_errors("sandwich")
+@pytest.mark.parametrize("kind", ["sandwich", "bootstrap"])
+def test_errors_from_residuals_warn_of_a_rare_level(data, kind):
+    data.loc[:2, "g"] = "z"
+    with pytest.warns(bj.FitWarning, match="leans on rows 0, 1, 2"):
+        fit = bj.Model("y ~ a + b + g", data).fit(None).with_errors(kind, draws=20)
+    assert not fit.with_errors("observed").notes
+
+
+def test_a_kernel_gives_a_level_of_three_rows_about_the_error_of_least_squares(data):
+    data.loc[:2, "g"], data["y"] = "z", generator(1).normal(size=200)
+    data.loc[:2, "y"] = 1.0  # so their own residuals are zero
+    se = bj.Model("y ~ g", data, "kernel").fit(None).se["location"].sel(location_term="g[T.z]")
+    assert 0.4 < se < 1.2
+
+
+@pytest.mark.parametrize("options", [{}, {"penalty": None}])
+def test_a_factor_has_the_same_test_with_or_without_an_intercept(data, options):
+    tables = [
+        bj.Model(f"y ~ {g} + a + b", data, scale=g).fit(**options).terms() for g in ("g", "0 + g")
+    ]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-3)
 
 
 def test_a_shrunken_term_keeps_the_error_that_it_has_unshrunk(data):
@@ -130,7 +147,7 @@ def test_clusters_follow_the_input_rows_and_survive_a_file(data, tmp_path):
     [
         ("robust", {}, "unknown"),
         ("cluster", {}, "needs cluster"),
-        ("sandwich", {"cluster": "g"}, "needs cluster"),
+        ("sandwich", {"cluster": "g"}, "no meaning"),
         ("cluster", {"cluster": [1, 2]}, "each of the 200"),
         ("cluster", {"cluster": [1] * 200}, "two different"),
         ("cluster", {"cluster": [None, *range(199)]}, "missing in row 0"),

@@ -18,6 +18,11 @@ _EXAMPLES = {
 }
 
 
+def ridge(text: str) -> float | str:
+    """Read the value of --ridge. A mistake in it is reported under this function's name."""
+    return text if text == "auto" else float(text)
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading FILE (detected unless given)")
     group.add_argument("--delimiter", metavar="CHARACTER")
@@ -79,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tau-precision", type=float, metavar="TAU", help="the same, for several responses")
     add("--select", choices=["bic", "aic", "ebic", "gic", "cv", "cp"], help="the tuning criterion")
     add(
-        "--ridge", type=float, metavar="K", help="the slopes' prior precision; by default estimated"
+        "--ridge", type=ridge, default="auto", help="the slopes' prior precision, or auto (default)"
     )
     _add_model(fit)
     sample = command("sample", "draw from the posterior")

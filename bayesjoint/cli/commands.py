@@ -80,7 +80,7 @@ def fit(arguments: Namespace) -> None:
     result = _model(arguments).fit(
         None if arguments.penalty == "none" else arguments.penalty,
         seed=arguments.seed or 0,
-        ridge="auto" if arguments.ridge is None else arguments.ridge,
+        ridge=arguments.ridge,
         **{key: getattr(arguments, key) for key in ("tau", "tau_precision", "select", "keep")},
     )
     facts = ("loglik", "aic", "bic", "df", "tau", "tau_precision", "converged", "weak_penalty")

@@ -69,6 +69,15 @@ class Factor(str):
         """Count each column's power in a product such as ``I(x**2 * z)``, or else just itself."""
         return (self.function == "I" and _powers(self.code)) or Counter([self.label])
 
+    def argument(self, table: Table, state: dict[Any, Any]) -> tuple[str, Any]:
+        """Return the label and value of a call's first argument, once `evaluate` has run."""
+        if not isinstance(self.code, ast.Call) or not self.code.args:
+            return self.label, None
+        node = self.code.args[0]
+        with np.errstate(all="ignore"):
+            value = _Evaluation(table, state, list(self._nodes())).value(node)
+        return getattr(node, "id", None) or ast.unparse(node), value
+
     def calls(self, function: str) -> list["Factor"]:
         """List the calls of one function, at any depth."""
         nodes = [node for node in self._nodes() if _callee(node) == function]

@@ -86,6 +86,20 @@ def aligned(values: pd.Series, index: pd.Index, what: str) -> pd.Series:
     )
 
 
+def per_row(values: Any, index: pd.Index, indexed: bool, what: str) -> Any:
+    """Return one value for each row. `indexed` tells whether the rows' index is the user's."""
+    if isinstance(values := as_column(values), pd.Series):
+        if not indexed and not values.index.equals(index):
+            raise ValueError(
+                f"{what} has an index, but the data have none to line it up with. "
+                "To go by position, pass its .to_numpy()."
+            )
+        values = aligned(values, index, what)
+    if np.shape(values) != (len(index),):
+        raise ValueError(f"{what} must have one value for each of the {len(index)} rows.")
+    return values
+
+
 def has_index(data: Any) -> bool:
     """Tell whether the rows of some data have labels of their own."""
     if isinstance(data, Mapping):

@@ -13,6 +13,7 @@ from bayesjoint.arrays import Array, Tensor, namespace
 _ALIASED = 1e-11  # the share of a column's variance that others leave unexplained
 #: A quantile this near a step of the distribution function is the mean of both its sides.
 _TIE = np.array([-1e-12, 1e-12])
+_LONE, _LONE_TIMES = 0.19, 3  # the leverage in a level of five rows, and times the mean leverage
 _TIE_BREAK = 1e-5  # between fourth moments, far above rounding and far below one row's share
 
 
@@ -160,6 +161,13 @@ def _wide_terms(term_of: Array, also: Collection[int] = ()) -> list[slice]:
     terms, starts, sizes = np.unique(term_of, return_index=True, return_counts=True)
     chosen = (sizes > 1) | np.isin(terms, list(also))
     return [slice(a, a + k) for a, k in zip(starts[chosen], sizes[chosen], strict=True)]
+
+
+def lone_rows(x: Array, w: Array) -> Array:
+    """Mark the rows that go far to fix their own fitted values, as those of a rare level do."""
+    unit = x / np.maximum(np.sqrt((x**2) @ w), 1e-300)[:, None]
+    leverage = np.einsum("ji,ji->i", np.linalg.pinv(gram(unit, w)) @ unit, unit)
+    return leverage * min(w.mean(), 1) > max(_LONE, _LONE_TIMES * len(x) / max(w.sum(), len(w)))
 
 
 def gram(x: Array, w: Array) -> Array:

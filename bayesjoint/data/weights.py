@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.data.frames import aligned, as_column
+from bayesjoint.data.frames import per_row
 from bayesjoint.data.table import Table
 from bayesjoint.errors import DataWarning, closest, warn
 
@@ -26,15 +26,7 @@ def read_weights(weights: Any, frame: pd.DataFrame, indexed: bool, table: Table)
                 f"weights names no column: {weights!r}. {closest(weights, frame.columns)}"
             )
         weights = frame[weights]
-    if isinstance(weights := as_column(weights), pd.Series):
-        if not indexed and not weights.index.equals(frame.index):
-            raise ValueError(
-                "weights has an index, but the data have none to line it up with. "
-                "To go by position, pass its .to_numpy()."
-            )
-        weights = aligned(weights, frame.index, "weights")
-    if np.shape(weights) != (len(frame),):
-        raise ValueError(f"weights must have one value for each of the {len(frame)} rows.")
+    weights = per_row(weights, frame.index, indexed, "weights")
     try:
         if (column := pd.Series(weights).infer_objects()).dtype.kind in "mMc":
             raise TypeError(f"they are {column.dtype}")

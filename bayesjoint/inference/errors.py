@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesjoint.arrays import Array
-from bayesjoint.data.frames import aligned, as_column
+from bayesjoint.data.frames import per_row
+from bayesjoint.data.scaling import lone_rows
 from bayesjoint.errors import closest
 from bayesjoint.inference.covariance import Covariance, Optimum
 from bayesjoint.objectives.base import Objective
@@ -17,6 +19,10 @@ from bayesjoint.spec import Spec
 SINGULAR = "The information matrix is singular, so there are no standard errors."
 _FEW_CLUSTERS = 20
 _COLLAPSED = 0.25  # of the error from the observed information
+
+
+class ErrorNote(str):
+    """A note on one kind of standard errors, which goes when they do."""
 
 
 def _usual_kind(objective: Objective) -> str:
@@ -44,15 +50,7 @@ def read_clusters(cluster: Any, spec: Spec) -> tuple[Array, list[str]]:
                 f"cluster=data[{cluster!r}]. {hint}".strip()
             )
         cluster = table.factor(cluster)
-    if isinstance(cluster := as_column(cluster), pd.Series):
-        if not spec.indexed and not cluster.index.equals(table.index):
-            raise ValueError(
-                "cluster has an index, but the fit has none to line it up with: it was loaded, or "
-                "its data had none. To go by position, pass its .to_numpy()."
-            )
-        cluster = aligned(cluster, table.index, "cluster")
-    if np.shape(cluster) != (len(table),):
-        raise ValueError(f"cluster must have one value for each of the {len(table)} input rows.")
+    cluster = per_row(cluster, table.index, spec.indexed, "cluster")
     codes, labels = pd.factorize(pd.Series(cluster)[spec.used])
     if (codes < 0).any():
         raise ValueError(f"cluster is missing in {spec.training()[0].where(codes < 0)}.")
@@ -65,15 +63,29 @@ def read_clusters(cluster: Any, spec: Spec) -> tuple[Array, list[str]]:
 def from_formula(
     optimum: Optimum, kind: str, clusters: Array | None
 ) -> tuple[Covariance, list[str]]:
-    """Return a covariance, and note sandwich errors that rest on the residuals of too few rows."""
-    if (found := optimum.covariance(kind, clusters)) is None:
-        return Covariance.unknown(kind), [SINGULAR]
-    usual = optimum.covariance(_usual_kind(optimum.objective))
-    if usual is None or not np.array_equal(found.entries, usual.entries):
-        return found, []
-    ratios = np.linalg.norm(found.root, axis=0) / np.linalg.norm(usual.root, axis=0)
-    note = (
-        f"{(ratios < _COLLAPSED).sum()} of these standard errors are under a quarter of the usual "
-        "ones. A sandwich fails so for a level that few rows or clusters have."
-    )
-    return found, [note] * bool((ratios < _COLLAPSED).any())
+    """Return a covariance, and a note if there is none."""
+    found = optimum.covariance(kind, clusters)
+    return found or Covariance.unknown(kind), [SINGULAR] * (found is None)
+
+
+def collapses(optimum: Optimum, found: Covariance, params: xr.Dataset) -> list[str]:
+    """Note errors that rest on the residuals of too few rows or clusters."""
+    objective = optimum.objective
+    if found.kind == _usual_kind(objective) or not len(found.entries):
+        return []
+    in_use = params["location"].transpose("location_term", ...).to_numpy()
+    x = objective.spec.designs["location"].matrix(objective.table)
+    lone = lone_rows(x[in_use.reshape(len(x), -1).any(axis=1)], objective.w)
+    small = 0
+    if usual := optimum.covariance(_usual_kind(objective)):
+        _, ours, theirs = np.intersect1d(found.entries, usual.entries, return_indices=True)
+        se, other = (np.linalg.norm(c.root, axis=0) for c in (found, usual))
+        small = int((se[ours] < _COLLAPSED * other[theirs]).sum())
+    if not (small or lone.any()):
+        return []
+    signs = [f"{small} of them are under a quarter of the default ones"] * bool(small)
+    signs += [f"the fit leans on {objective.table.where(lone)}"] * bool(lone.any())
+    return [
+        "These standard errors rest on residuals, so they are too small for a level or an outlying "
+        f"value that few rows or clusters have. Here {', and '.join(signs)}."
+    ]

@@ -1,6 +1,8 @@
 """Intervals and tests from a fit's covariance."""
 
 from collections.abc import Callable
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import scipy
@@ -18,7 +20,7 @@ LINKS = {"nu": LOG, "sd": LOG, "weights": LOGIT, "gate": LOGIT}
 
 def ends(interval: float) -> Array:
     """Return the probabilities at the ends of an equal-tailed interval."""
-    if isinstance(interval, bool) or not 0 < interval < 1:
+    if not isinstance(interval, Real) or not 0 < float(interval) < 1:
         raise ValueError(f"interval must be a probability such as 0.9, not {interval!r}.")
     return np.array([1 - interval, 1 + interval]) / 2
 
@@ -42,7 +44,9 @@ def limits(
 
     def reduce(values: Array) -> Array:
         if covariance.kind == "bootstrap":
-            return np.moveaxis(np.quantile(values, probabilities, axis=0), 0, -1)
+            # Interpolating between infinite moments would give NaN.
+            method: Any = "linear" if np.isfinite(values).all() else "nearest"
+            return np.moveaxis(np.quantile(values, probabilities, axis=0, method=method), 0, -1)
         with np.errstate(all="ignore"):
             above, below = np.split(link.forward(values), 2)
             se = np.linalg.norm(above - below, axis=0) / (2 * _STEP)
@@ -78,9 +82,13 @@ def of_parameters(
 
 
 def wald(estimates: Array, root: Array) -> tuple[int, float, float]:
-    """Return the degrees of freedom, the χ² statistic and the p-value for estimates of zero."""
+    """Test the estimates that are not zero: return the degrees of freedom, χ² and the p-value."""
+    estimates, root = estimates[estimates != 0], root[:, estimates != 0]
     se = np.linalg.norm(root, axis=0)
+    if not (len(se) and se.all()):
+        return len(se), np.nan, np.nan
     values, vectors = np.linalg.eigh((root / se).T @ (root / se))
-    kept = values > _NULL * len(values)
-    statistic = float((((estimates / se) @ vectors[:, kept]) ** 2 / values[kept]).sum())
-    return int(kept.sum()), statistic, float(scipy.special.chdtrc(kept.sum(), statistic))
+    if values[0] < _NULL * len(values):  # as with fewer clusters than coefficients
+        return len(se), np.nan, np.nan
+    statistic = float((((estimates / se) @ vectors) ** 2 / values).sum())
+    return len(se), statistic, float(scipy.special.chdtrc(len(se), statistic))

@@ -1,11 +1,13 @@
 """What makes an estimate doubtful, in words for the user."""
 
 import numpy as np
+import scipy
 
 from bayesjoint.arrays import Array, Params
 from bayesjoint.errors import Remark
-from bayesjoint.objectives.base import Objective
+from bayesjoint.objectives.base import Objective, Point
 from bayesjoint.objectives.rows import RowObjective
+from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import Solution
 
 _AT_BOUND = 1e-3  # an estimate within this share of a bound is at it
@@ -16,6 +18,7 @@ _SPIKED_SHARE, _SPIKE, _TIED_ROWS = 0.1, 3.0, 200
 ENOUGH_HITS = 3
 _DIFFERENT = 0.03  # a mean change in the rows' log-densities
 _CLOSE = 3.0  # a difference in the penalised log-likelihood
+_DECISIVE = 1e-5  # a p-value
 
 
 def bounds(objective: Objective, params: Params) -> list[str]:
@@ -57,6 +60,23 @@ def rivals(objective: Objective, found: list[Solution]) -> list[str]:
     ]
 
 
+def lost_terms(objective: Objective, shrinkage: Shrinkage, point: Point) -> list[str]:
+    """Name the terms of several columns that were left out, though their score test is decisive."""
+    scores = objective.n * shrinkage.norms(point.gradient / point.score_sd) ** 2
+    p_values, notes = scipy.special.chdtrc(shrinkage.sizes, scores), []
+    lost = (shrinkage.sizes > 1) & (shrinkage.norms(point.theta) == 0) & (p_values < _DECISIVE)
+    for g in np.flatnonzero(lost):
+        k = objective.layout.owner[first := shrinkage.edges[g]]
+        block = objective.layout.blocks[k]
+        name = block.terms[block.term_of[first - objective.layout.slices[k].start]].name
+        notes.append(
+            f"{name!r} was left out of the {block.name}, since all its {shrinkage.sizes[g]} "
+            f"columns are charged for, yet it matters (p = {p_values[g]:.0e}). "
+            "Merge any rare levels, or keep it."
+        )
+    return notes
+
+
 def fitted_distribution(objective: Objective, theta: Array, params: Params) -> list[str]:
     """Say when the distribution fitted to some training rows cannot be meant."""
     if not isinstance(objective, RowObjective) or not np.isfinite(theta).all():
@@ -71,10 +91,12 @@ def _absurd_moments(objective: RowObjective, theta: Array, params: Params) -> li
     rows = np.union1d(predictors.argmin(axis=1), predictors.argmax(axis=1))
     table, predictor, y = objective.table.take(rows), objective.predictor, objective.y
     found = predictor.predictive(predictor.prepare(params, objective.constants), table)
-    for name, values, centre in (("mean", found.mean(), y.mean()), ("sd", found.sd(), 0)):
+    sds, which = found.sd(), "sd"
+    if "nu" in found.values and not np.isfinite(sds).all():  # such tails have a scale at least
+        sds, which = np.exp(found.values["scale"] / 2).max(axis=1), "σ"
+    for name, values, centre in (("mean", found.mean(), y.mean()), (which, sds, 0)):
         sizes = np.broadcast_to(np.abs(values - centre), (1, len(rows)))[0]
-        # Heavy tails have no moments, which a prediction says for itself.
-        counts = np.isfinite(sizes) | ("nu" not in objective.family.parameters)
+        counts = np.isfinite(sizes) | ("nu" not in found.values)
         if (absurd := counts & (sizes > _ABSURD * np.ptp(y))).any():
             return [
                 f"The fitted {name} of training {table.where(absurd)} reaches "

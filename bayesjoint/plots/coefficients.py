@@ -140,7 +140,7 @@ def intervals(result: Result, *, fig: Any = None) -> Any:
     if not isinstance(result, Fit):
         return _forest(result, result.summary(), fig)
     table = result.summary(interval=0.9).rename(columns={"estimate": "map"})
-    label = f"90% interval, selection: {table['selection'].iloc[0]}"
+    label = f"90% interval\nselection: {table['selection'].iloc[0]}"
     return _forest(result, table[["map", "lower", "upper"]], fig, label)
 
 

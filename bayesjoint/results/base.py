@@ -25,6 +25,7 @@ from bayesjoint.objectives.predictor import Predictor
 from bayesjoint.results import formats
 from bayesjoint.spec import Spec
 from bayesjoint.terms import ranges
+from bayesjoint.terms.design import Term
 
 _CELLS = 1_000_000  # values held at once, which bounds memory
 
@@ -126,13 +127,23 @@ class Result(ABC):
     def _prepared(self, tails: bool = False, chosen: Array | None = None) -> Params:
         return self.predictor.prepare(self._chosen(tails, chosen), self.params.attrs)
 
+    @cached_property
+    def _terms_in_use(self) -> list[Term]:
+        found = []
+        for part, design in self.spec.designs.items():
+            values = self.params[part].transpose(f"{part}_term", ...).to_numpy()
+            used = values.any(axis=tuple(range(1, values.ndim)))
+            found += [design.terms[k] for k in np.unique(design.term_of[used])]
+        return found
+
     def _rows(self, data: Data | None, with_y: bool) -> Rows:
         """Read the rows to predict, and warn of those far outside the training data."""
         table, usable = self.spec.rows(data, with_y)
         if not len(usable):
             raise ValueError("The data have no rows.")
-        designs = self.spec.designs.values()
-        if data is not None and (doubt := ranges.doubt(designs, self.spec.ranges, table)):
+        if data is not None and (
+            doubt := ranges.doubt(self._terms_in_use, self.spec.ranges, table)
+        ):
             warn(doubt, DataWarning)
         return table, usable
 

@@ -214,7 +214,8 @@ class Fit(Result):
     def refit(self) -> Self:
         """Return the maximum likelihood fit of the selected terms, with the others still zero.
 
-        Its errors ignore the selection. `compare` and the bootstrap redo both steps.
+        It has the default errors, so call `with_errors` afterwards. `compare` and the bootstrap
+        redo both steps.
         """
         if self.tau is None:
             return self
@@ -247,8 +248,10 @@ class Fit(Result):
             The bootstrap's replicates, their seed, and joblib's workers.
         """
         check_choice("kind", kind, [name for name in KINDS if name != "lqa"])
-        if kind != "bootstrap" and (kind == "cluster") == (cluster is None):
-            raise ValueError("kind='cluster' needs cluster, which only the bootstrap takes too.")
+        if kind == "cluster" and cluster is None:
+            raise ValueError("kind='cluster' needs cluster, a label for each row.")
+        if kind in ("observed", "sandwich") and cluster is not None:
+            raise ValueError(f"cluster has no meaning with {kind!r}. Use kind='cluster'.")
         optimum, objective = self._optimum, self.objective
         if kind == "observed" and not objective.information_equality:
             raise ValueError("A kernel likelihood has no observed information. Use 'sandwich'.")
@@ -263,9 +266,11 @@ class Fit(Result):
             )
         else:
             found, doubts = errors.from_formula(optimum, kind, clusters)
-        warn_of(notes := [*notes, *doubts])
+        notes += [*doubts, *errors.collapses(optimum, found, self.params)]
+        warn_of(notes)
+        kept = [note for note in self.notes if not isinstance(note, errors.ErrorNote)]
         se = self.params.copy(deep=False, data=found.errors(self._draws()))
-        fit = replace(self, se=se, covariance=found, notes=[*self.notes, *notes])
+        fit = replace(self, se=se, covariance=found, notes=[*kept, *map(errors.ErrorNote, notes)])
         fit.objective = objective
         return fit
 
@@ -276,6 +281,7 @@ class Fit(Result):
         # What depends on the rows, such as a kernel's error density, stays as it was fitted.
         same = {k: v.repeat(len(varied["location"]), axis=0) for k, v in prepared.items()}
         note = f"{100 * interval:g}% confidence intervals {KINDS[covariance.kind]}."
+        note += " The error density is taken as known." * (self.bandwidth is not None)
         varied = self.predictor.prepare(same | varied, self.params.attrs)
         return varied, reduce, f"{note} {_SELECTION[self._selection]}"
 

@@ -51,27 +51,22 @@ def covariance_table(params: xr.Dataset, covariance: Covariance) -> pd.DataFrame
 
 def term_table(spec: Spec, params: xr.Dataset, covariance: Covariance) -> pd.DataFrame:
     """Test each term but the intercepts, in each component, and over all responses together."""
-    at, root, rows = places(params), covariance.root, []
+    like = {str(name): value.to_numpy()[None] for name, value in params.items()}
+    roots, rows = covariance.spread(covariance.root, like, 0.0), []
     for component in range(spec.components):
-        own = {"component": component}
         for part, design in spec.designs.items():
             if part == "gate" and not component:  # the reference
                 continue
-            values, where = (
-                found[part].isel(own, missing_dims="ignore").to_numpy() for found in (params, at)
-            )
+            # The estimate leads the root, so that contrasts are taken of both at once.
+            both = np.concatenate([like[part], roots[part]])
+            both = both[:, component] if "component" in params[part].dims else both
             for k, term in enumerate(design.terms):
-                if not term.factors:
-                    continue
-                estimates, entries = (a[design.term_of == k].ravel() for a in (values, where))
-                tested = np.isin(entries, covariance.entries) & (estimates != 0)
-                columns = covariance.entries.searchsorted(entries[tested])
-                test = (
-                    wald(estimates[tested], root[:, columns])
-                    if tested.any()
-                    else (0, np.nan, np.nan)
-                )
-                rows.append((component, part, term.name, bool(estimates.any()), *test))
+                if term.factors:
+                    own = both[:, design.term_of == k]
+                    if k in design.term_of[design.spans_one[:1]]:  # it holds the intercept too
+                        own = np.diff(own, axis=1)
+                    own = own.reshape(len(own), -1)
+                    rows.append((component, part, term.name, own[0].any(), *wald(own[0], own[1:])))
     names = ["component", "part", "term"]
     table = pd.DataFrame(rows, columns=[*names, "selected", "df", "statistic", "p_value"])
     return table.set_index(names).droplevel(["component"] * (spec.components == 1))

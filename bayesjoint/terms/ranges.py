@@ -7,8 +7,8 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
 from bayesjoint.errors import listing
-from bayesjoint.terms.design import Design
-from bayesjoint.terms.factors import Basis, Levels
+from bayesjoint.terms.design import Design, Term
+from bayesjoint.terms.factors import Basis, Levels, Linear
 
 type Ranges = dict[str, list[float]]
 
@@ -17,23 +17,27 @@ type Ranges = dict[str, list[float]]
 _FAR, _FAR_FOR_BASIS = 1.0, 0.25
 
 
-def _numbers(designs: Iterable[Design], table: Table) -> dict[str, tuple[Array, float]]:
-    """Return each linear factor and each column under a basis, with what is far for it."""
-    linear, curved = {}, dict[str, tuple[Array, float]]()
-    for design in designs:
-        for factor, coding in design.codings.items():
-            if isinstance(coding, Basis):
-                columns = {name: table.columns[name] for name in factor.columns()}
-                curved |= {k: (v, _FAR_FOR_BASIS) for k, v in columns.items() if v.dtype == float}
-            elif not isinstance(coding, Levels) and factor not in design.formula.offsets:
-                linear[factor.label] = coding.columns(table)[0], _FAR
+def _codings(terms: list[Term]) -> list[Linear]:
+    return [coding for term in terms for coding, _ in term.factors]
+
+
+def _numbers(codings: Iterable[Linear], table: Table) -> dict[str, tuple[Array, float]]:
+    """Return each linear factor and the argument of each basis, with what is far for it."""
+    linear, curved = {}, {}
+    for coding in codings:
+        if isinstance(coding, Basis):
+            label, values = coding.factor.argument(table, coding.memory)
+            if isinstance(values, np.ndarray):
+                curved[label] = values, _FAR_FOR_BASIS
+        elif not isinstance(coding, Levels):
+            linear[coding.factor.label] = coding.columns(table)[0], _FAR
     return linear | curved
 
 
 def learn(designs: Iterable[Design], table: Table) -> Ranges:
     """Return the least and greatest values, rounded outwards so that they show no row."""
-    ranges = {}
-    for name, (values, _) in _numbers(designs, table).items():
+    ranges, terms = {}, [term for design in designs for term in design.terms]
+    for name, (values, _) in _numbers(_codings(terms), table).items():
         if (span := np.ptp(values)) > 0:
             step = 10 ** (np.floor(np.log10(span)) - 1)
             ends = np.floor(values.min() / step), np.ceil(values.max() / step)
@@ -41,10 +45,10 @@ def learn(designs: Iterable[Design], table: Table) -> Ranges:
     return ranges
 
 
-def doubt(designs: Iterable[Design], ranges: Mapping[str, list[float]], table: Table) -> str | None:
-    """Word the warning about rows that are far outside, if there are any."""
+def doubt(terms: list[Term], ranges: Mapping[str, list[float]], table: Table) -> str | None:
+    """Word the warning about rows that are far outside in these terms, if there are any."""
     far, names = np.zeros(len(table), bool), []
-    for name, (values, reach) in _numbers(designs if len(table) else (), table).items():
+    for name, (values, reach) in _numbers(_codings(terms) if len(table) else (), table).items():
         low, high = ranges.get(name, (-np.inf, np.inf))
         outside = (values < low - reach * (high - low)) | (values > high + reach * (high - low))
         if outside.any():
@@ -53,8 +57,9 @@ def doubt(designs: Iterable[Design], ranges: Mapping[str, list[float]], table: T
     if not names:
         return None
     low, high = ranges[names[0]]
+    ends = "" if names[0] in table.times else f" ({low:.10g} to {high:.10g})"
     others = f" So is {listing(names[1:], 3)}." * (len(names) > 1)
     return (
-        f"In {table.where(far)}, {names[0]!r} is far outside the range of the training data "
-        f"({low:.10g} to {high:.10g}).{others} That is extrapolation: check the units."
+        f"In {table.where(far)}, {names[0]!r} is far outside the range of the training "
+        f"data{ends}.{others} That is extrapolation: check the units."
     )

@@ -27,8 +27,6 @@ from bayesjoint.objectives.layout import Layout
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.spec import Spec
 
-_LONE = 0.4  # a leverage that only a rare level or an outlying row has
-
 
 @cache
 @doubles()
@@ -145,15 +143,29 @@ class KernelObjective(Regression):
         scores[self._intercept[index]] = self._precision * self._influence(point.saved)
         return scores
 
+    def _mean_curvature(self, point: Point) -> float:
+        """Return the loss's curvature along a column of signs, unrelated to the residuals."""
+        column = np.empty(len(self.w))
+        column[np.argsort(point.saved)] = (-1.0) ** np.arange(len(column))
+        function = _compiled("residuals", threading.get_ident())
+        along = function(point.saved, self.w, self.constants["bandwidth"], column[None])
+        return float(-along[0] @ column / self.n)
+
     def score_covariance(self, point: Point, index: Array) -> Array:
-        """Let a row that fixes its own residual have the variance that the others show."""
-        found, x = super().score_covariance(point, index), self.x[index]
-        moments, slopes = scaling.gram(x, self.w), ~self._intercept[index]
-        leverage = self.w * np.einsum("ji,ji->i", np.linalg.pinv(moments) @ x, x)
-        if not (lone := (leverage > _LONE) & (self.w <= 1)).any() or not slopes.any():
-            return found
-        variance = np.max(found.diagonal()[slopes] / moments.diagonal()[slopes])
-        return found + variance * scaling.gram(x * slopes[:, None], self.w * leverage * lone)
+        """Give lone rows, whose own residuals say little, the variance that the others show."""
+        scores, slopes = self.scores(point, index), ~self._intercept[index]
+        x, lone = self.x[index] * slopes[:, None], scaling.lone_rows(self.x[index], self.w)
+        if not (lone.any() and slopes.any()):
+            return scaling.gram(scores, self.w) / self.n
+        others = self.w * ~lone
+        variance = (scores[slopes] ** 2).sum(axis=0) @ others / ((x**2).sum(axis=0) @ others)
+        scores[np.ix_(slopes, lone)] = 0.0
+        # Their own curvature says as little, so the sandwich's bread is undone for them.
+        hessian, moments = self.hessian(point, index), scaling.gram(x, self.w) / self.n
+        usual = self._mean_curvature(point)
+        through = hessian @ np.linalg.pinv(usual * moments) @ x
+        own = variance * scaling.gram(through, self.w * lone)
+        return (scaling.gram(scores, self.w) + own) / self.n
 
     def params(self, theta: Tensor) -> dict[str, Tensor]:
         """Return the coefficients, with the intercept that centres the residuals."""

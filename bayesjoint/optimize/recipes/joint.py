@@ -6,6 +6,7 @@ from functools import partial
 
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.objectives.rows import JointObjective
+from bayesjoint.optimize import doubts
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import starts
 from bayesjoint.optimize.report import Estimate, describe
@@ -50,6 +51,8 @@ def fit_from[R: Regression](
     estimate.initial = objective.params(path.initial[None])
     estimate.path_params = objective.params(choice.thetas)
     estimate.notes += choice.notes
+    if options.ridged and options.tau is None:
+        estimate.notes += doubts.lost_terms(objective, shrinkage, solution.point)
     return estimate
 
 

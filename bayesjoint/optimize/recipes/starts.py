@@ -209,9 +209,9 @@ def initial_estimates(
     shrinkage = ridge.start(shrinkage, allowed)
     if (allowed & objective.layout.part("location")).sum() >= len(objective.w):
         raise ValueError(
-            f"The location has {(allowed & objective.layout.part('location')).sum()} unpenalised "
+            f"The location has {(allowed & objective.layout.part('location')).sum()} "
             f"coefficients for {len(objective.w)} rows, so the scale has no estimate. "
-            "Penalise more of them, or use fewer terms."
+            "Use fewer terms, or penalise any that are not."
         )
     if wide and not allowed.all():
         # Until the location has its terms, skewness would only soak up their signal.

@@ -21,6 +21,10 @@ from bayesjoint.optimize.tuning.tuner import Choice, Grid, Scored, Step, edge_no
 _PILOTS = 6  # local maxima that serve as the initial estimate in turn
 
 
+class NoFitError(ValueError):
+    """No τ has a proper solution."""
+
+
 @dataclass(frozen=True)
 class InitialFits:
     """Where paths begin: the pilot fits, best first, and the fit without penalised terms.
@@ -161,12 +165,12 @@ def choose(fits: InitialFits, options: Options, restart: Restart) -> Choice[Path
             break
     if tried:
         return min(tried, key=lambda choice: choice.table["criterion"].min())
-    raise ValueError(
+    raise NoFitError(
         f"No finite fit exists at {'any' if options.tau is None else 'this'} tau: the location "
         "comes to interpolate the response, or the scale runs to zero or to infinity."
         + f"{objective.about_ties} "
         + (
-            "Look for outlying responses, or use fewer terms."
+            "Look for outlying responses, or use fewer terms or components."
             if options.tau is None
             else "Use a larger tau, or tau=None to tune it."
         )

@@ -21,7 +21,7 @@ from bayesjoint.optimize.report import Estimate, describe
 from bayesjoint.optimize.shrinkage import NEVER, STRENGTHS, Shrinkage
 from bayesjoint.optimize.size import is_wide
 from bayesjoint.optimize.solvers.newton import LOOSE, TIGHT, Newton, Solution
-from bayesjoint.optimize.tuning.path_grid import InitialFits, PathGrid, choose
+from bayesjoint.optimize.tuning.path_grid import InitialFits, NoFitError, PathGrid, choose
 from bayesjoint.optimize.tuning.tuner import Choice
 
 
@@ -156,7 +156,12 @@ def _tune_component(
     shrinkage = shrinkage.per_weight(mixture.n / own.n)
     point = own.evaluate(pilot[at])
     fits = InitialFits(own, shrinkage, [Solution(point, point.loss, "converged")], None)
-    choice = choose(fits, options, partial(joint.initial_fits, options=options))
+    restart = partial(joint.initial_fits, options=options)
+    try:
+        choice = choose(fits, options, restart)
+    except NoFitError:  # the other components are still worth having, and this one will warn
+        fits = replace(fits, shrinkage=replace(shrinkage, floors=False))
+        choice = choose(fits, replace(options, ridge=0), restart)
     found = choice.grid.path.at(choice.step).per_weight(own.n / mixture.n)
     return _Tuned(str(j), choice, at, slice(0, own.size)), found
 

@@ -18,6 +18,8 @@ from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import ACCEPTABLE, LOOSE, Solution
 
 _RANDOM_STARTS = 10  # of each of two kinds, for every component after the first
+_FIXED_STARTS = 3  # that come before those
+_MORE_ROUNDS, _SURE = 2, 5  # the default fit searches on, until this many starts agree
 _PLANES = 20  # tried for each start, so that one probably lies in a single component
 _SHORT_RUN, _FINISHED = 12, 6  # EM steps for every start, and how many starts then go on
 _NARROWEST = 0.4  # the fewest rows given to a plane, as a share of an equal split
@@ -106,18 +108,22 @@ def maxima(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list
     allowed, is_skew = free.each(free.tau == 0), mixture.layout.part("skew")
     # A free intercept makes λ = 0 stationary, and a drifting λ spoils early steps in any case.
     symmetric = free.only(allowed & ~is_skew)
-    partitions = list(_partitions(mixture, allowed[mixture.layout.of_component(0)], order, rng))
+    own = allowed[mixture.layout.of_component(0)]
 
     def short(labels: Array) -> Solution:
         return em.run(mixture, symmetric, _from_partition(mixture, labels, allowed), _SHORT_RUN)
 
-    leading = _ranked(
-        mixture, free, parallel.run(short, partitions, options.n_jobs, "Trying starts")
-    )
-    found = starts.followed(
-        leading[:_FINISHED], partial(climb, mixture, symmetric, tolerance=LOOSE)
-    )
-    found = _ranked(mixture, free, found)
+    def search(skipped: int) -> list[Solution]:
+        partitions = list(_partitions(mixture, own, order, rng))[skipped:]
+        tried = parallel.run(short, partitions, options.n_jobs, "Trying starts")
+        leading = _ranked(mixture, free, tried)[:_FINISHED]
+        return starts.followed(leading, partial(climb, mixture, symmetric, tolerance=LOOSE))
+
+    found = _ranked(mixture, free, search(0))
+    for _ in range(_MORE_ROUNDS * options.ridged):
+        # Where there are several maxima, a better one may have been missed.
+        if len(found) > 1 and (found[0].hits < _SURE or not found[0].converged):
+            found = _ranked(mixture, free, found + search(_FIXED_STARTS))
     if (allowed & is_skew).any():
         found = _ranked(mixture, free, starts.followed(found[:2], partial(_skewed, mixture, free)))
     return found
