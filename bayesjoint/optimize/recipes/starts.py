@@ -47,7 +47,9 @@ def least_squares(joint: JointObjective, w: Array, allowed: Array, rounds: int =
             "location", y, w * reach / np.maximum(np.abs(residuals), reach), allowed
         )
         residuals = y - offset - theta[at] @ joint.design("location")
-    sd = max(robust_sd(residuals, w), 1e-14 * layout.block("location").stretch)
+    scale = layout.block("scale")
+    least = max(1e-14, np.exp(scale.floor / 2) * scale.scaling.intercept)
+    sd = max(robust_sd(residuals, w), least * layout.block("location").stretch)
     theta[layout.at("scale")] = joint.project("scale", 2 * np.log(sd), w, allowed)
     for part in joint.model.parts:
         if part.scalar:
@@ -209,9 +211,9 @@ def initial_estimates(
     shrinkage = ridge.start(shrinkage, allowed)
     if (allowed & objective.layout.part("location")).sum() >= len(objective.w):
         raise ValueError(
-            f"The location has {(allowed & objective.layout.part('location')).sum()} "
+            f"The location has {(allowed & objective.layout.part('location')).sum()} unpenalised "
             f"coefficients for {len(objective.w)} rows, so the scale has no estimate. "
-            "Use fewer terms, or penalise any that are not."
+            "Penalise more of them, or use fewer terms."
         )
     if wide and not allowed.all():
         # Until the location has its terms, skewness would only soak up their signal.
