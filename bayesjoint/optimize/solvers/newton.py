@@ -24,6 +24,7 @@ _ARMIJO = 1e-4  # the share of its promised gain that a step must bring
 _FLOOR_CHECKS = 10  # steps apart, since a descent may dip under a floor and come back
 # With this many rows a Hessian costs several gradients, so it is kept until θ has moved this far.
 _MANY_ROWS, _ROWS_PER_COEFFICIENT, _STALE = 5000, 20, 0.01
+_SLOW_STEPS = 3  # or until this many steps gain little: a large ν moves far in no distance at all
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class Newton:
         self, shrinkage: Shrinkage, point: Point, tolerance: float, most: int | None = None
     ) -> Solution:
         """Descend from `point`."""
-        objective, before = self.objective, np.inf
+        objective, before, slow = self.objective, np.inf, 0
         cost = point.loss + shrinkage.value(point.theta)
         most = most or self.most_steps
         for taken in range(most + 1):
@@ -105,8 +106,10 @@ class Newton:
                 break
             if taken % _FLOOR_CHECKS == _FLOOR_CHECKS - 1 and shrinkage.collapsed(objective, theta):
                 break
-            if self._reuse and worst > before / 4 and point.distance(self._kept_at) > _STALE:
-                self._kept = None
+            if self._reuse and worst > before / 4:
+                slow += 1
+                if slow % _SLOW_STEPS == 0 or point.distance(self._kept_at) > _STALE:
+                    self._kept = None
             before, stale = worst, self._kept is not None
             accuracy = max(min(worst, 0.01) * worst, tolerance / 10)
             target = self._target(shrinkage, point, slopes, excess, accuracy)
