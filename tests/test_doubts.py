@@ -77,6 +77,16 @@ def test_only_terms_in_the_fit_can_be_extrapolated(data):
         fit.predict({"e": [1e-4], "d": [0]})
 
 
+def test_skewness_that_runs_away_late_does_not_cost_a_wide_fit_its_terms():
+    for k in range(15):
+        x = generator(k).normal(size=(40, 100))
+        y = x[:, :3] @ [3, -2.5, 2.5] + np.abs(generator(50 + k).normal(size=40))
+        model = bj.Model("y ~ .", pd.DataFrame(x).assign(y=y), "skew_normal")
+        with quiet(bj.FitWarning):
+            fit = model.fit()
+        assert fit.params["location"][1:4].all() or not fit.initial["location"][1:4].round().all()
+
+
 def test_a_spike_on_ties_warns():
     rng = generator()
     marked = np.arange(400) < 100

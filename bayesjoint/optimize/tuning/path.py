@@ -66,6 +66,7 @@ class Path:
         most = (len(objective.w) + free) / 2 if is_wide(objective) else np.inf
         self._tolerance = _TOLERANCE / np.sqrt(objective.n)
         self.solver = SOLVERS[options.solver](objective, most)
+        self.unfinished: list[float] = []
         self._margins = Margins(objective.layout, self.shrinkage)
         self._edf = EffectiveDf(objective, self.shrinkage, pilot)
 
@@ -133,14 +134,18 @@ class Path:
             linear = reml.at(objective, point, shrinkage.ridge, shrinkage.active(point.theta))
             shrinkage, before = replace(shrinkage, linear=linear), point
             solution = self.solver.minimize(shrinkage, point, self._tolerance)
+            if solution.status == "diverged" and not shrinkage.weak:
+                shrinkage = shrinkage.with_weak_penalty(objective)
+                solution = self.solver.minimize(shrinkage, point, self._tolerance)
             if not solution.converged:
-                return None
+                break
             point = solution.point
             moved = before.distance(point.theta) * np.sqrt(objective.n) > SETTLED_FIT
             if not (moved or self._margins.lacking(shrinkage, point.theta).any()):
                 step = self._step(step.tau, solution)
                 return replace(step, edf=self._edf(point.theta), shrinkage=shrinkage)
-        return None  # the leverages chase a scale that is collapsing
+        self.unfinished.append(step.tau)  # as when the leverages chase a collapsing scale
+        return None
 
     def _up(self, grid: Array, first: int, price: float | None) -> tuple[dict[int, Step], int]:
         """Raise τ from the pilot. Return the steps by position, and where the grid may end."""

@@ -111,11 +111,12 @@ class PathGrid(Grid):
         return Scored(steps, np.array(values))
 
     def unsolved(self, steps: list[Step]) -> Array:
-        """Return the values of τ that were asked for, or lie below all steps, and have no fit."""
+        """Return the values of τ without a fit: asked for, below all steps, or not finished."""
         if self.wanted is not None:
             return np.setdiff1d(self.wanted, [step.tau for step in steps])
         grid = self.path.grid(self.fits.null)
-        return grid[(grid < steps[0].tau) & (not is_wide(self.objective))]
+        below = grid[(grid < steps[0].tau) & (not is_wide(self.objective))]
+        return np.union1d(below, self.path.unfinished)
 
     def doubts(self, scored: Scored, best: int, criterion: str) -> list[str]:
         """Warn of a choice where the grid was cut short, and of terms that the plain lasso lost."""
