@@ -69,7 +69,8 @@ def test_an_objective_agrees_with_its_graph(data, name):
         found = -objective.n * objective.hessian(point, index) @ line[index]
         assert_allclose(found, curvature[index], rtol=1e-5, atol=1e-4)
         if not (name.startswith("kernel") and 0 in index):  # its intercept maximises nothing
-            found = line[index] @ objective.score_covariance(point, index) @ line[index]
+            along = line[index] @ objective.scores(point, index)
+            found = objective.w @ along**2 / objective.n
             assert_allclose(found, np.cov(scores, aweights=objective.w, ddof=0), rtol=1e-5)
 
     params = objective.params(x)

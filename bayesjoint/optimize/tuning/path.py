@@ -14,7 +14,7 @@ from bayesjoint.optimize.ridge import SETTLED_FIT, EffectiveDf
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.size import is_large, is_wide
 from bayesjoint.optimize.solvers.lqa import LQA
-from bayesjoint.optimize.solvers.newton import Newton, Solution
+from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution
 from bayesjoint.optimize.tuning.tuner import Step
 
 SOLVERS = {"newton": Newton, "lqa": LQA}
@@ -133,10 +133,10 @@ class Path:
             shrinkage = shrinkage.freeing(self._margins.lacking(shrinkage, point.theta))
             linear = reml.at(objective, point, shrinkage.ridge, shrinkage.active(point.theta))
             shrinkage, before = replace(shrinkage, linear=linear), point
-            solution = self.solver.minimize(shrinkage, point, self._tolerance)
+            solution = self.solver.minimize(shrinkage, point, min(self._tolerance, LOOSE))
             if solution.status == "diverged" and not shrinkage.weak:
                 shrinkage = shrinkage.with_weak_penalty(objective)
-                solution = self.solver.minimize(shrinkage, point, self._tolerance)
+                solution = self.solver.minimize(shrinkage, point, min(self._tolerance, LOOSE))
             if not solution.converged:
                 break
             point = solution.point
