@@ -128,10 +128,12 @@ class Path:
         if step.shrinkage or not self.options.ridged:
             return step
         objective, shrinkage = self.objective, self.at(step)
-        point = objective.evaluate(step.theta)
+        point, counted = objective.evaluate(step.theta), np.zeros(objective.size, bool)
         for _ in range(_MOST_ROUNDS):
             shrinkage = shrinkage.freeing(self._margins.lacking(shrinkage, point.theta))
-            linear = reml.at(objective, point, shrinkage.ridge, shrinkage.active(point.theta))
+            # A term that leaves keeps its leverage, or one on the verge would come and go for ever.
+            counted |= shrinkage.active(point.theta)
+            linear = reml.at(objective, point, shrinkage.ridge, counted)
             shrinkage, before = replace(shrinkage, linear=linear), point
             solution = self.solver.minimize(shrinkage, point, min(self._tolerance, LOOSE))
             if solution.status == "diverged" and not shrinkage.weak:
