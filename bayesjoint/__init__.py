@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayesjoint.bayes.priors import Laplace as Laplace
     from bayesjoint.bayes.priors import Normal as Normal
     from bayesjoint.bayes.priors import Prior as Prior
+    from bayesjoint.bayes.priors import SpikeSlab as SpikeSlab
     from bayesjoint.comparison import agreement as agreement
     from bayesjoint.comparison import compare as compare
     from bayesjoint.data.files import read_table as read_table
@@ -38,7 +39,7 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "alignment": ["skew_alignment_test"],
-    "bayes.priors": ["Horseshoe", "Laplace", "Normal", "Prior"],
+    "bayes.priors": ["Horseshoe", "Laplace", "Normal", "Prior", "SpikeSlab"],
     "comparison": ["agreement", "compare"],
     "data.files": ["read_table"],
     "errors": ["BayesjointWarning", "DataWarning", "FitWarning", "SamplingWarning"],

@@ -32,7 +32,7 @@ def agreement(fit: Fit, post: Posterior, interval: float = 0.9) -> pd.DataFrame:
     -------
     pandas.DataFrame
         The ``map`` estimate and whether it was ``selected``; the posterior ``mean`` and the
-        ``lower`` and ``upper`` ends of its interval; ``r_hat`` and ``ess_bulk``.
+        ``lower`` and ``upper`` ends of its interval; any ``inclusion``; ``r_hat`` and ``ess_bulk``.
     """
     if not isinstance(fit, Fit) or not isinstance(post, Posterior):
         raise TypeError("agreement takes a Fit and then a Posterior.")
@@ -133,7 +133,7 @@ def _psis(name: str, post: Posterior) -> tuple[Array, str, int]:
     if "log_likelihood" not in post.idata:
         post.add_log_likelihood()
     ess = np.concatenate([value.values.ravel() for value in post.mixing["ess_bulk"].values()])
-    efficiency = np.nanmean(ess) / post.idata["sample_stats"]["diverging"].size
+    efficiency = np.nanmean(ess) / len(post._draws()["location"])
     # A weighted row leaves whole, as it does in the folds of a fit.
     rows = post.idata["log_likelihood"].to_dataset()["y"]
     weighted = (rows * rows["row"].copy(data=post.objective.w)).to_dataset(name="y")
@@ -163,6 +163,11 @@ def _fold(result: Fit | Posterior, seed: int, test: Array) -> tuple[Array, list[
     used = spec.used.copy()
     used[rows] = False
     spec, held_out = replace(spec, used=used, fitted_rows=int(used.sum())), spec.table.take(rows)
+    if isinstance(result, Fit) and result.selected_by:
+        with warnings.catch_warnings(action="ignore", category=BayesjointWarning):
+            settings = dict[str, Any](result.selected_by, seed=seed, log_likelihood=False)
+            fit = Model._of(spec).approximate(**settings).select()
+            return fit.logpdf(held_out), fit.objective.dropped, fit.converged
     if isinstance(result, Fit):
         objective = objectives.build(spec, result.options.coordinates)
         found = optimize.estimate(objective, replace(result.options, n_jobs=1))
@@ -189,8 +194,8 @@ def _resampled(
 def _refitted(
     name: str, result: Fit | Posterior, folds: int | None, seed: int, n_jobs: int
 ) -> tuple[Array, str, int]:
-    n = result.n
-    folds = min(folds or (n if n <= LOO_ROWS and isinstance(result, Fit) else FOLDS), n)
+    n, quick = result.n, isinstance(result, Fit) and not result.selected_by
+    folds = min(folds or (n if n <= LOO_ROWS and quick else FOLDS), n)
     tests, out = criteria.split(n, folds, seed), np.empty(n)
 
     def fold(test: Array) -> tuple[Array, list[str], bool]:

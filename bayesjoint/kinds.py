@@ -28,6 +28,10 @@ FEATURES = {
         '`select="cp"`',
         "select='cp' needs several responses, or a normal one of constant scale.",
     ),
+    "surrogate": (
+        "`approximate`, and the spike-and-slab prior",
+        "approximate and the spike-and-slab prior are not available for {kind}. Use sample.",
+    ),
     "psis": ("PSIS-LOO, in place of refitting", "The rows of {kind} are dependent."),
 }
 
@@ -75,13 +79,14 @@ JOINT = Kind(
     "joint",
     "One response",
     "one response",
-    _always("scale skew ridge lqa validation psis") | {"cp": ("normal", "constant scale")},
+    _always("scale skew ridge lqa validation surrogate psis")
+    | {"cp": ("normal", "constant scale")},
 )
 MIXTURE = Kind(
     "mixture",
     "Mixture",
     "a mixture",
-    _always("scale skew gate membership indicators ridge lqa psis"),
+    _always("scale skew gate membership indicators ridge lqa surrogate psis"),
     leading=("component",),
     dims={"gate": ("gate_term",), "weights": ()},
 )

@@ -17,6 +17,7 @@ from bayesjoint.data.scaling import Coordinates
 from bayesjoint.errors import DataWarning, SamplingWarning, check_count, closest, printable, warn
 from bayesjoint.families import Family
 from bayesjoint.objectives.base import Objective
+from bayesjoint.optimize.doubts import fitted_distribution
 from bayesjoint.optimize.options import Options, as_penalty, as_tau
 from bayesjoint.optimize.penalties import SCAD, Penalty
 from bayesjoint.optimize.recipes import RECIPES
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     import pymc
 
     from bayesjoint.bayes.graph import Graph
+
+_MOST_CELLS = 10**8
 
 
 class Model:
@@ -193,19 +196,19 @@ class Model:
         _warn_dropped(objective)
         return Fit.of(optimize.estimate(objective, options), options)
 
-    def _prior(self, prior: PriorLike, keep: str | Iterable[str] = ()) -> ModelPrior:
-        return resolve(prior, self.spec, self._keep(keep))
+    def _prior(
+        self, prior: PriorLike, keep: str | Iterable[str] = (), default: str = "horseshoe"
+    ) -> ModelPrior:
+        return resolve(prior, self.spec, self._keep(keep), default)
 
     def priors(
         self, prior: PriorLike = "horseshoe", *, keep: str | Iterable[str] = ()
     ) -> dict[str, str]:
-        """Say what prior each part would have in `sample`, on the standardised scale."""
+        """Say what prior each part would have, on the standardised scale."""
         return self._prior(prior, keep).describe(self.spec)
 
-    def _graph(self, prior: ModelPrior, indicators: bool = False) -> "Graph":
-        """Build the PyMC model on the objective that the prior belongs to."""
-        from bayesjoint.bayes import graph
-
+    def _sampled(self, prior: ModelPrior) -> Objective:
+        """Return the objective that the prior belongs to."""
         objective = self._objective(prior.coordinates)
         if prior.model not in (None, objective.identity):
             raise ValueError("This prior comes from a fit of a different model, or of other data.")
@@ -213,8 +216,12 @@ class Model:
             raise ValueError("The model has no parameter to sample.")
         _warn_dropped(objective)
         objective.family.retrace()
-        fixed = RECIPES[self.spec.kind].with_constants(objective, Options(SCAD(), keep=prior.keep))
-        return graph.build(fixed, prior, indicators)
+        return RECIPES[self.spec.kind].with_constants(objective, Options(SCAD(), keep=prior.keep))
+
+    def _graph(self, prior: ModelPrior, indicators: bool = False) -> "Graph":
+        from bayesjoint.bayes import graph
+
+        return graph.build(self._sampled(prior), prior, indicators)
 
     def to_pymc(
         self,
@@ -316,15 +323,60 @@ class Model:
             lambda draws: recipe.relabel(objective, draws, start),
         )
         post = Posterior.of(found, chosen.describe(self.spec), chosen.arguments)
-        if log_likelihood and self.spec.kind.has("psis"):
-            post.add_log_likelihood()
-        if posterior_predictive:
-            post.add_posterior_predictive(rng)
+        return _completed(post, log_likelihood, posterior_predictive, indicators, rng)
+
+    def approximate(
+        self,
+        prior: PriorLike = "spike_slab",
+        *,
+        draws: int = 4000,
+        seed: Seed = None,
+        keep: str | Iterable[str] = (),
+        log_likelihood: bool | None = None,
+        posterior_predictive: bool = False,
+        indicators: bool = False,
+    ) -> Posterior:
+        """Draw from the posterior through a quadratic stand-in for the log-likelihood.
+
+        Gibbs sampling under prior(θ) · exp(b'θ - θ'Hθ/2) never touches the rows. Its draws are
+        weighted by the true likelihood over the quadratic, and judged by Pareto's k. Where that
+        falls short, tempering and Metropolis moves correct them. A result that still fails warns.
+
+        Parameters
+        ----------
+        prior : str, Prior or dict, default "spike_slab"
+            ``spike_slab``, ``horseshoe``, ``laplace``, ``normal``, an object of these classes, or
+            a dict from parts to these.
+        draws : int, default 4000
+            The draws kept in all, rounded up to fill four chains. At least 4,000 are made.
+        seed, keep, posterior_predictive, indicators
+            As for `sample`.
+        log_likelihood : bool, optional
+            Whether to add it to ``idata``. By default, unless draws times rows exceeds 10⁸.
+
+        Returns
+        -------
+        Posterior
+        """
+        from bayesjoint.bayes import approximate
+
+        self.spec.require("surrogate")
+        check_count("draws", draws, 16)
         if indicators:
-            post.add_indicators(rng)
-        for note in post.notes:
-            warn(note, SamplingWarning)
-        return post
+            self.spec.require("indicators")
+        chosen, recipe = self._prior(prior, keep, "spike_slab"), RECIPES[self.spec.kind]
+        objective, rng = self._sampled(chosen), np.random.default_rng(seed)
+        approximation = approximate.Approximation(objective, chosen)
+        modes = optimize.modes(objective, chosen.keep)
+        found = approximation.draw(
+            modes, draws, rng, lambda x: recipe.relabel(objective, x, modes[0])
+        )
+        post = Posterior.of(found, chosen.describe(self.spec), chosen.arguments)
+        typical = np.median(found.theta, axis=(0, 1))
+        post.notes += fitted_distribution(objective, typical, objective.params(typical[None]))
+        if log_likelihood is None:
+            log_likelihood = draws * post.n <= _MOST_CELLS
+        return _completed(post, log_likelihood, posterior_predictive, indicators, rng)
 
     def sample_prior(
         self,
@@ -355,6 +407,21 @@ class Model:
         return xr.DataTree.from_dict(
             {name.replace("posterior", "prior"): found.idata[name].to_dataset() for name in names}
         )
+
+
+def _completed(
+    post: Posterior, likelihood: bool, predictive: bool, indicators: bool, rng: np.random.Generator
+) -> Posterior:
+    """Add the groups that were asked for, and warn of any doubts."""
+    if likelihood and post.spec.kind.has("psis"):
+        post.add_log_likelihood()
+    if predictive:
+        post.add_posterior_predictive(rng)
+    if indicators:
+        post.add_indicators(rng)
+    for note in post.notes:
+        warn(note, SamplingWarning)
+    return post
 
 
 def _as_int(seed: Seed) -> int:

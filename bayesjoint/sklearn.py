@@ -26,7 +26,7 @@ from bayesjoint.model import Model
 
 
 class JointRegressor(RegressorMixin, BaseEstimator):
-    """`Model.fit` behind scikit-learn's interface.
+    """`Model.fit` or `Model.approximate` behind scikit-learn's interface.
 
     Parameters
     ----------
@@ -37,11 +37,14 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         As for `Model`.
     penalty, tau, select, adaptive, standardize, ridge, keep, solver
         As for `Model.fit`.
+    prior : str, Prior or dict, optional
+        With one, such as ``"spike_slab"``, predictions average over `Model.approximate`'s draws.
+        Of the line above, only `keep` then has a meaning.
     random_state : int, default 0
 
     Attributes
     ----------
-    result_ : Fit
+    result_ : Fit or Posterior
     """
 
     def __init__(
@@ -62,13 +65,14 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         ridge: float | str = "auto",
         keep: Any = (),
         solver: str = "newton",
+        prior: Any = None,
         random_state: Any = 0,
     ) -> None:
         self.family, self.nu, self.components = family, nu, components
         self.location, self.scale, self.skew, self.gate = location, scale, skew, gate
         self.penalty, self.tau, self.select, self.keep = penalty, tau, select, keep
         self.adaptive, self.standardize, self.solver = adaptive, standardize, solver
-        self.ridge, self.random_state = ridge, random_state
+        self.ridge, self.prior, self.random_state = ridge, prior, random_state
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -143,7 +147,13 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
             seed = seed.randint(2**31)
-        return model.fit(seed=seed, **{key: getattr(self, key) for key in names})
+        given = {key: getattr(self, key) for key in names}
+        if self.prior is None:
+            return model.fit(seed=seed, **given)
+        for key, default in JointRegressor().get_params().items():
+            if key in given and key != "keep" and not np.array_equal(given[key], default):
+                raise ValueError(f"{key} has no meaning with a prior.")
+        return model.approximate(self.prior, seed=seed, keep=self.keep, log_likelihood=False)
 
     def predict(self, X: Any) -> Array:
         """Return the predicted mean."""

@@ -1,4 +1,4 @@
-"""SCAD beside the Laplace and horseshoe posteriors, on the skew-t-normal paper's design."""
+"""SCAD beside the posteriors, on the skew-t-normal paper's design."""
 
 from functools import partial
 
@@ -7,37 +7,33 @@ from replicate import Report
 from skew_t_normal import TRUTH, model, simulate
 
 
+def score(estimate, lower, upper):
+    truth = np.concatenate(list(TRUTH.values()))
+    errors = ((estimate.values - truth) ** 2).reshape(3, -1).sum(axis=1)
+    covered = (lower <= truth) & (truth <= upper)
+    return {f"{part} MSE": error for part, error in zip(TRUTH, errors, strict=True)} | {
+        "total MSE": errors.sum(),
+        "coverage, real": covered[truth != 0].mean(),
+        "coverage, zero": covered[truth == 0].mean(),
+    }
+
+
+def scad(joint):
+    table = joint.fit().summary().fillna(0)  # a term left out has the interval [0, 0]
+    return score(table["estimate"], *(table["estimate"] + z * table["se"] for z in (-1.645, 1.645)))
+
+
 def trial(rng, n):
-    joint, truth = model(simulate(rng, n, 3), 3), np.concatenate(list(TRUTH.values()))
+    joint = model(simulate(rng, n, 3), 3)
 
-    def score(estimate, lower, upper):
-        errors = ((estimate.values - truth) ** 2).reshape(3, -1).sum(axis=1)
-        covered = (lower <= truth) & (truth <= upper)
-        coverage = {
-            "coverage, real": covered[truth != 0].mean(),
-            "coverage, zero": covered[truth == 0].mean(),
-        }
-        return (
-            {f"{part} MSE": error for part, error in zip(TRUTH, errors, strict=True)}
-            | {"total MSE": errors.sum()}
-            | coverage
-        )
-
-    def scad():
-        table = joint.fit().summary().fillna(0)  # a term left out has the interval [0, 0]
-        return score(
-            table["estimate"], *(table["estimate"] + z * table["se"] for z in (-1.645, 1.645))
-        )
-
-    def posterior(prior):
-        table = joint.sample(
-            prior, draws=600, tune=400, chains=1, seed=rng, log_likelihood=False
-        ).summary()
+    def posterior(method, prior, **settings):
+        table = method(prior, seed=rng, log_likelihood=False, **settings).summary()
         return score(table["mean"], table["lower"], table["upper"])
 
-    yield "scad", scad
+    yield "scad", partial(scad, joint)
     for prior in ("laplace", "horseshoe"):
-        yield prior, partial(posterior, prior)
+        yield prior, partial(posterior, joint.sample, prior, draws=600, tune=400, chains=1)
+    yield "spike_slab", partial(posterior, joint.approximate, "spike_slab")
 
 
 if __name__ == "__main__":

@@ -73,6 +73,14 @@ def test_an_objective_agrees_with_its_graph(data, name):
             found = objective.w @ along**2 / objective.n
             assert_allclose(found, np.cov(scores, aweights=objective.w, ddof=0), rtol=1e-5)
 
+    if objective.spec.kind.has("surrogate"):
+        thetas = np.array([theta, 0.9 * theta])
+        expected = np.array([np.hstack(function(each, objective.w)[:2]) for each in thetas])
+        assert_allclose(objective.log_likelihoods(thetas, True), expected, rtol=1e-7, atol=1e-7)
+        assert_allclose(objective.log_likelihoods(thetas), expected[:, :1], rtol=1e-10)
+        hessians = [objective.hessian(objective.evaluate(t), np.arange(len(t))) for t in thetas]
+        assert_allclose(objective.mean_hessian(thetas), np.mean(hessians, axis=0), atol=1e-10)
+
     params = objective.params(x)
     for key, value in zip(params, plain_function([x], list(params.values()))(theta), strict=True):
         assert_allclose(objective.params(theta[None])[key][0], value, atol=1e-10, err_msg=key)

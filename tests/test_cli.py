@@ -196,3 +196,12 @@ def test_heavy_libraries_load_only_when_needed(code, absent):
         [sys.executable, "-c", check], check=True, capture_output=True, text=True
     )
     assert not set(absent.split()) & set(loaded.stdout.split())
+
+
+def test_approximate(run, data):
+    arguments = ["y ~ a + d", "--scale", "c", "--seed", str(seed()), "--save", "a.nc", "--json"]
+    status, out, _ = run("approximate", "data.csv", *arguments, "--plot", "a.png")
+    post, found = bj.Model("y ~ a + d", data, scale="c").approximate(seed=seed()), json.loads(out)
+    assert status == 0 and found["pareto_k"] == bj.load("a.nc").pareto_k < 0.7
+    inclusion = [row["inclusion"] for row in found["coefficients"]]
+    assert_allclose(inclusion, post.summary()["inclusion"], atol=0.06)

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor
-from bayesjoint.bayes.priors import PRIORS, Laplace, Prior, Shrunk
+from bayesjoint.bayes.priors import PRIORS, Laplace, Prior, Shrunk, SpikeSlab
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.errors import check_choice
 from bayesjoint.families.parameters import PRECISION
@@ -19,6 +19,8 @@ from bayesjoint.spec import Spec
 #: Maps a block's θ to unconstrained values of its variables, by name.
 type Start = Callable[[Array], dict[str, Array]]
 
+#: Under a floor the log-density falls by this times the square: a cliff would cause divergences.
+WALL = 50
 _HELD = 1e50  # a rate above this holds its coefficient at zero
 _INSIDE = 0.1  # how far within its bounds a chain starts
 
@@ -108,8 +110,8 @@ class ByPart(ModelPrior):
             )
         shrunk, prior = block.penalised(self.keep), self.priors.get(block.name)
         flags = pm.Data(f"{name}_centred", np.zeros(shrunk.sum()))
-        terms = np.unique(block.term_of[shrunk], return_inverse=True)[1]
-        asked = Shrunk(name, terms, place.n, place.shared_n, flags)
+        terms, margins = block.numbered(shrunk)
+        asked = Shrunk(name, terms, place.n, place.shared_n, flags, margins)
         pieces = [pt.zeros(0)] if not block.size else []
         if not shrunk.all():
             pieces.append(pm.Normal(f"{name}_free", 0, part.prior_sd, shape=int((~shrunk).sum())))
@@ -243,8 +245,8 @@ def shrunk_parts(spec: Spec) -> list[str]:
 type PriorLike = str | Prior | LassoPrior | Mapping[str, str | Prior]
 
 
-def resolve(prior: PriorLike, spec: Spec, keep: tuple[str, ...]) -> ModelPrior:
-    """Read the argument ``prior``. The parts that a mapping leaves out get the horseshoe."""
+def resolve(prior: PriorLike, spec: Spec, keep: tuple[str, ...], default: str) -> ModelPrior:
+    """Read the argument ``prior``. The parts that a mapping leaves out get the `default`."""
     if isinstance(prior, LassoPrior):
         if keep:
             raise ValueError("keep has no meaning beside fit.prior. Pass it to fit instead.")
@@ -257,7 +259,8 @@ def resolve(prior: PriorLike, spec: Spec, keep: tuple[str, ...]) -> ModelPrior:
             raise ValueError("fit.prior covers every part. Pass it alone, not in a dict.")
         if not isinstance(choice, Prior):
             check_choice("prior", choice, PRIORS)
-    chosen = {part: given.get(part, "horseshoe") for part in parts}
-    return ByPart(
-        {part: PRIORS[c] if isinstance(c, str) else c for part, c in chosen.items()}, keep
-    )
+    chosen = {part: given.get(part, default) for part in parts}
+    priors = {part: PRIORS[c] if isinstance(c, str) else c for part, c in chosen.items()}
+    if any(isinstance(choice, SpikeSlab) for choice in priors.values()):
+        spec.require("surrogate")
+    return ByPart(priors, keep)

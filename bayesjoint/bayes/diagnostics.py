@@ -8,7 +8,7 @@ import xarray as xr
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.draws import Draws
 
-MOST_RHAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.0025
+MOST_RHAT, LEAST_ESS, MOST_DIVERGENT, MOST_K = 1.01, 400, 0.0025, 0.7
 _AIMED_ESS = 1200  # at which R-hat settles below 1.01 for every coefficient
 _MOST_THINNING, _FEWEST_TO_JUDGE, _MOSTLY = 12, 2000, 0.8
 
@@ -25,11 +25,20 @@ def _extreme(values: xr.Dataset, sign: int) -> tuple[float, str]:
     return sign * best, where
 
 
+def least_ess(draws: Draws) -> float:
+    """Return the smallest bulk ESS."""
+    return _extreme(draws.mixing["ess_bulk"], -1)[0]
+
+
+def mixed(draws: Draws) -> bool:
+    """Tell whether every R-hat and ESS passes."""
+    return _extreme(draws.mixing["r_hat"], 1)[0] <= MOST_RHAT and least_ess(draws) >= LEAST_ESS
+
+
 def retry(draws: Draws) -> dict[str, Any] | None:
     """Return settings for a second run, if the first was long enough to judge and fell short."""
-    found, accept = draws.mixing, draws.settings["target_accept"]
-    diverging, ess = draws.stats["diverging"], _extreme(found["ess_bulk"], -1)[0]
-    slow = _extreme(found["r_hat"], 1)[0] > MOST_RHAT or ess < LEAST_ESS
+    accept, diverging = draws.settings["target_accept"], draws.stats["diverging"]
+    slow, ess = not mixed(draws), least_ess(draws)
     divergent = diverging.mean() > MOST_DIVERGENT
     if diverging.size < _FEWEST_TO_JUDGE or not (slow or divergent):
         return None
@@ -40,13 +49,21 @@ def retry(draws: Draws) -> dict[str, Any] | None:
 def doubts(draws: Draws, horseshoe: bool = False) -> list[str]:
     """Word the warnings about these draws, which may be under a `horseshoe` prior."""
     objective, theta, found, stats = draws.objective, draws.theta, draws.mixing, draws.stats
-    notes, divergent = [], int(stats["diverging"].sum())
+    notes, k = [], stats.attrs.get("pareto_k")
+    if k is not None and not k < MOST_K:
+        notes.append(
+            f"The approximation failed its check: Pareto k is {k:.2f}, not below {MOST_K}, and "
+            "tempering did not close the gap. Do not rely on it: use sample, or a simpler model."
+        )
     if (theta.mean(axis=(0, 1)) < objective.layout.lower + 1)[objective.layout.part("scale")].any():
         notes.append(
             "A component has collapsed onto rows that it fits exactly, and its scale is held at "
             "the floor. Look for tied responses."
         )
-    if divergent > MOST_DIVERGENT * stats["diverging"].size:
+    if (
+        k is None
+        and (divergent := int(stats["diverging"].sum())) > MOST_DIVERGENT * stats["diverging"].size
+    ):
         higher = max(0.999, 1 - (1 - draws.settings["target_accept"]) / 10)
         other = "prior='laplace'" if horseshoe else "a simpler model"
         notes.append(
@@ -62,15 +79,16 @@ def doubts(draws: Draws, horseshoe: bool = False) -> list[str]:
             "symmetric family."
         )
     elif rhat > MOST_RHAT:
+        cure = "thinning (draws=, thin=)" if k is None else "sample"
         notes.append(
             f"The chains disagree: R-hat is {rhat:.3f} for {where}, above {MOST_RHAT}. "
-            "Try more draws or thinning (draws=, thin=), or a simpler model."
+            f"Try more draws or {cure}, or a simpler model."
         )
     ess, where = _extreme(found["ess_bulk"], -1)
     if ess < LEAST_ESS:
         notes.append(
             f"The effective sample size is {ess:.0f} for {where}, below {LEAST_ESS}, so means and "
-            "intervals are imprecise. Try more draws."
+            f"intervals are imprecise. Try more draws{'' if k is None else ', or sample'}."
         )
     return notes
 

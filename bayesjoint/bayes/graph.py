@@ -7,12 +7,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array
-from bayesjoint.bayes.blocks import Built, ModelPrior, Place
+from bayesjoint.bayes.blocks import WALL, Built, ModelPrior, Place
 from bayesjoint.compile import cache
 from bayesjoint.compile.graphs import doubles
 from bayesjoint.objectives.base import Objective
 
-_WALL = 50  # a steep wall, not a cliff, keeps a floor from causing divergences
 _STRONG = 10  # standard errors from zero, beyond which a coefficient is centred
 _ALL_ERRORS = 300  # up to this size, standard errors allow for the coefficients at zero too
 
@@ -69,7 +68,7 @@ def build(objective: Objective, prior: ModelPrior, indicators: bool = False) -> 
             blocks.append(prior.build(Place(block, name, at, objective.n, data["n"])))
             if not block.parameter.scalar and np.isfinite(layout.lower[at]).any():
                 below = layout.lower[at][0] - blocks[-1].theta[0]
-                pm.Potential(f"{name}_wall", -_WALL * pt.maximum(below, 0) ** 2)
+                pm.Potential(f"{name}_wall", -WALL * pt.maximum(below, 0) ** 2)
         thetas = [built.theta for built in blocks]
         pm.Deterministic("theta", pt.concatenate(thetas))
         objective.observe(data, thetas, indicators)

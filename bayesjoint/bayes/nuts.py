@@ -62,7 +62,8 @@ def _compile(graph: Graph, theta: Array) -> _Target:
     if model.discrete_value_vars:
         raise ValueError(
             f"The prior's {model.discrete_value_vars[0].name!r} is discrete, but NUTS needs "
-            "continuous variables. Sum it out, or pass model.to_pymc(prior) to pymc.sample."
+            "continuous variables. For the spike and slab, use approximate. Otherwise sum it out, "
+            "or pass model.to_pymc(prior) to pymc.sample."
         )
     with doubles(), cache.for_pytensor():
         point = graph.point(theta)

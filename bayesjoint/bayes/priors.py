@@ -1,7 +1,7 @@
 """Shrinkage priors on the standardised coefficients of one part."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -29,6 +29,8 @@ class Shrunk:
     centred : tensor
         1 for each coefficient that the data pin down far from zero, else 0. Written as z times a
         scale, such a coefficient confines NUTS to a thin curved ridge.
+    margins : ndarray
+        Pairs of terms, as rows, in which the first is an interaction that contains the second.
     """
 
     name: str
@@ -36,6 +38,7 @@ class Shrunk:
     n: float
     shared_n: Tensor
     centred: Tensor
+    margins: Array = field(default_factory=lambda: np.zeros((0, 2), int))
 
 
 class Prior(ABC):
@@ -102,6 +105,7 @@ class Laplace(Prior):
     """
 
     rate: float | None = None
+    width_prior: ClassVar[tuple[float, float]] = (2, 5)
 
     def __post_init__(self) -> None:
         _check_positive(self, "rate")
@@ -110,7 +114,7 @@ class Laplace(Prior):
         """Return Laplace quantiles of normal variables, which have no kink to slow NUTS down."""
         import pymc as pm
 
-        width = pm.Gamma(f"{part.name}_width", 2, 5) if self.rate is None else 1 / self.rate
+        width = 1 / self.rate if self.rate else pm.Gamma(f"{part.name}_width", *self.width_prior)
         z = pm.Normal(f"{part.name}_z", shape=len(part.term))
         size = -np.log(2) - log_ndtr(-pt.abs(z))
         if self.rate is not None:
@@ -153,8 +157,8 @@ class Horseshoe(Prior):
     def __post_init__(self) -> None:
         _check_positive(self, "expected", "slab_scale", "slab_df")
 
-    def _odds(self, part: Shrunk) -> float:
-        terms = part.term.max() + 1
+    def odds(self, terms: int) -> float:
+        """Return p₀/(p - p₀) for a part with this many terms."""
         expected = min(self.expected or min(terms / 3, 10), 0.9 * terms)
         return float(expected / (terms - expected))
 
@@ -163,7 +167,7 @@ class Horseshoe(Prior):
         import pymc as pm
 
         name, terms = part.name, int(part.term.max()) + 1
-        tau = pm.HalfCauchy(f"{name}_global", 1) * (self._odds(part) / pt.sqrt(part.shared_n))
+        tau = pm.HalfCauchy(f"{name}_global", 1) * (self.odds(terms) / pt.sqrt(part.shared_n))
         scale = tau * pm.HalfCauchy(f"{name}_local", 1, shape=terms)
         slab = pm.InverseGamma(f"{name}_slab", self.slab_df / 2, self.slab_df / 2)
         scale = scale / pt.sqrt(1 + scale**2 / (slab * self.slab_scale**2))
@@ -173,7 +177,7 @@ class Horseshoe(Prior):
 
     def start(self, part: Shrunk, theta: Array) -> dict[str, Array]:
         """Give each term a local scale near its size."""
-        tau = self._odds(part) / np.sqrt(part.n)
+        tau = self.odds(part.term.max() + 1) / np.sqrt(part.n)
         size = np.maximum(np.sqrt(np.bincount(part.term, theta**2) / np.bincount(part.term)), tau)
         slab = max(self.slab_scale, size.max()) ** 2
         inverse = np.sqrt(1 / size**2 + 1 / slab)[part.term]
@@ -184,4 +188,48 @@ class Horseshoe(Prior):
         }
 
 
-PRIORS: dict[str, Prior] = {"horseshoe": Horseshoe(), "laplace": Laplace(), "normal": Normal()}
+@dataclass(frozen=True)
+class SpikeSlab(Prior):
+    """Each term is zero or normal: θ_j = γ_j z_j √v, with z_j ~ N(0, 1) and γ_j ~ Bernoulli(π).
+
+    The columns of a term share γ_j, and an interaction has γ_j = 0 unless all the terms that it
+    contains are in (Chipman, 1996). Each part has its own π ~ Beta(included, excluded) and
+    v ~ Inv-Gamma(slab_shape, slab_scale). It is for `Model.approximate`: NUTS cannot sample γ.
+
+    Parameters
+    ----------
+    included, excluded : float, default 2
+        As many terms as the prior on π counts for, on each side.
+    slab_shape, slab_scale : float, default 1 and 0.25
+        A term that is in follows a Student t with 2·slab_shape degrees of freedom and the scale
+        √(slab_scale/slab_shape).
+    """
+
+    included: float = 2.0
+    excluded: float = 2.0
+    slab_shape: float = 1.0
+    slab_scale: float = 0.25
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "included", "excluded", "slab_shape", "slab_scale")
+
+    def coefficients(self, part: Shrunk) -> Tensor:
+        """Return the slab's values where a term and all its margins are in."""
+        import pymc as pm
+
+        name, terms = part.name, int(part.term.max()) + 1
+        rate = pm.Beta(f"{name}_rate", self.included, self.excluded)
+        drawn = pm.Bernoulli(f"{name}_in", rate, shape=terms)
+        needs = np.eye(terms)
+        needs[tuple(part.margins.T)] = 1
+        included = pt.eq(needs @ (1 - drawn), 0)
+        slab = pm.InverseGamma(f"{name}_slab", self.slab_shape, self.slab_scale)
+        return included[part.term] * pt.sqrt(slab) * pm.Normal(f"{name}_z", shape=len(part.term))
+
+
+PRIORS: dict[str, Prior] = {
+    "horseshoe": Horseshoe(),
+    "laplace": Laplace(),
+    "normal": Normal(),
+    "spike_slab": SpikeSlab(),
+}

@@ -12,6 +12,7 @@ from bayesjoint import __version__
 
 _EXAMPLES = {
     "fit": 'bayesjoint fit ais.csv "bmi ~ ." --family skew_t_normal --scale lbm --save a.nc',
+    "approximate": 'bayesjoint approximate ais.csv "bmi ~ ." --scale . --seed 1 --plot a.png',
     "sample": 'bayesjoint sample ais.csv "bmi ~ lbm + ssf" --family student_t --seed 1 --save b.nc',
     "predict": "bayesjoint predict a.nc new.csv --quantile 0.05 0.95 > predictions.csv",
     "compare": "bayesjoint compare a.nc b.nc",
@@ -87,7 +88,12 @@ def _parser() -> argparse.ArgumentParser:
         "--ridge", type=ridge, default="auto", help="the slopes' prior precision, or auto (default)"
     )
     _add_model(fit)
-    sample = command("sample", "draw from the posterior")
+    approximate = command("approximate", "draw from a quick, checked posterior, with inclusion")
+    add = approximate.add_argument_group("posterior").add_argument
+    add("--prior", default="spike_slab", choices=["spike_slab", "horseshoe", "laplace", "normal"])
+    add("--draws", type=int, default=4000, help="in all (default 4000)")
+    _add_model(approximate)
+    sample = command("sample", "draw from the posterior by NUTS")
     add = sample.add_argument_group("sampler").add_argument
     add("--prior", default="horseshoe", choices=["horseshoe", "laplace", "normal"])
     add("--draws", type=int, default=1000, help="per chain (default 1000)")

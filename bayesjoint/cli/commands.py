@@ -91,11 +91,22 @@ def sample(arguments: Namespace) -> None:
     """Sample a model and report it."""
     names = ("prior", "draws", "chains", "tune", "thin", "target_accept", "seed", "keep")
     result = _model(arguments).sample(**{key: getattr(arguments, key) for key in names})
-    facts = {
-        "loglik": None,  # like the BIC, it belongs to a point estimate
-        "bic": None,
-        "divergences": int(result.idata["sample_stats"]["diverging"].sum()),
-    }
+    _report_draws(result, int(result.idata["sample_stats"]["diverging"].sum()), {}, arguments)
+
+
+def approximate(arguments: Namespace) -> None:
+    """Approximate a model's posterior and report it."""
+    names = ("prior", "draws", "seed", "keep")
+    result = _model(arguments).approximate(**{key: getattr(arguments, key) for key in names})
+    k = min(result.pareto_k or 0.0, sys.float_info.max)  # JSON has no infinity
+    _report_draws(result, None, {"pareto_k": k}, arguments)
+
+
+def _report_draws(
+    result: Any, divergences: int | None, more: dict[str, Any], arguments: Namespace
+) -> None:
+    # The log-likelihood and the BIC belong to a point estimate.
+    facts = {"loglik": None, "bic": None, "divergences": divergences} | more
     _report(result, result.summary().rename(columns={"mean": "estimate"}), facts, arguments)
 
 

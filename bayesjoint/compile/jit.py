@@ -13,11 +13,19 @@ from bayesjoint.compile import cache
 _FASTMATH = {"arcp", "contract", "nsz", "reassoc"}
 
 
-def jit(function: Callable[..., Any]) -> Any:
+def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use, without the GIL, and cache it on disk."""
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH, **options)(function)
     cache.attach(compiled, function)
     return compiled
+
+
+def jit_inner(function: Callable[..., Any]) -> Any:
+    """Compile a small function that makes no array, for compiled loops to call.
+
+    It does not count references to its arguments, which can cost more than its own work.
+    """
+    return jit(function, _nrt=False)
 
 
 def c_callback(function: Callable[..., Any], signature: Any) -> Any:

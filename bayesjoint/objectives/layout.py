@@ -65,6 +65,17 @@ class Block:
         kept = [i for i, spellings in enumerate(names) if not spellings.isdisjoint(keep)]
         return (self.term_of >= 0) & ~np.isin(self.term_of, kept)
 
+    def numbered(self, chosen: Array) -> tuple[Array, Array]:
+        """Count the terms of these coefficients from 0.
+
+        Return each one's term, and as rows the pairs of terms in which the first has the second
+        among its margins.
+        """
+        terms, term = np.unique(self.term_of[chosen], return_inverse=True)
+        pairs = [(outer, inner) for outer, margins in self.margins.items() for inner in margins]
+        found = np.array(pairs, int).reshape(-1, 2)
+        return term, terms.searchsorted(found[np.isin(found, terms).all(axis=1)])
+
     def to_user(self, theta: Tensor) -> Tensor:
         """Map θ, along the last axis of an array or a graph, to the user's units."""
         if self.parameter.scalar:

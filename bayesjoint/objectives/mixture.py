@@ -116,6 +116,21 @@ class Mixture(RowModel[MixtureLayout]):
         parts, logits = self._components(arguments), arguments[self._gates]
         return _combine(parts, logits, self.component.curvature, self.complete)
 
+    def values(self, arguments: Array, scores: bool) -> Array:
+        """Weight the components' scores by their responsibilities."""
+        parts = np.array([self.component.values(own, scores) for own in arguments[self._own]])
+        prior = np.vstack([np.zeros(arguments.shape[1]), arguments[self._gates]])
+        prior = np.exp(prior - prior.max(axis=0))
+        prior /= prior.sum(axis=0)
+        top = parts[:, 0].max(axis=0)
+        share = prior * np.exp(parts[:, 0] - top)
+        mass = share.sum(axis=0)
+        if not scores:
+            return (top + np.log(mass))[None]
+        share /= mass
+        own = np.where(share[:, None] > 0, share[:, None] * parts[:, 1:], 0.0)
+        return np.vstack([top + np.log(mass), *own, (share - prior)[1:]])
+
     def responsibilities(self, arguments: Array) -> Array:
         """Return the (components, rows) probabilities of membership: the E-step."""
         terms = self._components(arguments)[:, 0]

@@ -40,6 +40,10 @@ class RowModel[L: Layout](ABC):
     def derivatives(self, arguments: Array) -> Array:
         """Map rows of y, the predictors and the constants to values, scores and curvatures."""
 
+    @abstractmethod
+    def values(self, arguments: Array, scores: bool) -> Array:
+        """Return the leading rows of `derivatives` at less cost: the values, and any `scores`."""
+
     def observe(self, y: Tensor, predictors: list[Tensor], w: Tensor | None, latent: bool) -> None:
         """Add the rows to the current PyMC model, under any case weights `w`.
 
@@ -88,6 +92,11 @@ class Plain(RowModel[Layout]):
     def derivatives(self, arguments: Array) -> Array:
         """Run the loop that is printed from the same graph."""
         return self.family.row_loop(len(self.parts))(arguments)
+
+    def values(self, arguments: Array, scores: bool) -> Array:
+        """Run the loop without derivatives, unless the scores are wanted."""
+        varying = len(self.parts) * scores
+        return self.family.row_loop(varying)(arguments)[: 1 + varying]
 
     def observe(self, y: Tensor, predictors: list[Tensor], w: Tensor | None, latent: bool) -> None:
         """Make y an observed variable if it can be, so that PyMC can simulate it too."""

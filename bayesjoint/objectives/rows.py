@@ -18,6 +18,8 @@ from bayesjoint.objectives.row_models import Plain, RowModel
 from bayesjoint.parallel import over_rows, sum_over_rows
 from bayesjoint.spec import Spec
 
+_CELLS = 8192  # rows times draws that are evaluated at once, and stay in the processor's cache
+
 
 class RowObjective[M: RowModel[Any], L: Layout](Regression):
     """A sum of independent row terms, under the model's own row model unless one is given."""
@@ -94,6 +96,48 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression):
             return _curvatures(self.x, source, owner, self.w, rows.start, out, pairs)
 
         return -sum_over_rows(chunk, len(self.w)) / self.n
+
+    def _at_each(self, thetas: Array, rows: slice) -> Array:
+        """Return the `arguments` in some rows for each θ in turn."""
+        blocks, constants = self.layout.blocks, self.model.constants
+        out = np.empty((1 + len(blocks) + len(constants), len(thetas), rows.stop - rows.start))
+        out[0] = self.y[rows]
+        for block, at, predictor in zip(blocks, self.layout.slices, out[1:], strict=False):
+            offset = self.offsets[block.name]
+            np.matmul(thetas[:, at], self.design(block.name)[:, rows], out=predictor)
+            predictor += offset if len(offset) == 1 else offset[rows]
+        for k, value in enumerate(constants, 1 + len(blocks)):
+            out[k] = value
+        return out.reshape(len(out), -1)
+
+    def log_likelihoods(self, thetas: Array, gradient: bool = False) -> Array:
+        """Return each θ's log-likelihood, followed in its row by any `gradient`.
+
+        One pass over the rows serves them all.
+        """
+        pieces = list(enumerate(zip(self.layout.blocks, self.layout.slices, strict=True), 1))
+
+        def chunk(rows: slice) -> Array:
+            found, w = np.empty((len(thetas), 1 + gradient * self.size)), self.w[rows]
+            for first in range(0, len(thetas), step := max(_CELLS // len(w), 1)):
+                some, into = thetas[first : first + step], found[first : first + step]
+                out = self.model.values(self._at_each(some, rows), gradient)
+                out = out.reshape(len(out), len(some), len(w))
+                into[:, 0] = out[0] @ w
+                for k, (block, at) in pieces * gradient:
+                    into[:, 1:][:, at] = (out[k] * w) @ self.design(block.name)[:, rows].T
+            return found
+
+        return sum_over_rows(chunk, len(self.w))
+
+    def mean_hessian(self, thetas: Array) -> Array:
+        """Return the mean of `hessian` over these θ, at about the cost of one."""
+        points = map(self.evaluate, thetas)
+        first = next(points)
+        for point in points:
+            for total, more in zip(first.saved, point.saved, strict=True):
+                total += more
+        return self.hessian(first, np.arange(self.size)) / len(thetas)
 
     def _scores(self, point: Point, index: Array) -> Array:
         in_predictors = np.hstack([out[1 : 1 + len(self.layout.blocks)] for out in point.saved])

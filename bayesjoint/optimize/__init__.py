@@ -8,6 +8,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize import doubts
 from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.penalties import SCAD
 from bayesjoint.optimize.recipes import RECIPES
 from bayesjoint.optimize.refit import refit
 from bayesjoint.optimize.report import Estimate
@@ -25,6 +26,12 @@ def estimate(objective: Objective, options: Options) -> Estimate:
 def refitted(objective: Objective, theta: Array, active: Array) -> Estimate:
     """Maximise the likelihood in the `active` entries of θ."""
     return _run(objective, lambda: refit(objective, theta, active))
+
+
+def modes(objective: Objective, keep: tuple[str, ...]) -> Array:
+    """Return the local maxima under the default fit's ridge, as rows, best first."""
+    with one_blas_thread(), np.errstate(all="ignore"):
+        return RECIPES[objective.spec.kind].modes(objective, Options(SCAD(), keep=keep))
 
 
 def _run(objective: Objective, solve: Callable[[], Estimate]) -> Estimate:

@@ -118,7 +118,7 @@ class Hard(Penalty):
 
 
 class Absent(Penalty):
-    """Stands for a user's own penalty in a fit that was loaded from a file."""
+    """Stands for a user's own penalty in a loaded fit, or for a posterior's selection."""
 
     def __init__(self, name: str) -> None:
         self._name = name

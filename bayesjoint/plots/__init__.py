@@ -1,6 +1,13 @@
 """Plots of fits and posteriors. Each returns matplotlib axes, or a figure if it has several."""
 
-from bayesjoint.plots.coefficients import agreement, heatmaps, intervals, marginal_skewness, path
+from bayesjoint.plots.coefficients import (
+    agreement,
+    heatmaps,
+    inclusion,
+    intervals,
+    marginal_skewness,
+    path,
+)
 from bayesjoint.plots.distribution import components, density, error_density, quantiles
 from bayesjoint.plots.residuals import overview, qq, worm
 
@@ -10,6 +17,7 @@ __all__ = [
     "density",
     "error_density",
     "heatmaps",
+    "inclusion",
     "intervals",
     "marginal_skewness",
     "overview",

@@ -78,6 +78,52 @@ def _lines(ax: Axes, taus: Any, values: Any, labels: Any, tau: float) -> None:
         ax.legend(lines, [plain(labels[j]) for j in named], fontsize="x-small", framealpha=0.6)
 
 
+def _name_rows(ax: Axes, rows: pd.DataFrame) -> Any:
+    """Give each coefficient a line, from the top down, and return their heights."""
+    at, names = -np.arange(len(rows)), rows["term"]
+    for level in rows.columns.intersection(["component", "response"]):
+        names = names + " (" + rows[level].astype(str) + ")"
+    ax.set_yticks(at, [plain(name) for name in names])
+    ax.set_ylim(at[-1] - 0.7, 0.7)
+    return at
+
+
+def _panels(parts: dict[str, pd.DataFrame], fig: Any) -> tuple[Any, Any]:
+    """Return the figure, and each part's axes with its name and rows."""
+    fig = figure(fig, (3.6 * len(parts) + 0.6, 1.6 + 0.27 * max(map(len, parts.values()))))
+    return fig, zip(fig.subplots(1, len(parts), squeeze=False)[0], parts.items(), strict=True)
+
+
+def inclusion(post: Posterior, *, fig: Any = None) -> Any:
+    """Draw each term's probability of being in each part, and return the figure.
+
+    Each part shows its 30 likeliest terms. `Posterior.select` keeps those beyond the dashed line.
+    """
+    if not isinstance(post, Posterior):
+        raise TypeError("inclusion takes a Posterior, from model.approximate().")
+    post._require_selection("The plot of inclusion")
+    table, parts = post.summary().reset_index(), {}
+    for part, design in post.spec.designs.items():
+        owners = [design.terms[k] for k in design.term_of]
+        names = {c: t.name for c, t in zip(design.labels, owners, strict=True) if t.factors}
+        rows = table[(table["part"] == part) & table["term"].isin(names)]
+        keys = [*rows.columns.intersection(["component"]), "term"]
+        terms = rows.assign(term=rows["term"].map(names))
+        shares = terms.groupby(keys, sort=False)["inclusion"].max()
+        if len(shares):
+            likeliest = shares.rank(method="first", ascending=False) <= _MOST_ROWS
+            parts[part] = shares[likeliest].reset_index()
+    if not parts:
+        raise ValueError("The model has no terms to select among.")
+    fig, panels = _panels(parts, fig)
+    for ax, (part, rows) in panels:
+        colours = np.where(rows["inclusion"] > 0.5, "C0", "0.7")
+        ax.barh(_name_rows(ax, rows), rows["inclusion"], height=0.6, color=colours)
+        ax.axvline(0.5, color="0.3", linestyle="--", linewidth=1)
+        ax.set(title=part, xlabel="probability of inclusion", xlim=(0, 1))
+    return fig
+
+
 def _forest(result: Result, table: pd.DataFrame, fig: Any, label: str = "90% interval") -> Any:
     """Draw whichever of ``map``, ``mean``, ``lower`` and ``upper`` the table has, by part."""
     table, parts = table.reset_index(), {}
@@ -91,13 +137,9 @@ def _forest(result: Result, table: pd.DataFrame, fig: Any, label: str = "90% int
         )
         if len(rows) and (sd.any() or part == "location"):
             parts[part] = rows.loc[rows[numbers[0]].abs().nlargest(_MOST_ROWS).index.sort_values()]
-    fig = figure(fig, (3.6 * len(parts) + 0.6, 1.6 + 0.27 * max(map(len, parts.values()))))
-    for ax, (part, rows) in zip(
-        fig.subplots(1, len(parts), squeeze=False)[0], parts.items(), strict=True
-    ):
-        at, names = -np.arange(len(rows)), rows["term"]
-        for level in rows.columns.intersection(["component", "response"]):
-            names = names + " (" + rows[level].astype(str) + ")"
+    fig, panels = _panels(parts, fig)
+    for ax, (part, rows) in panels:
+        at = _name_rows(ax, rows)
         ax.axvline(0, color="0.7", linewidth=1)
         ax.hlines(
             at,
@@ -114,8 +156,7 @@ def _forest(result: Result, table: pd.DataFrame, fig: Any, label: str = "90% int
             ax.plot(
                 rows["map"][zero], at_map[zero], "x", color="C1", markersize=4, label="left out"
             )
-        ax.set_yticks(at, [plain(name) for name in names])
-        ax.set(title=part, xlabel="coefficient × sd of column", ylim=(at[-1] - 0.7, 0.7))
+        ax.set(title=part, xlabel="coefficient × sd of column")
     fig.legend(
         *ax.get_legend_handles_labels(),
         loc="outside lower center",

@@ -64,6 +64,8 @@ class Fit(Result):
         The initial estimate behind the adaptive weights.
     weak_penalty : str or None
         What was added to keep the estimate finite.
+    selected_by : dict or None
+        For a fit from `Posterior.select`, the arguments of `Model.approximate`.
     """
 
     spec: Spec
@@ -83,10 +85,13 @@ class Fit(Result):
     objective_terms: dict[str, Array]
     notes: list[str]
     covariance: Covariance | None = None
+    selected_by: dict[str, Any] | None = None
     kind = "fit"
 
     @classmethod
-    def of(cls, estimate: Estimate, options: Options) -> Self:
+    def of(
+        cls, estimate: Estimate, options: Options, selected_by: dict[str, Any] | None = None
+    ) -> Self:
         """Label an estimate, add its standard errors, and warn of its doubts."""
         covariance = errors.default_covariance(estimate, options)
         objective, path, steps = estimate.objective, estimate.path, estimate.path_params
@@ -114,6 +119,7 @@ class Fit(Result):
             },
             notes=list(dict.fromkeys(estimate.notes)),
             covariance=covariance,
+            selected_by=selected_by,
         )
         fit.objective = objective
         warn_of(fit.notes)
@@ -252,6 +258,11 @@ class Fit(Result):
             raise ValueError("kind='cluster' needs cluster, a label for each row.")
         if kind in ("observed", "sandwich") and cluster is not None:
             raise ValueError(f"cluster has no meaning with {kind!r}. Use kind='cluster'.")
+        if kind == "bootstrap" and self.selected_by:
+            raise ValueError(
+                "The bootstrap cannot redo a posterior's selection. The posterior's own intervals "
+                "allow for it: see its summary."
+            )
         optimum, objective = self._optimum, self.objective
         if kind == "observed" and not objective.information_equality:
             raise ValueError("A kernel likelihood has no observed information. Use 'sandwich'.")
@@ -287,6 +298,8 @@ class Fit(Result):
 
     def _method(self) -> str:
         options = self.options
+        if self.selected_by:
+            return "Maximum likelihood on the terms with posterior inclusion above one half"
         if options.penalty is None or self._selection == "none":
             return "Maximum likelihood"
         penalty = "adaptive " * options.adaptive + options.penalty.name

@@ -8,19 +8,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesjoint import optimize
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
 from bayesjoint.inference.intervals import ends
 from bayesjoint.objectives.predictive import Predictive, draw_components
+from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.penalties import Absent
 from bayesjoint.results.base import Question, Reduce, Result
+from bayesjoint.results.fit import Fit
 from bayesjoint.results.tables import coefficient_table
 from bayesjoint.spec import Spec
 
 
 @dataclass(repr=False, eq=False)
 class Posterior(Result):
-    """Draws from the posterior, from `Model.sample`.
+    """Draws from the posterior, from `Model.sample` or `Model.approximate`.
 
     Attributes
     ----------
@@ -30,7 +34,7 @@ class Posterior(Result):
     priors : dict
         Each part's prior in words.
     settings : dict
-        The arguments of `Model.sample`.
+        The arguments of the call that made it.
     """
 
     spec: Spec
@@ -42,13 +46,17 @@ class Posterior(Result):
 
     @classmethod
     def of(cls, draws: Draws, priors: dict[str, str], arguments: dict[str, Any]) -> Self:
-        """Wrap the sampler's draws. `arguments` are those of `Model.sample` that it did not see."""
+        """Wrap the sampler's draws. `arguments` are those of the call that it did not see."""
         objective = draws.objective
         idata = xr.DataTree.from_dict({"posterior": draws.params, "sample_stats": draws.stats})
         result = cls(objective.spec, idata, priors, draws.settings | arguments, [])
         result.objective = objective
         result.idata["observed_data"] = result._by_row("y", objective.y, ())
-        if draws.stats:  # draws from the prior have none
+        if any(words.startswith("SpikeSlab") for words in priors.values()):
+            theta = np.concatenate(draws.theta)
+            own = {"median": np.median(theta, axis=0), "inclusion": (theta != 0).mean(axis=0)}
+            result.idata["standardised"] = xr.Dataset({k: ("entry", v) for k, v in own.items()})
+        if draws.stats.coords:  # draws from the prior have none
             horseshoe = any(words.startswith("Horseshoe") for words in priors.values())
             result.mixing, result.notes = draws.mixing, diagnostics.doubts(draws, horseshoe)
         return result
@@ -67,6 +75,41 @@ class Posterior(Result):
     def mixing(self) -> dict[str, xr.Dataset]:
         """``r_hat`` and ``ess_bulk``, each shaped as `params`."""
         return mixing(self._posterior)
+
+    @property
+    def pareto_k(self) -> float | None:
+        """The check on `Model.approximate`, which passes below 0.7; None for draws from NUTS.
+
+        It is the tail shape of the importance weights. Draws that Metropolis moves corrected have
+        equal weights, and so 0 if they pass R-hat and ESS. If they do not, it is 0.7 or more.
+        """
+        k = self.idata["sample_stats"].attrs.get("pareto_k")
+        return None if k is None else float(k)
+
+    @property
+    def _selects(self) -> bool:
+        return "standardised" in self.idata
+
+    def _require_selection(self, what: str) -> None:
+        if not self._selects:
+            raise ValueError(
+                f"{what} needs the spike-and-slab prior, as in model.approximate(). Under the "
+                "others no coefficient is ever zero."
+            )
+
+    def select(self) -> Fit:
+        """Return the maximum likelihood fit of the terms whose inclusion is above one half.
+
+        That is the median probability model (Barbieri and Berger, 2004). Its standard errors
+        ignore the selection, and the posterior itself predicts more safely.
+        """
+        self._require_selection("select")
+        own = self.idata["standardised"]
+        active = own["inclusion"].to_numpy() > 0.5
+        found = optimize.refitted(self.objective, own["median"].to_numpy() * active, active)
+        found.notes += self.notes
+        options = Options(Absent("spike_slab"), keep=tuple(self.settings["keep"]), refit=True)
+        return Fit.of(found, options, selected_by=self.settings)
 
     def _draws(self) -> Params:
         return {str(k): np.concatenate(v.to_numpy()) for k, v in self._posterior.items()}
@@ -128,31 +171,36 @@ class Posterior(Result):
         return prepared, reduce, _credible(interval)
 
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
-        """Return each coefficient's mean, sd, equal-tailed interval, R-hat and bulk ESS."""
+        """Return each coefficient's mean, sd, equal-tailed interval, R-hat and bulk ESS.
+
+        Under the spike-and-slab prior, ``inclusion`` is the probability that it is not zero.
+        """
         draws = self._posterior
         lower, upper = (
             draws.quantile(end, SAMPLE, skipna=False) for end in ends(interval).tolist()
         )
         columns = {"mean": self.params, "sd": draws.std(SAMPLE), "lower": lower, "upper": upper}
+        if self._selects:
+            columns["inclusion"] = (draws != 0).mean(SAMPLE)
         return coefficient_table(columns | self.mixing)
 
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:
         stats = self.idata["sample_stats"]
         kind = "Posterior" if self.bandwidth is None else "Pseudo-posterior (kernel likelihood)"
         above = [f"Prior on {part}: {words}" for part, words in self.priors.items()]
-        above += [
-            f"{kind}: {stats.sizes['chain']} chains of {stats.sizes['draw']} draws, "
-            f"{int(stats['diverging'].sum())} divergent"
-        ]
-        return (
-            above,
-            self.summary().round({"ess_bulk": 0}),
-            _credible(0.9),
-        )
+        above += [f"{kind}: {stats.sizes['chain']} chains of {stats.sizes['draw']} draws, "]
+        if self.pareto_k is None:
+            above[-1] += f"{int(stats['diverging'].sum())} divergent"
+        elif stats.attrs["tempering_steps"]:
+            above[-1] += "by Metropolis moves, since a weighted quadratic fell short"
+            above[-1] += f" (its Pareto k: {stats.attrs['quadratic_k']:.2f})"
+        else:
+            above[-1] += f"from a weighted quadratic, with Pareto k {self.pareto_k:.2f}"
+        return above, self.summary().round({"ess_bulk": 0}), _credible(0.9)
 
 
 def _credible(interval: float) -> str:
     return (
         f"lower and upper bound {100 * interval:g}% credible intervals. They allow for the "
-        "selection, since no term was left out."
+        "selection, since they average over it."
     )

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from bayesjoint import kinds
 from bayesjoint.arrays import Array
 from bayesjoint.optimize.options import Options
@@ -25,6 +27,8 @@ class Recipe[O]:
         Given the terms to keep, the options of the fit at which a sampler starts.
     with_constants : callable
         Returns the objective with whatever a fit under these options fixes before it solves.
+    modes : callable
+        Given the options, the local maxima under the ridge, best first, for `Model.approximate`.
     relabel : callable
         Brings draws of θ to the labelling of a reference θ.
     """
@@ -32,12 +36,13 @@ class Recipe[O]:
     fit: Callable[[O, Options], Estimate]
     rough: Callable[[O, tuple[str, ...]], Options] = lambda _, keep: Options(SCAD(), keep=keep)
     with_constants: Callable[[O, Options], O] = lambda objective, _: objective
+    modes: Callable[[O, Options], Array] = lambda *_: np.empty((0, 0))
     relabel: Callable[[O, Array, Array], Array] = lambda _, draws, reference: draws
 
 
 RECIPES: dict[kinds.Kind, Recipe[Any]] = {
-    kinds.JOINT: Recipe(joint.fit),
-    kinds.MIXTURE: Recipe(mixture.fit, relabel=relabel),
+    kinds.JOINT: Recipe(joint.fit, modes=joint.modes),
+    kinds.MIXTURE: Recipe(mixture.fit, modes=mixture.modes, relabel=relabel),
     kinds.MULTIVARIATE: Recipe(multivariate.fit, rough=multivariate.rough),
     kinds.KERNEL: Recipe(kde.fit, with_constants=kde.with_bandwidth),
 }

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from bayesjoint.arrays import Array
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.objectives.rows import JointObjective
 from bayesjoint.optimize import doubts
@@ -29,6 +30,11 @@ def initial_fits(joint: JointObjective, options: Options) -> InitialFits:
         found = search(shrinkage.only(shrinkage.each(shrinkage.tau == 0)))
         null = next((solution.point for solution in found if solution.converged), None)
     return InitialFits(joint, shrinkage, pilots, null, notes)
+
+
+def modes(joint: JointObjective, options: Options) -> Array:
+    """Return the local maxima under the ridge."""
+    return starts.ridge_modes(joint.bounded_for_ties(), starts.maxima, options)
 
 
 def fit_from[R: Regression](

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +32,16 @@ _SAMPLE_ROWS, _ROWS_PER_COEFFICIENT = 2000, 40  # enough to show every maximum t
 _HUBER = 2  # robust sds, beyond which a residual is weighted down
 #: The |λ| that a search starts from: clear of the stationary point at 0, yet mild.
 START_SKEW = 1.5
+
+
+class Maxima(NamedTuple):
+    """Local maxima over the `allowed` entries of θ, what they were found under, and doubts."""
+
+    found: list[Solution]
+    shrinkage: Shrinkage
+    allowed: Array
+    ridge: Ridge
+    notes: list[str]
 
 
 def sample_size(objective: Regression) -> int:
@@ -202,10 +214,10 @@ def screen(
     return best
 
 
-def initial_estimates(
+def ridge_maxima(
     objective: Regression, shrinkage: Shrinkage, search: Search, options: Options
-) -> tuple[list[Solution], Shrinkage, list[str]]:
-    """Return the fits that a path may start from, `shrinkage` with its ridge, and any doubts."""
+) -> Maxima:
+    """Find the local maxima under any ridge, among screened terms if the model is too wide."""
     wide, ridge = is_wide(objective), Ridge(objective, shrinkage, options)
     allowed = shrinkage.each(shrinkage.tau == 0 if wide else shrinkage.tau < NEVER)
     shrinkage = ridge.start(shrinkage, allowed)
@@ -233,7 +245,26 @@ def initial_estimates(
         and objective.layout.part("skew").sum() > objective.spec.components
     ):
         found = [screen(objective, shrinkage, found[0], allowed, np.ones_like(allowed))]
+    return Maxima(found, shrinkage, allowed, ridge, notes)
+
+
+def initial_estimates(
+    objective: Regression, shrinkage: Shrinkage, search: Search, options: Options
+) -> tuple[list[Solution], Shrinkage, list[str]]:
+    """Return the fits that a path may start from, `shrinkage` with its ridge, and any doubts."""
+    found, shrinkage, allowed, ridge, notes = ridge_maxima(objective, shrinkage, search, options)
     if not ridge.parts:
         return found, shrinkage, notes
     pilot, shrinkage = ridge.estimate(shrinkage, found[0], (found[0].point.theta != 0) | allowed)
     return [pilot], shrinkage, notes
+
+
+def ridge_modes(
+    objective: Regression, search: Callable[..., list[Solution]], options: Options
+) -> Array:
+    """Return the θ of each of the `ridge_maxima`, as rows, best first."""
+    shrinkage = replace(Shrinkage.over(objective, options.penalty, options.keep), floors=True)
+    maxima = ridge_maxima(
+        objective, shrinkage, partial(search, objective, options=options), options
+    )
+    return np.array([solution.point.theta for solution in maxima.found])

@@ -29,6 +29,7 @@ _OPTIONS = (
 _FIELDS = {
     "lasso": (), "hard": (), "scad": ("a",), "mcp": ("gamma",),
     "normal": ("sd",), "laplace": ("rate",), "horseshoe": ("expected", "slab_scale", "slab_df"),
+    "spike_slab": ("included", "excluded", "slab_shape", "slab_scale"),
 }  # fmt: skip
 
 
@@ -77,7 +78,11 @@ def _of_fit(fit: Fields, rows: bool) -> tuple[Json, Groups]:
         groups["path"] = xr.Dataset({k: ("step", np.array(v.tolist())) for k, v in path.items()})
     if given.validation is not None and rows:
         options["validation"], groups[_VALIDATION] = models.pack(given.validation)
-    return {name: fit[name] for name in _SCALARS} | {"options": options}, groups
+    about = {
+        "options": options,
+        "selected_by": fit["selected_by"] and _of_settings(fit["selected_by"]),
+    }
+    return {name: fit[name] for name in _SCALARS} | about, groups
 
 
 def _to_fit(about: Json, groups: Groups) -> Fields:
@@ -96,6 +101,7 @@ def _to_fit(about: Json, groups: Groups) -> Fields:
         covariance = Covariance(found.attrs["kind"], *arrays)
     return {
         "covariance": covariance,
+        "selected_by": about.get("selected_by") and _to_settings(about["selected_by"]),
         "options": Options(penalty, **options),
         "path": pd.DataFrame(path) if path else None,
         "objective_terms": {name: groups["objective"][name].to_numpy() for name in _OBJECTIVE},
@@ -104,23 +110,35 @@ def _to_fit(about: Json, groups: Groups) -> Fields:
     }
 
 
-def _of_posterior(post: Fields, rows: bool) -> tuple[Json, Groups]:
-    named = None
-    if isinstance(priors := post["settings"]["prior"], Mapping):
-        named = {part: _named(p, type(p).__name__.lower(), PRIORS) for part, p in priors.items()}
+def _of_settings(given: Mapping[str, Any]) -> Json:
+    named, names = None, {type(prior): name for name, prior in PRIORS.items()}
+    if isinstance(priors := given["prior"], Mapping):
+        named = {
+            part: _named(p, names.get(type(p), type(p).__name__.lower()), PRIORS)
+            for part, p in priors.items()
+        }
     # nutpie's own settings are kept if they are plain values.
     plain = int | float | str | list | np.generic
-    settings = {name: value for name, value in post["settings"].items() if isinstance(value, plain)}
+    return {k: value for k, value in given.items() if isinstance(value, plain)} | {"prior": named}
+
+
+def _to_settings(saved: Json) -> Json:
+    priors = {k: _built(named, PRIORS) for k, named in (saved["prior"] or {}).items()}
+    return saved | {"prior": priors if priors and all(priors.values()) else None}
+
+
+def _of_posterior(post: Fields, rows: bool) -> tuple[Json, Groups]:
     groups = {name: node.to_dataset() for name, node in post["idata"].children.items()}
     if not rows:
-        groups = {name: groups[name] for name in ("posterior", "sample_stats")}
+        groups = {
+            k: groups[k] for k in ("posterior", "sample_stats", "standardised") if k in groups
+        }
         groups["posterior"] = groups["posterior"].drop_dims("row", errors="ignore")
-    return {"priors": post["priors"], "settings": settings | {"prior": named}}, groups
+    return {"priors": post["priors"], "settings": _of_settings(post["settings"])}, groups
 
 
 def _to_posterior(about: Json, groups: Groups) -> Fields:
-    priors = {k: _built(named, PRIORS) for k, named in (about["settings"]["prior"] or {}).items()}
-    settings = about["settings"] | {"prior": priors if priors and all(priors.values()) else None}
+    settings = _to_settings(about["settings"])
     return {"idata": xr.DataTree.from_dict(groups), "priors": about["priors"], "settings": settings}
 
 

@@ -15,8 +15,9 @@ from bayesjoint.optimize.margins import Margins
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import joint
 from bayesjoint.optimize.recipes.mixture import em
+from bayesjoint.optimize.recipes.mixture.relabel import relabel
 from bayesjoint.optimize.recipes.mixture.starts import floored, maxima, restarted, too_light
-from bayesjoint.optimize.recipes.starts import initial_estimates
+from bayesjoint.optimize.recipes.starts import initial_estimates, ridge_modes
 from bayesjoint.optimize.report import Estimate, describe
 from bayesjoint.optimize.shrinkage import NEVER, STRENGTHS, Shrinkage
 from bayesjoint.optimize.size import is_wide
@@ -43,7 +44,7 @@ def fit(mixture: MixtureObjective, options: Options) -> Estimate:
     base = replace(base, floors=options.solver != "lqa")  # the papers' estimator has none by row
     penalised = bool(base.tau.any())
     pilot, base, notes = _pilot(mixture, base, options)
-    heaviest_first = np.argsort(-em.shares(mixture, pilot).round(6), kind="stable")
+    heaviest_first = _heaviest_first(mixture, pilot)
     pilot = mixture.layout.permuted(pilot[None], heaviest_first[None])[0]
     order = np.arange(mixture.size)
     order[: mixture.layout.gates.start] = mixture.layout.split(order)[0][heaviest_first].ravel()
@@ -60,6 +61,17 @@ def fit(mixture: MixtureObjective, options: Options) -> Estimate:
             break
     estimate.notes += [*_collapse_notes(mixture, estimate.theta), *notes]
     return estimate
+
+
+def modes(mixture: MixtureObjective, options: Options) -> Array:
+    """Return the local maxima under the ridge, all labelled as the best, heaviest first."""
+    found = ridge_modes(mixture, maxima, options)
+    best = mixture.layout.permuted(found[:1], _heaviest_first(mixture, found[0])[None])[0]
+    return np.array([relabel(mixture, theta, best) for theta in found])
+
+
+def _heaviest_first(mixture: MixtureObjective, theta: Array) -> Array:
+    return np.argsort(-em.shares(mixture, theta).round(6), kind="stable")
 
 
 def _pilot(
