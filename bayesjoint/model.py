@@ -17,7 +17,6 @@ from bayesjoint.data.scaling import Coordinates
 from bayesjoint.errors import DataWarning, SamplingWarning, check_count, closest, printable, warn
 from bayesjoint.families import Family
 from bayesjoint.objectives.base import Objective
-from bayesjoint.optimize.doubts import fitted_distribution
 from bayesjoint.optimize.options import Options, as_penalty, as_tau
 from bayesjoint.optimize.penalties import SCAD, Penalty
 from bayesjoint.optimize.recipes import RECIPES
@@ -230,7 +229,7 @@ class Model:
         keep: str | Iterable[str] = (),
         indicators: bool = False,
     ) -> "pymc.Model":
-        """Return the `pymc.Model` that `sample` runs.
+        """Return the `pymc.Model` whose posterior `sample` draws from.
 
         Its free variables are on the standardised scale. The parameters in the user's units are
         deterministics, named and labelled as in ``Fit.params``.
@@ -254,7 +253,7 @@ class Model:
         prior: PriorLike = "horseshoe",
         *,
         draws: int = 1000,
-        tune: int = 1000,
+        tune: int | None = None,
         chains: int = 4,
         seed: Seed = None,
         keep: str | Iterable[str] = (),
@@ -265,7 +264,7 @@ class Model:
         indicators: bool = False,
         **nutpie: Any,
     ) -> Posterior:
-        """Draw from the posterior by NUTS, starting at a penalised fit.
+        """Draw from the posterior by NUTS.
 
         For ``family="kernel"`` this is a pseudo-posterior: the kernel likelihood is not a
         probability model for the data.
@@ -275,8 +274,11 @@ class Model:
         prior : str, Prior or dict, default "horseshoe"
             ``horseshoe``, ``laplace``, ``normal``, an object such as ``fit.prior``, or a dict
             from parts to these.
-        draws, tune, chains : int
-            The draws kept and the warm-up steps in each chain, and the number of chains.
+        draws, chains : int
+            The draws kept in each chain, and the number of chains.
+        tune : int, optional
+            The warm-up steps in each chain: 300 where the quadratic of `approximate` gives NUTS
+            its coordinates, and otherwise 1,000.
         seed : int or Generator, optional
         keep : str or list of str
             Terms not to shrink: ``"x"`` in every part, or ``"scale.x"`` in one.
@@ -295,33 +297,21 @@ class Model:
         -------
         Posterior
         """
-        from bayesjoint.bayes import nuts
+        from bayesjoint import sampling
 
         check_count("draws", draws, 4)
-        check_count("tune", tune)
+        check_count("tune", 1 if tune is None else tune)
         check_count("chains", chains)
         check_count("thin", 1 if thin is None else thin)
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         if indicators:
             self.spec.require("indicators")
-        chosen, recipe = self._prior(prior, keep), RECIPES[self.spec.kind]
-        built, rng = self._graph(chosen), np.random.default_rng(seed)
-        objective, start = built.objective, chosen.theta
-        if start is None:
-            start = optimize.estimate(objective, recipe.rough(objective, chosen.keep)).theta
-        defaults = {"thin": 1, "target_accept": chosen.target_accept}
-        given = {"thin": thin, "target_accept": target_accept}
+        chosen, rng = self._prior(prior, keep), np.random.default_rng(seed)
+        given = {"tune": tune, "thin": thin, "target_accept": target_accept}
         given = {name: value for name, value in given.items() if value is not None}
-        given |= {"draws": draws, "tune": tune, "chains": chains} | nutpie
-        found = nuts.sample(
-            built,
-            start,
-            rng,
-            defaults,
-            given,
-            lambda draws: recipe.relabel(objective, draws, start),
-        )
+        given |= {"draws": draws, "chains": chains} | nutpie
+        found = sampling.by_nuts(self._sampled(chosen), chosen, rng, given)
         post = Posterior.of(found, chosen.describe(self.spec), chosen.arguments)
         return _completed(post, log_likelihood, posterior_predictive, indicators, rng)
 
@@ -358,22 +348,16 @@ class Model:
         -------
         Posterior
         """
-        from bayesjoint.bayes import approximate
+        from bayesjoint import sampling
 
         self.spec.require("surrogate")
         check_count("draws", draws, 16)
         if indicators:
             self.spec.require("indicators")
-        chosen, recipe = self._prior(prior, keep, "spike_slab"), RECIPES[self.spec.kind]
-        objective, rng = self._sampled(chosen), np.random.default_rng(seed)
-        approximation = approximate.Approximation(objective, chosen)
-        modes = optimize.modes(objective, chosen.keep)
-        found = approximation.draw(
-            modes, draws, rng, lambda x: recipe.relabel(objective, x, modes[0])
-        )
+        chosen, rng = self._prior(prior, keep, "spike_slab"), np.random.default_rng(seed)
+        found, notes = sampling.by_approximation(self._sampled(chosen), chosen, draws, rng)
         post = Posterior.of(found, chosen.describe(self.spec), chosen.arguments)
-        typical = np.median(found.theta, axis=(0, 1))
-        post.notes += fitted_distribution(objective, typical, objective.params(typical[None]))
+        post.notes += notes
         if log_likelihood is None:
             log_likelihood = draws * post.n <= _MOST_CELLS
         return _completed(post, log_likelihood, posterior_predictive, indicators, rng)

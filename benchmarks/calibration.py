@@ -2,7 +2,7 @@
 
 Parameters are drawn from the prior and a response from them. If the sampler is right, the rank of
 each true value among the posterior draws is uniform. The priors are on the standardised scale,
-which must not move with the simulated response, so this script works below `Model.sample`.
+which must not move with the simulated response, so this script works below `Model`.
 """
 
 import copy
@@ -13,61 +13,68 @@ from replicate import Report
 from scipy import stats
 
 import bayesjoint as bj
-from bayesjoint import optimize
-from bayesjoint.bayes import graph, nuts
-from bayesjoint.optimize.options import Options
+from bayesjoint import sampling
 
 ROWS, DRAWS, THIN, BINS = 50, 99, 5, 10
+PRIORS = {"sample": "horseshoe", "approximate": "spike_slab"}
 
 
-def from_prior(rng, block):
-    """Draw one block's θ from the documented priors, written out apart from the PyMC model."""
+def from_prior(rng, block, prior):
+    """Draw one block's θ from the documented priors, written out apart from the package's."""
     if block.parameter.scalar:
         shape, rate = block.parameter.prior_gamma
         return np.log([rng.gamma(shape, 1 / rate)])
     terms = block.size - 1
-    scale = np.abs(rng.standard_cauchy() * rng.standard_cauchy(terms)) * 0.5 / np.sqrt(ROWS)
-    slab = 2 / rng.gamma(2)
-    return np.append(
-        rng.normal(0, block.parameter.prior_sd),
-        rng.normal(size=terms) * scale / np.sqrt(1 + scale**2 / slab),
-    )
+    if prior == "horseshoe":
+        scale = np.abs(rng.standard_cauchy() * rng.standard_cauchy(terms)) * 0.5 / np.sqrt(ROWS)
+        scale /= np.sqrt(1 + scale**2 * rng.gamma(2) / 2)
+    else:
+        scale = (rng.random(terms) < rng.beta(2, 2)) * np.sqrt(0.25 / rng.gamma(1))
+    return np.append(rng.normal(0, block.parameter.prior_sd), rng.normal(size=terms) * scale)
 
 
-def trial(rng, family):
+def drawn(call, objective, prior, rng):
+    if call == "approximate":
+        theta = sampling.by_approximation(objective, prior, DRAWS, rng)[0].theta
+    else:
+        settings = {"chains": 1, "draws": DRAWS, "thin": THIN}
+        theta = sampling.by_nuts(objective, prior, rng, settings).theta
+    return np.concatenate(theta)[:DRAWS]
+
+
+def trial(rng, call, family):
     data = pd.DataFrame(rng.normal(size=(ROWS, 3)), columns=list("abc")).assign(
         y=rng.lognormal(0, 0.5, ROWS)
     )
     model = bj.Model("y ~ a + b", data, family, scale="c", skew="a" if "skew" in family else "1")
     objective = copy.copy(model._objective("standardised"))
-    truth = np.concatenate([from_prior(rng, block) for block in objective.layout.blocks])
+    truth = np.concatenate(
+        [from_prior(rng, block, PRIORS[call]) for block in objective.layout.blocks]
+    )
     objective.y = objective.predictor.predictive(
         objective.params(truth[None]), objective.table
     ).random(rng)[0]
 
     def measure():
-        start = optimize.estimate(objective, Options(bj.SCAD())).theta
-        built = graph.build(objective, model._prior("horseshoe"))
-        settings = {"tune": 400, "chains": 1, "target_accept": bj.Horseshoe.target_accept}
-        settings |= {"draws": DRAWS, "thin": THIN}
-        theta = nuts.sample(built, start, rng, {}, settings, lambda draws: draws).theta[0]
-        ranks = {
-            f"{objective.layout.blocks[k].name} {j}": (theta[:, j] < truth[j]).sum()
-            for j, k in enumerate(objective.layout.owner)
-        }
+        theta = drawn(call, objective, model._prior(PRIORS[call]), rng)
+        # Zeros tie, and a tie is broken at random.
+        below = (theta < truth).sum(axis=0) + rng.integers((theta == truth).sum(axis=0) + 1)
+        blocks, owner = objective.layout.blocks, objective.layout.owner
+        ranks = {f"{blocks[k].name} {j}": below[j] for j, k in enumerate(owner)}
         losses = np.array([objective.evaluate(row).loss for row in theta])
         return ranks | {"loglik": (losses > objective.evaluate(truth).loss).sum()}
 
-    yield "horseshoe", measure
+    yield PRIORS[call], measure
 
 
 if __name__ == "__main__":
     report = Report(__doc__, "sampling.md")
-    runs, rows = report.replicate("calibration", trial, {"family": list(bj.FAMILIES)}, 100), []
-    for family, group in runs.groupby("family", sort=False):
+    cells = {"call": list(PRIORS), "family": list(bj.FAMILIES)}
+    runs, rows = report.replicate("calibration", trial, cells, 100), []
+    for (call, family), group in runs.groupby(list(cells), sort=False):
         ranks = (
             group[~group["failed"]]
-            .drop(columns=["family", "replication", "method", "failed"])
+            .drop(columns=[*cells, "replication", "method", "failed"])
             .dropna(axis=1)
         )
         p = ranks.apply(
@@ -75,6 +82,7 @@ if __name__ == "__main__":
         )
         rows.append(
             {
+                "call": call,
                 "family": family,
                 "simulations": len(group),
                 "failed": group["failed"].sum(),

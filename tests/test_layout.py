@@ -16,7 +16,7 @@ LAYERS = [
     {"spec"},
     {"specify", "objectives"},
     {"optimize", "bayes"},
-    {"inference"},
+    {"inference", "sampling"},
     {"results"},
     {"model", "alignment"},
     {"comparison", "sklearn"},

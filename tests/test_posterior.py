@@ -388,3 +388,32 @@ def test_centring_changes_coordinates_and_not_the_posterior(data, prior):
         built.centre(theta)
     assert built.blocks[0].centred.get_value().tolist() == [1, 0]
     assert_allclose(*found)
+
+
+@pytest.mark.parametrize("kind", ["joint", "mixture"])
+def test_whitening_changes_coordinates_and_not_the_posterior(data, kind):
+    from bayesjoint.bayes import graph, whitening
+
+    model, rng = model_of(kind, data[:60], "a + g", family="student_t", nu=None), generator()
+    prior = model._prior("horseshoe", "scale.c")
+    plain = model._graph(prior)
+    size, found = plain.objective.size, []
+    root = rng.normal(size=(size, size))
+    guide = whitening.Guide(9 * root @ root.T, rng.normal(size=size), np.zeros(size))
+    white = graph.build(plain.objective, prior, guide=guide)
+    for block in plain.blocks:  # so that its variables are θ itself
+        if block.centred is not None:
+            block.centred.set_value(np.ones(len(block.centred_at)))
+    outputs = [white.model.logp(), *white.model.replace_rvs_by_values([white.model["theta"]])]
+    function = white.model.compile_fn(outputs, inputs=white.model.value_vars, mode="FAST_COMPILE")
+    for _ in range(2):
+        point = {k: rng.normal(0, 0.3, v.shape) for k, v in white.point(guide.theta).items()}
+        point["whitened"] /= 3
+        logp, theta = function(point)
+        moved = [function(point | {"whitened": point["whitened"] + e})[1] for e in np.eye(size)]
+        same = {k: point.get(k, v) for k, v in plain.point(theta).items()}
+        logs = theta[plain.objective.layout.part("nu")]  # which `point` would clip
+        same |= dict(zip([k for k in same if k.startswith("nu")], logs, strict=True))
+        log_jacobian = np.linalg.slogdet(moved - theta)[1]
+        found.append(logp - log_jacobian - evaluate(plain.model, [plain.model.logp()], same)[0])
+    assert_allclose(*found)

@@ -1,7 +1,7 @@
 """A prior for a whole model, block by block: one `Prior` for each part, or a lasso fit's own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -76,6 +76,10 @@ class ModelPrior(ABC):
     def arguments(self) -> dict[str, object]:
         """The ``prior`` and ``keep`` that give it again."""
 
+    def among(self, classes: Collection[type]) -> bool:
+        """Tell whether each part's prior is of one of these very classes, and not a subclass."""
+        return False
+
 
 class ByPart(ModelPrior):
     """A shrinkage prior for each part, and the parameters' own priors for what is not shrunk."""
@@ -90,6 +94,19 @@ class ByPart(ModelPrior):
     def arguments(self) -> dict[str, object]:
         """The priors by part."""
         return {"keep": list(self.keep), "prior": self.priors}
+
+    def among(self, classes: Collection[type]) -> bool:
+        """Look at each part."""
+        return all(type(prior) in classes for prior in self.priors.values())
+
+    def shrunk(self, place: Place) -> tuple[Array, Shrunk]:
+        """Mark a block's coefficients that its prior covers, and describe them to it."""
+        import pymc as pm
+
+        shrunk = place.block.penalised(self.keep)
+        flags = pm.Data(f"{place.name}_centred", np.zeros(shrunk.sum()))
+        terms, margins = place.block.numbered(shrunk)
+        return shrunk, Shrunk(place.name, terms, place.n, place.shared_n, flags, margins)
 
     def build(self, place: Place) -> Built:
         """Add the variables that are not shrunk, and ask the part's prior for the others."""
@@ -108,10 +125,7 @@ class ByPart(ModelPrior):
             return Built(
                 *precision.shrunk(self.priors[name], block.size, (place.n, place.shared_n))
             )
-        shrunk, prior = block.penalised(self.keep), self.priors.get(block.name)
-        flags = pm.Data(f"{name}_centred", np.zeros(shrunk.sum()))
-        terms, margins = block.numbered(shrunk)
-        asked = Shrunk(name, terms, place.n, place.shared_n, flags, margins)
+        (shrunk, asked), prior = self.shrunk(place), self.priors.get(block.name)
         pieces = [pt.zeros(0)] if not block.size else []
         if not shrunk.all():
             pieces.append(pm.Normal(f"{name}_free", 0, part.prior_sd, shape=int((~shrunk).sum())))
@@ -124,7 +138,7 @@ class ByPart(ModelPrior):
             return {f"{name}_free": values[~shrunk]} | rest
 
         theta = theta if (np.diff(order) > 0).all() else theta[np.argsort(order)]
-        return Built(theta, start, flags, place.at.start + np.flatnonzero(shrunk))
+        return Built(theta, start, asked.centred, place.at.start + np.flatnonzero(shrunk))
 
     def describe(self, spec: Spec) -> dict[str, str]:
         """Name each prior, and those of the intercepts and scalars."""

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.blocks import WALL, Built, ModelPrior, Place
+from bayesjoint.bayes.whitening import Guide, whitened
 from bayesjoint.compile import cache
 from bayesjoint.compile.graphs import doubles
 from bayesjoint.objectives.base import Objective
@@ -23,9 +24,12 @@ class Graph:
     objective: Objective
     model: pm.Model
     blocks: list[Built]
+    whitened: bool = False
 
     def centre(self, theta: Array) -> None:
         """Centre the coefficients that this estimate puts many standard errors from zero."""
+        if self.whitened:
+            return
         objective = self.objective
         index = np.arange(len(theta)) if len(theta) <= _ALL_ERRORS else np.flatnonzero(theta)
         strong = np.zeros(len(theta), bool)
@@ -53,26 +57,30 @@ class Graph:
 
 
 @doubles()
-def build(objective: Objective, prior: ModelPrior, indicators: bool = False) -> Graph:
+def build(
+    objective: Objective, prior: ModelPrior, indicators: bool = False, guide: Guide | None = None
+) -> Graph:
     """Build the model. Everything that depends on the rows is `pymc.Data`.
 
-    With `indicators`, a mixture has those as variables.
+    With `indicators`, a mixture has those as variables. With a `guide`, θ is `whitened`.
     """
-    layout, blocks = objective.layout, []
+    layout, places = objective.layout, []
     names = [block.name for block in layout.blocks]
     with pm.Model() as model:
         arrays = objective.graph_data() | {"w": objective.w, "n": np.array(objective.n)}
         data = {key: pm.Data(f"data_{key}", np.asarray(x, float)) for key, x in arrays.items()}
         for k, (block, at) in enumerate(zip(layout.blocks, layout.slices, strict=True)):
             name = block.name + (f"{names[:k].count(block.name)}" * (names.count(block.name) > 1))
-            blocks.append(prior.build(Place(block, name, at, objective.n, data["n"])))
+            places.append(Place(block, name, at, objective.n, data["n"]))
+        blocks = whitened(prior, places, guide) if guide else list(map(prior.build, places))
+        for (block, name, at, *_), built in zip(places, blocks, strict=True):
             if not block.parameter.scalar and np.isfinite(layout.lower[at]).any():
-                below = layout.lower[at][0] - blocks[-1].theta[0]
+                below = layout.lower[at][0] - built.theta[0]
                 pm.Potential(f"{name}_wall", -WALL * pt.maximum(below, 0) ** 2)
         thetas = [built.theta for built in blocks]
         pm.Deterministic("theta", pt.concatenate(thetas))
         objective.observe(data, thetas, indicators)
-    return Graph(objective, model, blocks)
+    return Graph(objective, model, blocks, guide is not None)
 
 
 def draw_prior(graph: Graph, draws: int, rng: np.random.Generator) -> Array:

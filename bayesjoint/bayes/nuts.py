@@ -17,7 +17,7 @@ from bayesjoint.compile import cache
 from bayesjoint.compile.graphs import doubles
 
 _MOST_LOW_RANK = 100  # variables; beyond it, adapting the metric costs more than it saves
-_JITTER = 0.5  # in units of 1/√n
+_JITTER = 0.5  # in units of 1/√n, or of 1 if θ is whitened
 _STATS = {
     "diverging": "diverging", "energy": "energy", "step_size": "step_size", "n_steps": "n_steps",
     "logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate",
@@ -87,7 +87,7 @@ def _own_callback(graph: Graph, point: dict[str, Array]) -> _Target:
 
     def initial(seed: int) -> Array:
         noise = np.random.default_rng(seed).normal(size=len(centre))
-        return centre + _JITTER * noise / np.sqrt(graph.objective.n)
+        return centre + _JITTER * noise / (1 if graph.whitened else np.sqrt(graph.objective.n))
 
     bound = compiled.for_nutpie(data, len(centre), initial)
     bound._make_model(centre)  # meet a changed interface here, where there is a way round it

@@ -83,6 +83,10 @@ class Normal(Prior):
     def __post_init__(self) -> None:
         _check_positive(self, "sd")
 
+    def scales(self, part: Shrunk) -> Tensor:
+        """Return each coefficient's scale."""
+        return pt.as_tensor(np.full(len(part.term), float(self.sd)))
+
     def coefficients(self, part: Shrunk) -> Tensor:
         """Return independent normal variables."""
         import pymc as pm
@@ -110,11 +114,23 @@ class Laplace(Prior):
     def __post_init__(self) -> None:
         _check_positive(self, "rate")
 
+    def _width(self, part: Shrunk) -> Tensor:
+        import pymc as pm
+
+        return 1 / self.rate if self.rate else pm.Gamma(f"{part.name}_width", *self.width_prior)
+
+    def scales(self, part: Shrunk) -> Tensor:
+        """Add the variables that make the prior a mixture of normals, and return their scales."""
+        import pymc as pm
+
+        local = pm.Exponential(f"{part.name}_local", 1, shape=len(part.term))
+        return self._width(part) * pt.sqrt(2 * local)
+
     def coefficients(self, part: Shrunk) -> Tensor:
         """Return Laplace quantiles of normal variables, which have no kink to slow NUTS down."""
         import pymc as pm
 
-        width = 1 / self.rate if self.rate else pm.Gamma(f"{part.name}_width", *self.width_prior)
+        width = self._width(part)
         z = pm.Normal(f"{part.name}_z", shape=len(part.term))
         size = -np.log(2) - log_ndtr(-pt.abs(z))
         if self.rate is not None:
@@ -162,8 +178,8 @@ class Horseshoe(Prior):
         expected = min(self.expected or min(terms / 3, 10), 0.9 * terms)
         return float(expected / (terms - expected))
 
-    def coefficients(self, part: Shrunk) -> Tensor:
-        """Return z times its regularised scale."""
+    def scales(self, part: Shrunk) -> Tensor:
+        """Add the global, local and slab variables, and return each coefficient's scale."""
         import pymc as pm
 
         name, terms = part.name, int(part.term.max()) + 1
@@ -171,8 +187,16 @@ class Horseshoe(Prior):
         scale = tau * pm.HalfCauchy(f"{name}_local", 1, shape=terms)
         slab = pm.InverseGamma(f"{name}_slab", self.slab_df / 2, self.slab_df / 2)
         scale = scale / pt.sqrt(1 + scale**2 / (slab * self.slab_scale**2))
-        scale = scale if terms == len(part.term) else scale[part.term]
-        z = pm.Normal(f"{name}_z", 0, pt.switch(part.centred, scale, 1.0), shape=len(part.term))
+        return scale if terms == len(part.term) else scale[part.term]
+
+    def coefficients(self, part: Shrunk) -> Tensor:
+        """Return z times its regularised scale."""
+        import pymc as pm
+
+        scale = self.scales(part)
+        z = pm.Normal(
+            f"{part.name}_z", 0, pt.switch(part.centred, scale, 1.0), shape=len(part.term)
+        )
         return z * pt.switch(part.centred, 1.0, scale)
 
     def start(self, part: Shrunk, theta: Array) -> dict[str, Array]:

@@ -98,7 +98,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--prior", default="horseshoe", choices=["horseshoe", "laplace", "normal"])
     add("--draws", type=int, default=1000, help="per chain (default 1000)")
     add("--chains", type=int, default=4)
-    add("--tune", type=int, default=1000, help="warm-up steps per chain (default 1000)")
+    add("--tune", type=int, help="warm-up steps per chain (300 or 1000, to suit the model)")
     add("--thin", type=int, metavar="K", help="keep one transition in K")
     add("--target-accept", type=float, metavar="P", help="nearer 1 gives fewer divergences")
     _add_model(sample)

@@ -19,10 +19,9 @@ from bayesjoint.bayes.approximate.hierarchy import BUILT_IN, arrange
 from bayesjoint.bayes.approximate.metropolis import Walkers
 from bayesjoint.bayes.approximate.target import Target
 from bayesjoint.bayes.approximate.tempering import CHAINS, WALKERS, strung
-from bayesjoint.bayes.blocks import ByPart, ModelPrior
 from bayesjoint.bayes.diagnostics import MOST_K
 from bayesjoint.bayes.draws import Draws
-from bayesjoint.objectives.base import Objective
+from bayesjoint.bayes.whitening import Guide
 from bayesjoint.parallel import one_blas_thread
 
 _MOST_SIZE = 2000  # coefficients; the time grows with their square, and a refit's with their cube
@@ -30,7 +29,8 @@ _FEWEST = 1000  # draws are made in each chain, however few are kept, so that ch
 _EFFICIENT = 0.15  # the effective share of weighted draws, below which tempering is cheaper
 _AIMED = 0.45  # the least ESS that is aimed at, as a share of the draws
 _SHORT, _LONG = 4, 32  # the longest run, in multiples of the draws: if weighted, and if exact
-_MOST_WORK = 1e9  # the `Target.work` at which a run stops short of the latter
+#: The `Target.work` after which passing the checks is enough, and that at which a run ends.
+_AMPLE_WORK, _MOST_WORK = 2e8, 1e9  # for 4,000 draws
 
 
 class _Run(NamedTuple):
@@ -41,6 +41,13 @@ class _Run(NamedTuple):
     enough: bool
 
 
+def _judge(walkers: Walkers, states: Array, gaps: Array) -> tuple[float, bool]:
+    """Return the Pareto k of the surrogate's draws, and whether weights can correct them."""
+    smooth, k = weights.smoothed(gaps)
+    even = k < MOST_K and weights.efficiency(smooth) > _EFFICIENT
+    return k, even and tempering.covers(walkers, states, gaps, smooth)
+
+
 class _Sampler:
     """Makes `count` draws in each chain, by weighting or by exact moves."""
 
@@ -48,10 +55,9 @@ class _Sampler:
         self.walkers, self.count, self.relabel = walkers, count, relabel
 
     def weighted(self, chains: Array, states: Array, gaps: Array) -> _Run:
-        """Correct the surrogate's draws by their weights, if those are even and miss nothing."""
-        smooth, k = weights.smoothed(gaps)
-        even = k < MOST_K and weights.efficiency(smooth) > _EFFICIENT
-        if not (even and tempering.covers(self.walkers, states, gaps, smooth)):
+        """Correct the surrogate's draws by their weights, if those suffice."""
+        k, suffice = _judge(self.walkers, states, gaps)
+        if not suffice:
             return _Run(Draws(self.walkers.target.objective, states), k, False)
         source = partial(self.walkers.weighted, chains)
         return self._extend(source, states, gaps, _SHORT, _AIMED * CHAINS * self.count)
@@ -65,9 +71,10 @@ class _Sampler:
 
         before = self.walkers.target.work
         first = source(-(-self.count // WALKERS))
-        most = np.clip(_MOST_WORK // (self.walkers.target.work - before), _SHORT, _LONG)
+        asked = self.count / _FEWEST
+        most = np.clip(asked * _MOST_WORK // (self.walkers.target.work - before), _SHORT, _LONG)
         # A short run overstates the ESS if anything, so one that promises this little is ended.
-        return self._extend(source, *first, int(most), diagnostics.LEAST_ESS)
+        return self._extend(source, *first, int(most), diagnostics.LEAST_ESS, asked * _AMPLE_WORK)
 
     def _extend(
         self,
@@ -76,10 +83,12 @@ class _Sampler:
         log_weights: Array,
         most: int,
         least_ess: float,
+        ample: float = np.inf,
     ) -> _Run:
         """Run on until the ESS meets the aim, unless `most` times the run cannot give `least_ess`.
 
         `source` advances each chain or walker, and returns further `states` and `log_weights`.
+        After `ample` work, the aim is only to pass R-hat and ESS.
         """
         target, rng = self.walkers.target, self.walkers.rng
         thetas, longest = states[..., : target.size], most * states.shape[1]
@@ -88,7 +97,8 @@ class _Sampler:
             chosen = np.arange(CHAINS)[:, None], weights.resample(smooth, self.count, rng)
             found = Draws(target.objective, self.relabel(strung(thetas)[chosen]))
             ess, done = diagnostics.least_ess(found), thetas.shape[1]
-            short = max(_AIMED * CHAINS * self.count / ess, 1 if diagnostics.mixed(found) else 1.5)
+            aim = _AIMED * CHAINS * self.count if target.work < ample else 0
+            short = max(aim / ess, 1 if diagnostics.mixed(found) else 1.5)
             if short == 1 or done >= longest or ess * longest / done < least_ess or k >= MOST_K:
                 return _Run(found, k, short == 1)
             more = source(min(math.ceil(done * min(1.3 * short - 1, 1.5)), longest - done))
@@ -96,22 +106,36 @@ class _Sampler:
             log_weights = np.concatenate([log_weights, more[1]], axis=1)
 
 
-def obstacle(objective: Objective, prior: ModelPrior) -> str | None:
-    """Say why a model of one response cannot be approximated under this prior, if it cannot."""
-    if not isinstance(prior, ByPart) or {*map(type, prior.priors.values())} - {*BUILT_IN}:
-        return "approximate takes the spike-and-slab, horseshoe, Laplace and normal priors only."
-    if objective.size > _MOST_SIZE:
-        return f"approximate takes up to {_MOST_SIZE:,} coefficients, not {objective.size:,}."
-    return None
-
-
 class Approximation:
-    """A model under a prior, which is refused if there is an `obstacle`."""
+    """A model under a prior, ready to be approximated."""
 
     def __init__(self, objective: Any, prior: Any) -> None:
-        if reason := obstacle(objective, prior):
-            raise ValueError(f"{reason} Use sample.")
+        if not prior.among(BUILT_IN):
+            raise ValueError(
+                "approximate takes the spike-and-slab, horseshoe, Laplace and normal priors only. "
+                "Use sample."
+            )
+        if objective.size > _MOST_SIZE:
+            raise ValueError(
+                f"approximate takes up to {_MOST_SIZE:,} coefficients, not {objective.size:,}. "
+                "Use fit, which can also choose fewer."
+            )
         self.target, self.prior = Target(objective), arrange(objective.layout, prior, objective.n)
+
+    def guide(self, modes: Array, rng: np.random.Generator) -> Guide:
+        """Return the quadratic of the heaviest mode, refitted if it is far from the posterior."""
+        with one_blas_thread(), np.errstate(all="ignore"):
+            stand_in, chains = surrogate.fit(self.target, self.prior, modes, CHAINS, rng)
+            walkers = Walkers(self.target, stand_in, rng)
+            first = walkers.weighted(chains, _FEWEST // 4)
+            if not _judge(walkers, *first)[1]:
+                tempering.temper(walkers, *first)
+                tempering.adapt(walkers)
+        centres, (h, b, *_) = walkers.states[:, -1].astype(int), walkers.surrogate.quadratics
+        best = np.bincount(centres).argmax()
+        return Guide(
+            h[best], b[best], walkers.states[centres == best, : self.target.size].mean(axis=0)
+        )
 
     def draw(
         self, modes: Array, draws: int, rng: np.random.Generator, relabel: Callable[[Array], Array]

@@ -14,7 +14,7 @@ from bayesjoint.bayes.approximate.target import Target
 from bayesjoint.families.numerics import log_sum
 
 _ROUNDS, _DRAWS = 6, 48  # of refitting a quadratic, and the draws behind each
-_MOST_CENTRES = 6
+_MOST_CENTRES, _JUMPS = 6, 2  # and the most moves between them in each sweep
 _RIVALS, _RAISES = 0.15, 7  # the share of draws for the lesser centres, and the most c is raised
 _MEMBER = 0.25  # a prior variance, as a share of the data's, above which entries move jointly
 _REACH = 5.0  # the furthest that a quadratic may put its peak from its draws, in units of θ
@@ -33,7 +33,7 @@ class Surrogate:
         curvature = np.maximum.reduceat(h.diagonal(0, 1, 2).max(axis=0), prior.edges[:-1])
         least = np.where(prior.kind, _MEMBER / curvature, 0).repeat(np.diff(prior.edges))
         self.quadratics = Quadratics(h, b, c, least)
-        self.moves = np.append(prior.moves, np.full(len(c) - 1, JUMP))
+        self.moves = np.append(prior.moves, np.full(min(len(c) - 1, _JUMPS), JUMP))
 
     def heights(self, thetas: Array) -> tuple[Array, Array]:
         """Return each quadratic's values as (centres, draws), and their gradients."""
