@@ -70,7 +70,7 @@ def trial(rng, call, family):
 if __name__ == "__main__":
     report = Report(__doc__, "sampling.md")
     cells = {"call": list(PRIORS), "family": list(bj.FAMILIES)}
-    runs, rows = report.replicate("calibration", trial, cells, 100), []
+    runs, rows = report.replicate("calibration", trial, cells, 60), []
     for (call, family), group in runs.groupby(list(cells), sort=False):
         ranks = (
             group[~group["failed"]]

@@ -1,4 +1,4 @@
-"""SCAD beside the posteriors, on the skew-t-normal paper's design."""
+"""SCAD beside the Laplace and horseshoe posteriors, on the skew-t-normal paper's design."""
 
 from functools import partial
 
@@ -26,14 +26,14 @@ def scad(joint):
 def trial(rng, n):
     joint = model(simulate(rng, n, 3), 3)
 
-    def posterior(method, prior, **settings):
-        table = method(prior, seed=rng, log_likelihood=False, **settings).summary()
+    def posterior(prior):
+        settings = {"draws": 600, "chains": 1, "log_likelihood": False}
+        table = joint.sample(prior, seed=rng, **settings).summary()
         return score(table["mean"], table["lower"], table["upper"])
 
     yield "scad", partial(scad, joint)
     for prior in ("laplace", "horseshoe"):
-        yield prior, partial(posterior, joint.sample, prior, draws=600, tune=400, chains=1)
-    yield "spike_slab", partial(posterior, joint.approximate, "spike_slab")
+        yield prior, partial(posterior, prior)
 
 
 if __name__ == "__main__":
