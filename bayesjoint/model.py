@@ -203,7 +203,10 @@ class Model:
     def priors(
         self, prior: PriorLike = "horseshoe", *, keep: str | Iterable[str] = ()
     ) -> dict[str, str]:
-        """Say what prior each part would have, on the standardised scale."""
+        """Say what prior each part would have, on the standardised scale.
+
+        The parts that a dict leaves out get the horseshoe, as in `sample`.
+        """
         return self._prior(prior, keep).describe(self.spec)
 
     def _sampled(self, prior: ModelPrior) -> Objective:
@@ -336,7 +339,7 @@ class Model:
         ----------
         prior : str, Prior or dict, default "spike_slab"
             ``spike_slab``, ``horseshoe``, ``laplace``, ``normal``, an object of these classes, or
-            a dict from parts to these.
+            a dict from parts to these. The parts that it leaves out get the spike and slab.
         draws : int, default 4000
             The draws kept in all, rounded up to fill four chains. At least 4,000 are made.
         seed, keep, posterior_predictive, indicators

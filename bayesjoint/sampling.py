@@ -47,6 +47,7 @@ def by_nuts(
     ):
         modes = optimize.modes(objective, prior.keep)
         guide = Approximation(objective, prior).guide(modes, rng)
+    if guide:
         start, defaults = guide.theta, defaults | whitening.SETTINGS
     built = graph.build(objective, prior, guide=guide)
     if start is None:

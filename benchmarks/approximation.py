@@ -12,7 +12,7 @@ from shrinkage import scad, score
 
 import bayesjoint as bj
 
-MOST_ROWS, LOSS = 600, 0.25
+MOST_ROWS, LOSS = 400, 0.25
 
 
 def approximated(model, rng):

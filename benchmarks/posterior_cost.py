@@ -71,10 +71,16 @@ def cost(name, call, quick):
     return np.mean(found, axis=0).tolist()
 
 
-def released(name, folder):
+def released(name, folder, runs):
+    """Time the release, unless that has been done: it takes far the longest."""
+    if (saved := runs / RELEASE / f"{name}.json").exists():
+        return json.loads(saved.read_text())
     env = os.environ | {"PYTHONPATH": os.pathsep.join([folder, f"{folder}/models"])}
     command = [sys.executable, __file__, "--one", name]
-    return json.loads(subprocess.run(command, env=env, check=True, capture_output=True).stdout)
+    found = subprocess.run(command, env=env, check=True, capture_output=True).stdout
+    saved.parent.mkdir(parents=True, exist_ok=True)
+    saved.write_bytes(found)
+    return json.loads(found)
 
 
 def row(name, old, quick):
@@ -102,5 +108,7 @@ if __name__ == "__main__":
         )
         subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
         names = list(MODELS)[:1] if report.quick else MODELS
-        rows = [row(name, released(name, folder), report.quick) for name in names]
+        rows = [
+            row(name, released(name, folder, report.options.runs), report.quick) for name in names
+        ]
     report.show("cost", pd.DataFrame(rows))

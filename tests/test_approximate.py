@@ -37,26 +37,56 @@ def post(shared_rows):
 
 
 def enumerated(objective, terms):
-    """Return each subset of a, b, g and a:b that heredity allows, and its posterior probability."""
+    """Return each coefficient's exact inclusion. The `terms` 0 to 3 are a, b, g and a:b."""
     x, residuals = objective.design("location"), objective.y - objective.offsets["location"]
-    log_slab, scale = np.meshgrid(np.linspace(-7, 7, 90), np.linspace(-5, 4, 120))
+    log_slab, scale = np.meshgrid(np.linspace(-7, 16, 120), np.linspace(-9, 4, 200))
     prior = stats.invgamma.logpdf(np.exp(log_slab), 1, scale=0.25) + log_slab
     prior += stats.norm.logpdf(scale, 0, 3)
     subsets, evidence = [], []
-    for a, b, g, both in itertools.product([0, 1], repeat=4):
-        if both and not (a and b):
+    for chosen in map(np.array, itertools.product([False, True], repeat=max(terms) + 1)):
+        eligible = len(chosen) - (len(chosen) == 4 and not chosen[:2].all())
+        if chosen[eligible:].any():
             continue
-        chosen, found = x[1:][np.array([a, b, g, both], bool)[terms]], np.empty(scale.shape)
+        z, found = x[1:][chosen[terms]], np.empty(scale.shape)
         for j, slab in enumerate(np.exp(log_slab[0])):
-            values, vectors = np.linalg.eigh(25 * np.outer(x[0], x[0]) + slab * chosen.T @ chosen)
-            sds = np.sqrt(values + np.exp(scale[:, j, None] + objective.offsets["scale"]))
+            values, vectors = np.linalg.eigh(25 * np.outer(x[0], x[0]) + slab * z.T @ z)
+            sds = np.sqrt(values.clip(0) + np.exp(scale[:, j, None] + objective.offsets["scale"]))
             found[:, j] = stats.norm.logpdf(residuals @ vectors, 0, sds).sum(axis=1)
-        size = a + b + g + both
-        subsets.append([a, b, g, both])
-        evidence.append(
-            special.logsumexp(found + prior) + special.betaln(2 + size, 5 + a * b - size)
-        )
-    return np.array(subsets), special.softmax(evidence)
+        subsets.append(chosen[terms])
+        odds = special.betaln(2 + chosen.sum(), 2 + eligible - chosen.sum())
+        evidence.append(special.logsumexp(found + prior) + odds)
+    return special.softmax(evidence) @ np.array(subsets)
+
+
+@pytest.mark.parametrize(
+    ("n", "apart", "noise"),
+    [(30, 0.01, 0.3), (100, 0.002, 0.3), (15, 0.04, 0.25), (12, 0.05, 0.25)],
+)
+def test_a_signal_between_collinear_columns(n, apart, noise):
+    a, signal, errors = generator().normal(size=(3, n))
+    rows = {"a": a, "b": a + apart * signal, "y": signal + noise * errors}
+    post = bj.Model("y ~ a + b", rows).approximate(draws=16000, seed=seed())
+    exact = enumerated(post.objective, [0, 1])
+    assert_allclose(post.summary()["inclusion"]["location"][1:], exact, atol=0.04)
+
+
+@pytest.mark.parametrize("noise", [1, 1e-8])
+def test_a_level_of_one_row_in_the_scale_leads_no_quadratic_astray(data, noise):
+    rows = data[:100].assign(g=["one", *list("uvw") * 33], y=lambda d: 2 * d.a + noise * d.d)
+    with quiet():
+        post = bj.Model("y ~ a + g", rows, scale="g").approximate(seed=seed())
+    assert_allclose(post.params["location"].sel(location_term="a"), 2, atol=0.5)
+    assert np.abs(post.params["scale"]).max() < 60
+
+
+def test_inclusion_is_that_of_the_term_however_it_is_coded(data):
+    treatment, levels = (
+        bj.Model(f"y ~ {terms} + a", data).approximate(seed=seed()).summary()["inclusion"]
+        for terms in ("g", "0 + g")
+    )
+    assert_allclose(levels["location"][:3], treatment["location"]["g[T.v]"], atol=0.06)
+    kept = bj.Model("y ~ a + d * g", data).approximate(seed=seed(), keep="d:g")
+    assert kept.idata["standardised"]["inclusion"].min() == 1
 
 
 def test_inclusion_agrees_with_enumeration(data, route):
@@ -64,10 +94,8 @@ def test_inclusion_agrees_with_enumeration(data, route):
     rows["y"] = 0.5 * rows.a + 0.2 * rows.a * rows.b + 0.5 * (rows.g == "u") + rows.d
     model, terms = bj.Model("y ~ a + b + g + a:b", rows), [0, 1, 2, 2, 3]
     post = model.approximate(draws=16000, seed=seed())
-    subsets, exact = enumerated(post.objective, terms)
-    assert_allclose(
-        post.summary()["inclusion"]["location"][1:], (exact @ subsets)[terms], atol=0.03
-    )
+    exact = enumerated(post.objective, terms)
+    assert_allclose(post.summary()["inclusion"]["location"][1:], exact, atol=0.03)
     a, b, v, w, both = np.concatenate(post.idata["posterior"]["location"].values != 0).T[1:]
     assert_array_equal(v, w)
     assert not (both & ~(a & b)).any()
@@ -83,8 +111,12 @@ def test_without_data_the_gibbs_sampler_draws_from_the_priors_graph(data, prior)
     layout, size = built.objective.layout, built.objective.size
     layered = hierarchy.arrange(layout, model._prior(prior, "b"), 200)
     # A curvature of 4 makes some entries members and others not. Weights take it out again.
-    flat = surrogate.Surrogate(layered, 4 * np.eye(size)[None], np.zeros((1, size)), np.zeros(1))
-    ours = flat.draw(hierarchy.initial_state(layered, np.ones(size))[None], 40000, rng)[0, :, :size]
+    # Two equal centres with unequal anchors put the jumps between them to the test as well.
+    start = hierarchy.initial_state(layered, np.ones(size))[None]
+    anchors = (hierarchy.log_scales(layered, start + 0.1) != 0) * np.array([[0.0], [0.7]])
+    h, b = np.array([4 * np.eye(size)] * 2), np.zeros((2, size))
+    flat = surrogate.Surrogate(layered, h, b, np.zeros(2), anchors)
+    ours = flat.draw(start, 40000, rng)[0, :, :size]
     theirs = draw_prior(built, 10000, rng)
     # The intercepts and b are independent of the rest, and would only thin the weights.
     shrunk = np.flatnonzero(layout.block("location").penalised(["b"]))
@@ -183,7 +215,7 @@ def test_walkers_find_mass_that_the_draws_miss(data):
     )
     mode = model.fit(None).objective_terms["theta"]
     good, chains = surrogate.fit(target, layered, mode[None], 4, rng)
-    h, b, c, _ = good.quadratics
+    h, b, c, *_ = good.quadratics
     narrow = surrogate.Surrogate(layered, 4 * h, 4 * b, c)
     verdicts = []
     for stand_in in (good, narrow):

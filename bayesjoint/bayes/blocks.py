@@ -277,4 +277,14 @@ def resolve(prior: PriorLike, spec: Spec, keep: tuple[str, ...], default: str) -
     priors = {part: PRIORS[c] if isinstance(c, str) else c for part, c in chosen.items()}
     if any(isinstance(choice, SpikeSlab) for choice in priors.values()):
         spec.require("surrogate")
+        # An interaction that is always in needs its main effects to be.
+        needed = [
+            f"{part}.{design.terms[k].name}"
+            for part, design in spec.designs.items()
+            for outer, margins in design.margins.items()
+            if {(name := design.terms[outer].name), f"{part}.{name}"} & {*keep}
+            for k in margins
+            if isinstance(priors[part], SpikeSlab)
+        ]
+        keep = tuple(dict.fromkeys([*keep, *needed]))
     return ByPart(priors, keep)

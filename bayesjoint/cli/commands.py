@@ -98,8 +98,9 @@ def approximate(arguments: Namespace) -> None:
     """Approximate a model's posterior and report it."""
     names = ("prior", "draws", "seed", "keep")
     result = _model(arguments).approximate(**{key: getattr(arguments, key) for key in names})
-    k = min(result.pareto_k or 0.0, sys.float_info.max)  # JSON has no infinity
-    _report_draws(result, None, {"pareto_k": k}, arguments)
+    checks = result.idata["sample_stats"].attrs
+    finite = {name: min(k, sys.float_info.max) for name, k in checks.items()}  # JSON has no inf
+    _report_draws(result, None, finite, arguments)
 
 
 def _report_draws(

@@ -90,6 +90,18 @@ class Posterior(Result):
     def _selects(self) -> bool:
         return "standardised" in self.idata
 
+    @cached_property
+    def _inclusion(self) -> xr.Dataset:
+        """The share of draws in which each coefficient's term is in."""
+        draws = self._posterior
+        found = draws != 0
+        for part, design in self.spec.designs.items():
+            # The levels of a factor that stands in for the intercept are equal when it is out.
+            if len(levels := design.spans_one) > 1:
+                values = draws[part].to_numpy()[..., levels]
+                found[part][..., levels] = np.ptp(values, axis=-1, keepdims=True) > 0
+        return found.mean(SAMPLE)
+
     def _require_selection(self, what: str) -> None:
         if not self._selects:
             raise ValueError(
@@ -107,7 +119,7 @@ class Posterior(Result):
         own = self.idata["standardised"]
         active = own["inclusion"].to_numpy() > 0.5
         found = optimize.refitted(self.objective, own["median"].to_numpy() * active, active)
-        found.notes += self.notes
+        found.notes += ["The posterior that chose these terms is doubtful."] * bool(self.notes)
         options = Options(Absent("spike_slab"), keep=tuple(self.settings["keep"]), refit=True)
         return Fit.of(found, options, selected_by=self.settings)
 
@@ -173,7 +185,7 @@ class Posterior(Result):
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
         """Return each coefficient's mean, sd, equal-tailed interval, R-hat and bulk ESS.
 
-        Under the spike-and-slab prior, ``inclusion`` is the probability that it is not zero.
+        Under the spike-and-slab prior, ``inclusion`` is the probability that its term is in.
         """
         draws = self._posterior
         lower, upper = (
@@ -181,7 +193,7 @@ class Posterior(Result):
         )
         columns = {"mean": self.params, "sd": draws.std(SAMPLE), "lower": lower, "upper": upper}
         if self._selects:
-            columns["inclusion"] = (draws != 0).mean(SAMPLE)
+            columns["inclusion"] = self._inclusion
         return coefficient_table(columns | self.mixing)
 
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:

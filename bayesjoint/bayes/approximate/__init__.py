@@ -122,8 +122,11 @@ class Approximation:
             )
         self.target, self.prior = Target(objective), arrange(objective.layout, prior, objective.n)
 
-    def guide(self, modes: Array, rng: np.random.Generator) -> Guide:
-        """Return the quadratic of the heaviest mode, refitted if it is far from the posterior."""
+    def guide(self, modes: Array, rng: np.random.Generator) -> Guide | None:
+        """Return the quadratic of the heaviest mode, refitted if it is far from the posterior.
+
+        Return None if the walkers have lost their way, so that it would mislead.
+        """
         with one_blas_thread(), np.errstate(all="ignore"):
             stand_in, chains = surrogate.fit(self.target, self.prior, modes, CHAINS, rng)
             walkers = Walkers(self.target, stand_in, rng)
@@ -133,6 +136,10 @@ class Approximation:
                 tempering.adapt(walkers)
         centres, (h, b, *_) = walkers.states[:, -1].astype(int), walkers.surrogate.quadratics
         best = np.bincount(centres).argmax()
+        with np.errstate(all="ignore"):
+            floor = self.target(modes[:1])[0, 0] - surrogate.lost(self.target.size)
+            if not self.target(walkers.states[:, : self.target.size]).min() > floor:
+                return None
         return Guide(
             h[best], b[best], walkers.states[centres == best, : self.target.size].mean(axis=0)
         )

@@ -22,12 +22,16 @@ JUMP = -1
 
 
 class Quadratics(NamedTuple):
-    """Each centre's log-likelihood, c + b'θ - θ'Hθ/2, and the `least` variances of members."""
+    """Each centre's log-likelihood, c + b'θ - θ'Hθ/2, and the `least` variances of members.
+
+    Each centre's `anchors` are its usual `hierarchy.log_scales`.
+    """
 
     h: Array
     b: Array
     c: Array
     least: Array
+    anchors: Array
 
 
 @jit_inner
@@ -151,22 +155,36 @@ def _move_hyper(
 
 @jit
 def _jump(prior: Hierarchy, q: Quadratics, state: Array, rng: np.random.Generator) -> None:
-    """Carry the members to the same place within another centre's normal distribution."""
-    (theta, local, hyper), now, count = priors.unpack(prior, state), int(state[-1]), len(q.c)
+    """Carry θ to the same place within another centre's normal distribution.
+
+    The prior's scales move too, by the difference between those that are usual at each centre.
+    """
+    now, count, other = int(state[-1]), len(q.c), state.copy()
     new = (now + 1 + int(rng.random() * (count - 1))) % count
-    variances, trial = priors.variances(prior, local, hyper), theta.copy()
-    members, old_root, old_u = normal.frame(q.h[now], q.b[now], theta, variances, q.least)
-    members, root, u = normal.frame(q.h[new], q.b[new], theta, variances, q.least)
+    (theta, local, hyper), (trial, new_local, new_hyper) = (
+        priors.unpack(prior, state),
+        priors.unpack(prior, other),
+    )
+    ratio = priors.rescale(prior, new_local, new_hyper, q.anchors[new] - q.anchors[now])
+    before, after = (
+        priors.variances(prior, local, hyper),
+        priors.variances(prior, new_local, new_hyper),
+    )
+    every = 0 * q.least  # so that both frames have the same members
+    members, old_root, old_u = normal.frame(q.h[now], q.b[now], theta, before, every)
+    moved, root, u = normal.frame(q.h[new], q.b[new], theta, after, every)
+    if len(moved) != len(members):  # a variance has underflowed
+        return
     normal.shift(trial, members, root, old_u - u)
-    ratio = q.c[new] + _height(q.h[new], q.b[new], trial)
+    ratio += q.c[new] + _height(q.h[new], q.b[new], trial)
     ratio -= q.c[now] + _height(q.h[now], q.b[now], theta)
     for i, j in enumerate(members):
-        ratio += math.log(root[i, i] / old_root[i, i])
-        ratio += (theta[j] ** 2 - trial[j] ** 2) / (2 * variances[j])
+        ratio += math.log(root[i, i] / old_root[i, i]) + math.log(before[j] / after[j]) / 2
+        ratio += (theta[j] ** 2 / before[j] - trial[j] ** 2 / after[j]) / 2
     if math.log(rng.random()) < ratio:
-        state[-1] = new
-        for j in members:
-            theta[j] = trial[j]
+        other[-1] = new
+        for j in range(len(state)):
+            state[j] = other[j]
 
 
 @jit

@@ -105,6 +105,9 @@ def initial_state(prior: Hierarchy, theta: Array) -> Array:
     kinds, unit = prior.settings[:, 0], prior.settings[:, 3]
     hyper = np.zeros((len(kinds), 2))
     hyper[:, 0] = np.log(np.where(kinds <= SLAB, _SLAB_START, unit))
+    for k in np.flatnonzero((kinds == SLAB) | (kinds == HORSESHOE)):
+        largest = size[(prior.block == k) & (prior.kind != FIXED)].max()
+        hyper[k, int(kinds[k] == HORSESHOE)] = np.log(max(largest**2, _SLAB_START))
     for k in np.flatnonzero(kinds == SLAB):
         own = size[(prior.block == k) & (prior.kind == SLAB)]
         hyper[k, 1] = (np.count_nonzero(own) + 1) / (len(own) + 2)
@@ -112,6 +115,15 @@ def initial_state(prior: Hierarchy, theta: Array) -> Array:
     for outer, inner in prior.margins:
         local[inner] = max(local[inner], local[outer])
     return np.concatenate([theta, np.where(prior.kind == FIXED, prior.fixed, local), *hyper, [0]])
+
+
+def log_scales(prior: Hierarchy, states: Array) -> Array:
+    """Return the logs of the local variables and hyperparameters that are scales, and else 0."""
+    size, groups = prior.edges[-1], len(prior.kind)
+    local, hyper = states[:, size : size + groups], states[:, size + groups : -1]
+    varies = np.isin(groups + np.arange(hyper.shape[1]), prior.moves)
+    varies[1::2] &= prior.settings[:, 0] != SLAB
+    return np.hstack([np.log(np.where(prior.kind > SLAB, local, 1.0)), hyper * varies])
 
 
 @jit
@@ -169,6 +181,13 @@ def _inclusion_log_odds(prior: Hierarchy, group: int, local: Array, rate: float)
 
 
 @jit_inner
+def _local_log_ratio(kind: int, now: float, step: float) -> float:
+    """Return the change in the log-prior of a local variable's log, when that takes a step."""
+    new = now * math.exp(step)
+    return step + (now - new if kind == LAPLACE else math.log((1 + now**2) / (1 + new**2)))
+
+
+@jit_inner
 def propose_local(
     prior: Hierarchy, group: int, now: float, local: Array, hyper: Array, rng: np.random.Generator
 ) -> tuple[float, float]:
@@ -181,8 +200,7 @@ def propose_local(
         u = 1 - rng.random()
         return -math.log(u) if kind == LAPLACE else math.tan(u * math.pi / 2), 0.0
     step = _LOCAL_STEP * rng.standard_normal()
-    new = now * math.exp(step)
-    return new, step + (now - new if kind == LAPLACE else math.log((1 + now**2) / (1 + new**2)))
+    return now * math.exp(step), _local_log_ratio(kind, now, step)
 
 
 @jit_inner
@@ -194,6 +212,23 @@ def log_hyperprior(prior: Hierarchy, which: int, value: float) -> float:
     if kind == HORSESHOE and which % 2 == 0:
         return value - math.log(unit**2 + math.exp(2 * value))
     return -shape * value - scale * math.exp(-value)
+
+
+@jit_inner
+def rescale(prior: Hierarchy, local: Array, hyper: Array, steps: Array) -> float:
+    """Add steps to the `log_scales`, and return the change in their log-prior."""
+    found = 0.0
+    for group in range(len(local)):
+        if steps[group] != 0:
+            found += _local_log_ratio(prior.kind[group], local[group], steps[group])
+            local[group] *= math.exp(steps[group])
+    for which in range(len(hyper)):
+        step = steps[len(local) + which]
+        if step != 0:
+            found -= log_hyperprior(prior, which, hyper[which])
+            hyper[which] += step
+            found += log_hyperprior(prior, which, hyper[which])
+    return found
 
 
 @jit_inner

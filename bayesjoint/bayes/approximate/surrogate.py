@@ -9,7 +9,7 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.approximate import gibbs
 from bayesjoint.bayes.approximate.gibbs import JUMP, Quadratics
-from bayesjoint.bayes.approximate.hierarchy import Hierarchy, initial_state
+from bayesjoint.bayes.approximate.hierarchy import Hierarchy, initial_state, log_scales
 from bayesjoint.bayes.approximate.target import Target
 from bayesjoint.families.numerics import log_sum
 
@@ -28,16 +28,20 @@ _NEGLIGIBLE = 30.0  # a centre whose draws' log-likelihood is this far below the
 class Surrogate:
     """The prior times Σ exp(quadratic), which can be sampled without the rows."""
 
-    def __init__(self, prior: Hierarchy, h: Array, b: Array, c: Array) -> None:
+    def __init__(
+        self, prior: Hierarchy, h: Array, b: Array, c: Array, anchors: Array | None = None
+    ) -> None:
         self.prior, self.size = prior, b.shape[1]
         curvature = np.maximum.reduceat(h.diagonal(0, 1, 2).max(axis=0), prior.edges[:-1])
         least = np.where(prior.kind, _MEMBER / curvature, 0).repeat(np.diff(prior.edges))
-        self.quadratics = Quadratics(h, b, c, least)
+        self.quadratics = Quadratics(
+            h, b, c, least, np.zeros((1, 0)) if anchors is None else anchors
+        )
         self.moves = np.append(prior.moves, np.full(min(len(c) - 1, _JUMPS), JUMP))
 
     def heights(self, thetas: Array) -> tuple[Array, Array]:
         """Return each quadratic's values as (centres, draws), and their gradients."""
-        h, b, c, _ = self.quadratics
+        h, b, c, *_ = self.quadratics
         gradients = b[:, None] - thetas @ h
         return c[:, None] + np.einsum("cij,ij->ci", gradients + b[:, None], thetas) / 2, gradients
 
@@ -118,24 +122,41 @@ def refit(target: Target, old: Surrogate, thetas: Array, wide: bool) -> Surrogat
             fitted = partial(_widened, h[k]) if wide else partial(expansion, target)
             h[k], b[k] = fitted(own, there[:, 1:])
             c[k] = np.mean(there[:, 0] - ((b[k] - own @ h[k] / 2) * own).sum(axis=1))
-    return Surrogate(old.prior, h, b, c)
+    return Surrogate(old.prior, h, b, c, old.quadratics.anchors)
+
+
+def lost(size: int) -> float:
+    """Return how far under a mode's log-likelihood no draw near that mode can be."""
+    return 100.0 + 10 * size
 
 
 def _settle(target: Target, prior: Hierarchy, mode: Array, rng: np.random.Generator) -> Centre:
-    """Refit a quadratic to its own draws, half-damped, from the expansion at a mode."""
+    """Refit a quadratic to its own draws, half-damped, from the expansion at a mode.
+
+    If its draws go astray, the one before stands.
+    """
     states, size = initial_state(prior, mode)[None], target.size
-    h, b = expansion(target, mode[None], target(mode[None], True)[:, 1:])
+    there = target(mode[None], True)
+    h, b = expansion(target, mode[None], there[:, 1:])
+    last = Centre(h, b, there[0, 0] - (b - h @ mode / 2) @ mode, states.copy(), there[:, 0])
+    floor = there[0, 0] - lost(size)
     for done in range(_ROUNDS + 1):
         surrogate = Surrogate(prior, h[None], b[None], np.zeros(1))
         draws = surrogate.draw(states, 2 * _DRAWS, rng)[0, 1::2]
         found = target(draws[:, :size], True)
         gaps = found[:, 0] - surrogate(draws[:, :size])[:, 0]
         high, middle = np.quantile(np.maximum(gaps, -1e300), [0.84, 0.5])
-        sound = gaps > middle - _ASTRAY * max(high - middle, 1)
+        # The curvature at a draw far astray can be too large for any damping to undo.
+        sound = gaps > max(
+            middle - _ASTRAY * max(high - middle, 1), gaps.max() - 3 * _ASTRAY - size
+        )
+        if sound.sum() < _DRAWS / 8 or found[sound, 0].max() < floor:
+            break
+        last = Centre(h, b, np.median(gaps[sound]), draws[sound], found[sound, 0])
         if done < _ROUNDS:
             new_h, new_b = expansion(target, draws[sound, :size], found[sound, 1:])
             h, b = (h + new_h) / 2, (b + new_b) / 2
-    return Centre(h, b, middle, draws[sound], found[sound, 0])
+    return last
 
 
 def _defend(surrogate: Surrogate, chains: Array, rng: np.random.Generator) -> None:
@@ -153,9 +174,11 @@ def fit(
     target: Target, prior: Hierarchy, modes: Array, chains: int, rng: np.random.Generator
 ) -> tuple[Surrogate, Array]:
     """Return the surrogate for these modes, and the states of chains that have settled under it."""
-    settled = [_settle(target, prior, mode, rng) for mode in modes[:_MOST_CENTRES]]
+    # The last two may be the fits with no terms and with no ridge, which the others cannot replace.
+    modes = np.delete(modes, slice(_MOST_CENTRES - 2, -2), axis=0)
+    settled = [_settle(target, prior, mode, rng) for mode in modes]
     settled.sort(key=lambda centre: -centre.values.mean())
-    kept: list[Centre] = []
+    kept, least = list[Centre](), settled[0].values.mean() - _NEGLIGIBLE - target.size
     for new in settled:
         own = new.states[:, : target.size]
         apart = [
@@ -163,11 +186,12 @@ def fit(
             > _SAME**2 * (own.var(axis=0) + theirs.var(axis=0)) / 2
             for theirs in (old.states[:, : target.size] for old in kept)
         ]
-        if all(map(np.any, apart)) and new.values.mean() > settled[0].values.mean() - _NEGLIGIBLE:
+        if all(map(np.any, apart)) and new.values.mean() > least:
             new.states[:, -1] = len(kept)
             kept.append(new)
     h, b, c, states, _ = zip(*kept, strict=True)
-    surrogate = Surrogate(prior, np.array(h), np.array(b), np.array(c))
+    anchors = np.array([log_scales(prior, own).mean(axis=0) for own in states])
+    surrogate = Surrogate(prior, np.array(h), np.array(b), np.array(c), anchors)
     starts = np.array([rng.choice(states[k % len(c)]) for k in range(chains)])
     surrogate.draw(starts, _DRAWS, rng)
     _defend(surrogate, starts, rng)

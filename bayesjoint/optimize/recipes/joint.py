@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.objectives.rows import JointObjective
@@ -15,6 +17,8 @@ from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.size import is_large
 from bayesjoint.optimize.solvers.newton import TIGHT, Newton
 from bayesjoint.optimize.tuning.path_grid import InitialFits, choose
+
+_FAR = 30  # a log-likelihood this far below the best is no rival
 
 
 def initial_fits(joint: JointObjective, options: Options) -> InitialFits:
@@ -33,8 +37,21 @@ def initial_fits(joint: JointObjective, options: Options) -> InitialFits:
 
 
 def modes(joint: JointObjective, options: Options) -> Array:
-    """Return the local maxima under the ridge."""
-    return starts.ridge_modes(joint.bounded_for_ties(), starts.maxima, options)
+    """Return the local maxima under the ridge, and then those that the ridge may have merged.
+
+    A sparse prior can leave one mode with large slopes and a small σ, and another with none and
+    a large σ. So the fits with a free location and with no terms count, where they may be rivals.
+    """
+    joint = joint.bounded_for_ties()
+    found, shrinkage, allowed, *_ = starts.ridge_modes(joint, starts.maxima, options)
+    best, free = found[0].point, shrinkage.each(shrinkage.tau == 0)
+    unridged = replace(shrinkage, ridge=shrinkage.ridge * ~joint.layout.part("location"))
+    for where, active, least in ((unridged, allowed, joint.size / 2 + 3), (shrinkage, free, -_FAR)):
+        start = joint.evaluate(best.theta * active)
+        other = Newton(joint).minimize(where.only(active), start, TIGHT)
+        if other.converged and joint.n * (best.loss - other.point.loss) > least:
+            found.append(other)
+    return np.array([solution.point.theta for solution in found])
 
 
 def fit_from[R: Regression](

@@ -261,10 +261,7 @@ def initial_estimates(
 
 def ridge_modes(
     objective: Regression, search: Callable[..., list[Solution]], options: Options
-) -> Array:
-    """Return the θ of each of the `ridge_maxima`, as rows, best first."""
+) -> Maxima:
+    """Find the `ridge_maxima` as the default fit does."""
     shrinkage = replace(Shrinkage.over(objective, options.penalty, options.keep), floors=True)
-    maxima = ridge_maxima(
-        objective, shrinkage, partial(search, objective, options=options), options
-    )
-    return np.array([solution.point.theta for solution in maxima.found])
+    return ridge_maxima(objective, shrinkage, partial(search, objective, options=options), options)

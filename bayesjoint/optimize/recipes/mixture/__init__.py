@@ -65,7 +65,7 @@ def fit(mixture: MixtureObjective, options: Options) -> Estimate:
 
 def modes(mixture: MixtureObjective, options: Options) -> Array:
     """Return the local maxima under the ridge, all labelled as the best, heaviest first."""
-    found = ridge_modes(mixture, maxima, options)
+    found = np.array([mode.point.theta for mode in ridge_modes(mixture, maxima, options).found])
     best = mixture.layout.permuted(found[:1], _heaviest_first(mixture, found[0])[None])[0]
     return np.array([relabel(mixture, theta, best) for theta in found])
 
