@@ -11,6 +11,11 @@ FEATURES = {
     "scale": ("A `scale` formula", "A scale formula has no meaning for {kind}."),
     "skew": ("A `skew` formula", "A skew formula has no meaning for {kind}."),
     "gate": ("A `gate` formula", "A gate formula has no meaning for one component."),
+    "random": (
+        "Smooths and random effects",
+        "Smooths and random effects are not available for {kind}. A spline such as cr(x, df=4) "
+        "or a factor is.",
+    ),
     "membership": ("`membership`", "membership has no meaning for one component."),
     "indicators": ("`indicators=True`", "indicators=True has no meaning for one component."),
     "tau_precision": ("`tau_precision`", "tau_precision has no meaning with one response."),
@@ -79,14 +84,14 @@ JOINT = Kind(
     "joint",
     "One response",
     "one response",
-    _always("scale skew ridge lqa validation surrogate psis")
+    _always("scale skew random ridge lqa validation surrogate psis")
     | {"cp": ("normal", "constant scale")},
 )
 MIXTURE = Kind(
     "mixture",
     "Mixture",
     "a mixture",
-    _always("scale skew gate membership indicators ridge lqa surrogate psis"),
+    _always("scale skew gate random membership indicators ridge lqa surrogate psis"),
     leading=("component",),
     dims={"gate": ("gate_term",), "weights": ()},
 )

@@ -19,7 +19,7 @@ from bayesjoint.families import Family
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.options import Options, as_penalty, as_tau
 from bayesjoint.optimize.penalties import SCAD, Penalty
-from bayesjoint.optimize.recipes import RECIPES
+from bayesjoint.optimize.recipes import recipe
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
 from bayesjoint.spec import Spec
@@ -42,7 +42,8 @@ class Model:
     ----------
     formula : str
         ``"y ~ x1 + x2"`` for the location. ``"y1 + y2 ~ x"`` makes a multivariate regression.
-        ``.`` is every other column but row names, and ``0 +`` drops the intercept.
+        ``.`` is every other column but row names, and ``0 +`` drops the intercept. Any part may
+        have smooths, ``s(x)`` and ``te(x, z)``, and random effects, such as ``(1 + x | g)``.
     data : pandas or polars frame, or dict of columns
         The columns used are copied.
     family : str or Family, default "normal"
@@ -111,12 +112,19 @@ class Model:
         known = {
             name for part, d in designs for t in d.terms for name in (t.name, f"{part}.{t.name}")
         }
+        straight: dict[str, list[str]] = {}  # a smooth is kept whole
+        for part, design in designs:
+            for smooth in design.formula.smooths:
+                own = [f"{part}.{design.terms[k].name}" for k in design.places(smooth.straight)]
+                for name in (smooth.name, f"{part}.{smooth.name}"):
+                    straight[name] = [*straight.get(name, ()), *own]
         for name in keep:
-            if name not in known:
+            if name not in (known := known | straight.keys()):
                 raise ValueError(
                     f"keep names no term: {name!r}. {closest(str(name), sorted(known))}"
                 )
-        return keep
+        more = [term for name in keep for term in straight.get(name, ()) if term not in keep]
+        return *keep, *dict.fromkeys(more)
 
     def fit(
         self,
@@ -136,6 +144,9 @@ class Model:
         n_jobs: int = 1,
     ) -> Fit:
         """Maximise ``loglik - n Σ p(|θ_j|; τ_j)``.
+
+        Smoothness and the variances of random effects come from Laplace REML. Under a penalty, each
+        smooth ends as absent, straight or curved.
 
         Parameters
         ----------
@@ -218,7 +229,7 @@ class Model:
             raise ValueError("The model has no parameter to sample.")
         _warn_dropped(objective)
         objective.family.retrace()
-        return RECIPES[self.spec.kind].with_constants(objective, Options(SCAD(), keep=prior.keep))
+        return recipe(self.spec).with_constants(objective, Options(SCAD(), keep=prior.keep))
 
     def _graph(self, prior: ModelPrior, indicators: bool = False) -> "Graph":
         from bayesjoint.bayes import graph

@@ -14,11 +14,11 @@ from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.priors import Horseshoe, Laplace, Normal
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.doubts import fitted_distribution
-from bayesjoint.optimize.recipes import RECIPES
+from bayesjoint.optimize.recipes import recipe
 
 
 def _labelled_as(objective: Objective, reference: Array) -> Callable[[Array], Array]:
-    return lambda draws: RECIPES[objective.spec.kind].relabel(objective, draws, reference)
+    return lambda draws: recipe(objective.spec).relabel(objective, draws, reference)
 
 
 def by_approximation(
@@ -51,6 +51,6 @@ def by_nuts(
         start, defaults = guide.theta, defaults | whitening.SETTINGS
     built = graph.build(objective, prior, guide=guide)
     if start is None:
-        rough = RECIPES[objective.spec.kind].rough(objective, prior.keep)
+        rough = recipe(objective.spec).rough(objective, prior.keep)
         start = optimize.estimate(objective, rough).theta
     return nuts.sample(built, start, rng, defaults, given, _labelled_as(objective, start))

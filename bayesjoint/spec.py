@@ -1,8 +1,8 @@
 """What a model says: its family, its formulas, and the rows it is fitted to."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -120,6 +120,26 @@ class Spec(Statement):
         return {part.name: part for part in parts if part.scalar or part.name in known}
 
     @cached_property
+    def random(self) -> dict[str, list[str]]:
+        """The labels of the random terms' parameters, such as ``location_sd``, by their names."""
+        return {
+            f"{part}_{key}": labels
+            for part, design in self.designs.items()
+            for key, labels in design.random_labels.items()
+        }
+
+    def refuse_random(self, what: str, advice: str = "") -> None:
+        """Refuse something in a model that has smooths or random effects."""
+        if self.random:
+            raise ValueError(
+                f"{what} is not available with smooths or random effects. {advice}".strip()
+            )
+
+    def regrouped(self, table: Table) -> Self:
+        """Return the model whose groups know only the levels in these rows."""
+        return replace(self, designs={k: d.regrouped(table) for k, d in self.designs.items()})
+
+    @cached_property
     def covariates(self) -> list[str]:
         """The columns that predictions need."""
         return columns_of([design.formula for design in self.designs.values()])
@@ -129,13 +149,15 @@ class Spec(Statement):
         """The labels along each dimension of the parameters."""
         found: dict[str, list[str] | list[int]] = {"component": list(range(self.components))}
         found |= {f"{name}_term": design.labels for name, design in self.designs.items()}
+        found |= {f"{name}_term": labels for name, labels in self.random.items()}
         found |= dict.fromkeys(("response", "response_2"), self.response.labels)
-        used = {dim for name in (*self.designs, *self.kind.dims) for dim in self.dims(name)}
+        names = (*self.designs, *self.random, *self.kind.dims)
+        used = {dim for name in names for dim in self.dims(name)}
         return {dim: labels for dim, labels in found.items() if dim in used}
 
     def dims(self, parameter: str) -> tuple[str, ...]:
         """Return the dimensions of one of the parameters."""
-        usual = (f"{parameter}_term",) if parameter in self.designs else ()
+        usual = (f"{parameter}_term",) if parameter in (*self.designs, *self.random) else ()
         return *self.kind.leading, *self.kind.dims.get(parameter, usual)
 
     def labelled(

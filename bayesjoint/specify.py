@@ -72,7 +72,7 @@ def learn(statement: Statement, parsed: Parsed, table: Table, w: Array) -> Spec:
     for name in parsed.formulas["response"].columns:
         if isinstance(column := rows.columns[name], pd.Categorical):
             raise ValueError(f"The response {name!r} must hold numbers, not {listing(column, 2)}.")
-    designs = {name: Design.learn(part, rows) for name, part in parsed.formulas.items()}
+    designs = {name: Design.learn(part, rows, w[used]) for name, part in parsed.formulas.items()}
     if any(coding.keys for coding in designs["response"].codings.values()):
         raise ValueError("Each response must be one column of numbers.")
     width = sum(len(design.labels) for design in designs.values())
@@ -117,6 +117,7 @@ def parse(statement: Statement) -> Parsed:
     limits.check("responses", len(response.terms), limits.RESPONSES)
     family, taken, skewed = statement.family, {*reserved, *response.columns}, None
     kind = kinds.kind_of(family, len(response.terms), statement.components)
+    taken |= _grouping_columns(statement)
     parts = {"location": formula.parse(right, available, taken, strict)}
     for name, text in statement.formulas.items():
         if name == "formula":
@@ -137,6 +138,8 @@ def parse(statement: Statement) -> Parsed:
             parts[name] = part
     if "gate" in parts and (parts["gate"].offsets or () not in parts["gate"].terms):
         raise ValueError("gate needs its intercept, and an offset has no meaning in it.")
+    if any(part.smooths or part.bars for part in parts.values()):
+        kind.require("random")
     covariates = set(columns_of(list(parts.values())))
     for (factor,) in response.terms:
         if covariates.issuperset(factor.columns()):
@@ -144,10 +147,17 @@ def parse(statement: Statement) -> Parsed:
     return Parsed({"response": response} | parts, skewed)
 
 
+def _grouping_columns(statement: Statement) -> set[str]:
+    """Return the columns to the right of any bar, which a dot passes over in every part."""
+    texts = [formula.split(text, name)[1] for name, text in statement.formulas.items()]
+    read = [formula.parse(t, statement.available, (), statement.strict) for t in texts if "|" in t]
+    return {name for part in read for bar in part.bars for f in bar.by for name in f.columns()}
+
+
 def _skewed(skew: Formula, response: Formula) -> Array:
     """With several responses, `skew` names those that may be skewed."""
     named = set(response.terms if skew == CONSTANT else skew.terms) - {()}
-    if not named or not named <= set(response.terms) or skew.offsets:
+    if not named or not named <= set(response.terms) or skew.offsets or skew.smooths or skew.bars:
         raise ValueError(
             "With several responses, skew takes no covariates. It names the responses whose "
             f"skewness is estimated, from {listing(term[0].label for term in response.terms)}."

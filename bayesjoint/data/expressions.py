@@ -35,6 +35,8 @@ class Factor(str):
     """
 
     code: ast.expr | None = None
+    #: Whether it is the ``center(x)`` that a smooth of x brought in.
+    centres = False
 
     @classmethod
     def expression(cls, label: str, code: ast.expr) -> Self:

@@ -4,13 +4,15 @@ import ast
 import contextlib
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 
-from bayesjoint.data import limits, syntax
+from bayesjoint.data import limits, smooths, syntax
 from bayesjoint.data.columns import Uses
 from bayesjoint.data.expressions import Factor
-from bayesjoint.data.syntax import CLOSE, DOT, OPEN, Names, Node, Operation, Sum, Token
+from bayesjoint.data.smooths import Smooth
+from bayesjoint.data.syntax import CLOSE, DOT, OPEN, Conditional, Names, Node, Operation, Sum, Token
 from bayesjoint.errors import closest
 
 type Product = tuple[Factor, ...]  # the intercept is the empty product
@@ -23,7 +25,7 @@ _SELECTORS = ("starts_with", "between")
 
 @dataclass(frozen=True)
 class Formula:
-    """The terms of one linear predictor, the intercept first, and its offsets.
+    """The terms of one linear predictor, the intercept first, its offsets and its random terms.
 
     Attributes
     ----------
@@ -34,11 +36,15 @@ class Formula:
     terms: tuple[Product, ...]
     offsets: tuple[Factor, ...] = ()
     implicit: frozenset[str] = field(default=frozenset(), compare=False)
+    smooths: tuple[Smooth, ...] = ()
+    bars: tuple["Bar", ...] = ()
 
     @cached_property
     def factors(self) -> list[Factor]:
-        """The distinct factors, offsets included."""
-        return list(dict.fromkeys(f for term in (*self.terms, self.offsets) for f in term))
+        """The distinct factors, with those of offsets and random terms."""
+        random = [smooth.factors for smooth in self.smooths]
+        random += [(*bar.inner.factors, *bar.by) for bar in self.bars]
+        return list(dict.fromkeys(f for own in (*random, *self.terms, self.offsets) for f in own))
 
     @cached_property
     def present(self) -> set[frozenset[Factor]]:
@@ -49,6 +55,19 @@ class Formula:
     def columns(self) -> list[str]:
         """The distinct columns that are read."""
         return list(dict.fromkeys(name for factor in self.factors for name in factor.columns()))
+
+
+class Bar(Factor):
+    """``(inner | by)``, in which each factor of `by` has levels whatever its column's type."""
+
+    inner: Formula
+    by: Product
+    grouping: str
+    correlated: bool
+
+    def columns(self) -> list[str]:
+        """List the columns read."""
+        return [*self.inner.columns, *(name for factor in self.by for name in factor.columns())]
 
 
 #: An intercept alone.
@@ -92,10 +111,52 @@ def parse(
     offsets = [term for term in terms if any(f.code and f.function == "offset" for f in term)]
     if any(len(term) > 1 for term in offsets):
         raise ValueError(f"An offset cannot be part of an interaction: {text!r}.")
-    terms = sorted((term for term in terms if term not in offsets), key=len)
+    random = [term for term in terms if any(map(_is_random, term))]
+    if any(len(term) > 1 for term in random):
+        raise ValueError(
+            f"A smooth or a random effect cannot be part of an interaction: {text!r}. Write "
+            "s(x, by=g), te(x, z) or (1 + x | g)."
+        )
+    terms = [term for term in terms if term not in offsets and term not in random]
+    bars = tuple(factor for (factor,) in random if isinstance(factor, Bar))
+    calls = [smooths.read(factor) for (factor,) in random if not isinstance(factor, Bar)]
+    terms, calls = _with_straight_terms(terms, calls, bars, expansion.named)
     named = {name for factor in expansion.named for name in factor.columns()}
     implicit = {f.label for term in terms for f in term if not f.code} & expansion.dotted - named
-    return Formula(tuple(terms), tuple(term[0] for term in offsets), frozenset(implicit))
+    offset = tuple(term[0] for term in offsets)
+    return Formula(tuple(sorted(terms, key=len)), offset, frozenset(implicit), tuple(calls), bars)
+
+
+def _is_random(factor: Factor) -> bool:
+    return isinstance(factor, Bar) or (factor.code is not None and smooths.is_smooth(factor))
+
+
+def _with_straight_terms(
+    terms: list[Product], calls: list[Smooth], bars: tuple[Bar, ...], named: set[Factor]
+) -> tuple[list[Product], list[Smooth]]:
+    """Add the terms that each smooth's penalty leaves free, and the main effect of its `by`.
+
+    They are centred, so that the intercept is at the mean of each smooth. A column that the formula
+    also has in a term of its own stays as it is, unless only a dot or a selector brought it in.
+    """
+    if not calls:
+        return terms, calls
+    alone = {x for call in calls if not call.period for x in call.arguments}
+    alone -= named | {factor for term in terms if len(term) > 1 for factor in term}
+    found, done = _terms(term for term in terms if not (term and term[0] in alone)), []
+    for call in calls:
+        lines = [
+            x if frozenset([x]) in found else smooths.wrapped("center", x) for x in call.arguments
+        ]
+        by = call.factors[len(lines) :]
+        if by and by[0] not in {bar.grouping for bar in bars}:
+            found.setdefault(frozenset(by), by)
+        sizes = () if call.period else range(1, len(lines) + 1)
+        straight = [(*term, *by) for size in sizes for term in combinations(lines, size)]
+        own = [term for term in straight if frozenset(term) not in found]
+        found |= _terms(own)
+        done.append(replace(call, straight=tuple(straight), own=tuple(own)))
+    return [*found.values()], done
 
 
 def parse_responses(
@@ -109,7 +170,9 @@ def parse_responses(
         if tokens[:2] == [("name", "cbind"), OPEN] and tokens[-1] == CLOSE:
             pieces = syntax.split_at(tokens[2:-1], ",")
         terms = [term for piece in pieces for term in expansion.responses(piece, len(pieces) > 1)]
-    if not terms or any(len(term) != 1 or term[0].function == "offset" for term in terms):
+    if not terms or any(
+        len(term) != 1 or term[0].function == "offset" or _is_random(term[0]) for term in terms
+    ):
         raise ValueError(
             f"The left of '~' must be responses joined by '+', not {text!r}. "
             "Put a response that is computed inside I()."
@@ -143,7 +206,7 @@ def _leaves(node: Node) -> Iterator[Factor | Token | str]:
     if isinstance(node, Sum):
         for _, part in node.parts:
             yield from _leaves(part)
-    elif isinstance(node, Operation):
+    elif isinstance(node, Operation | Conditional):
         yield from (*_leaves(node.left), Token("symbol", node.symbol), *_leaves(node.right))
     else:
         yield node
@@ -204,7 +267,7 @@ class _Expansion:
 
     def _check_removed(self, terms: _Terms, seen: set[frozenset[Factor]], outermost: bool) -> None:
         """Catch a minus that would be ignored: a typo, or one that was meant to subtract."""
-        removed = Formula(tuple(terms.values()))
+        removed = Formula(tuple(t for t in terms.values() if not any(map(_is_random, t))))
         for name in removed.columns:
             if name not in self.names.columns:
                 raise ValueError(f"No column {name!r} to remove. {closest(name, self.available)}")
@@ -229,6 +292,8 @@ class _Expansion:
             return self._sum(node, {})
         if isinstance(node, Operation):
             return self._power(node) if node.symbol in ("**", "^") else self._cross(node)
+        if isinstance(node, Conditional):
+            return _terms((bar,) for bar in self._bars(node))
         if isinstance(node, Factor):
             return self._factor(node)
         if node == DOT:
@@ -240,6 +305,24 @@ class _Expansion:
                 "backticks."
             )
         return {_INTERCEPT: ()}
+
+    def _bars(self, node: Conditional) -> Iterator[Bar]:
+        """Yield one bar for each term on the right, so that ``a/b`` gives ``a`` and ``a:b``."""
+        named = set(self.named)
+        left = sorted(self._sum(node.left, {_INTERCEPT: ()}, True).values(), key=len)
+        right, self.named = self._sum(node.right, {}).values(), named
+        factors = [factor for term in (*left, *right) for factor in term]
+        if not left or not all(right) or not right or DOT in _leaves(node.right):
+            raise SyntaxError("a random effect needs terms and then a group, as in (1 + x | g).")
+        if any(_is_random(f) or f.function == "offset" for f in factors):
+            raise SyntaxError("a random effect cannot hold an offset, a smooth or another one.")
+        words = " + ".join(["0"] * bool(left[0]) + [":".join(term) or "1" for term in left])
+        for term in right:
+            bar = Bar(f"({words} {node.symbol} {':'.join(term)})")
+            bar.inner, bar.correlated = Formula(tuple(left)), node.symbol == "|"
+            bar.by = tuple(f if f.function == "C" else smooths.wrapped("C", f) for f in term)
+            bar.grouping = ":".join(term)
+            yield bar
 
     def _cross(self, node: Operation) -> _Terms:
         symbol, left, right = node.symbol, self._expand(node.left), self._expand(node.right)
@@ -281,8 +364,9 @@ class _Expansion:
             case ast.Call(ast.Name("between"), [first, last], []):
                 names = self.available[self._position(first) : self._position(last) + 1]
             case _:
-                factor.check(self.strict)
-                self.named.add(factor)
+                if not smooths.is_smooth(factor):
+                    factor.check(self.strict)
+                    self.named.add(factor)
                 return _terms([(factor,)])
         if not names:
             raise ValueError(f"{factor.label} matches no column.")

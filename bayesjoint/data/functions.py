@@ -33,7 +33,10 @@ REFERENCE_ADVICE = (
     "C(g, levels=['b', 'a'])."
 )
 _ADVICE = {
-    "ns s pb cs lo te ti rcs": "For a natural spline, write cr(x, df=4).",
+    "s te": "A smooth must be a whole term of a right-hand side.",
+    "ns rcs": "For a natural spline, write cr(x, df=4).",
+    "pb ps cs lo ti t2": "For a smooth, write s(x) or te(x, z).",
+    "random re": "For a random intercept, write (1 | g).",
     "standardize mean sd std": "Write center(x) or scale(x).",
     "min max clip": "Write minimum(a, b) or maximum(a, b).",
     "ifelse where if_else cut": "Compare, as in I(x > 0), or multiply by it, as in I(a * (x > 0)).",

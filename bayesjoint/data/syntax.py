@@ -59,8 +59,17 @@ class Operation:
     right: "Node"
 
 
+@dataclass(frozen=True)
+class Conditional:
+    """The two sides of ``|`` or ``||``, in brackets."""
+
+    symbol: str
+    left: Sum
+    right: Sum
+
+
 #: A leaf is a factor, a number or the dot.
-type Node = Sum | Operation | Factor | Token
+type Node = Sum | Operation | Conditional | Factor | Token
 
 DOT = Token("name", ".")
 OPEN, CLOSE = Token("symbol", "("), Token("symbol", ")")
@@ -122,7 +131,7 @@ def parse(tokens: Sequence[Token], names: Names, strict: bool) -> Sum:
     if not tokens:
         raise SyntaxError("it is empty. Write 1 for an intercept alone.")
     precedence = _PRECEDENCE if strict else _PRECEDENCE | {"%in%": _PRECEDENCE["/"]}
-    return _Parser(tokens, names, precedence).sum(until="")
+    return _Parser(tokens, names, precedence).sum("")
 
 
 class _Parser:
@@ -136,7 +145,7 @@ class _Parser:
         kind, text = self.tokens[self.at]
         return text if kind == "symbol" else None
 
-    def sum(self, until: str) -> Sum:
+    def sum(self, *until: str) -> Sum:
         parts: list[tuple[str, Node]] = []
         while not parts or self.symbol in ("+", "-"):
             negative = False
@@ -145,7 +154,7 @@ class _Parser:
             if self.tokens[self.at] == ("number", "0"):  # + 0 is - 1
                 negative, self.tokens[self.at] = not negative, Token("number", "1")
             parts.append(("-" if negative else "+", self.operation(1)))
-        if self.symbol != until:
+        if self.symbol not in until:
             raise self.unexpected()
         self.at += 1
         return Sum(parts)
@@ -161,7 +170,9 @@ class _Parser:
         start, token = self.at, self.tokens[self.at]
         if self.symbol in ("(", "["):
             self.at += 1
-            return self.sum(_CLOSING[token.text])
+            left = self.sum(closing := _CLOSING[token.text], "|", "||")
+            symbol = self.tokens[self.at - 1].text
+            return left if symbol == closing else Conditional(symbol, left, self.sum(closing))
         if self.symbol == "{":
             self.skip_brackets()
             return expression(self.tokens[start + 1 : self.at - 1], self.names)
@@ -195,8 +206,8 @@ class _Parser:
             )
         if text in ("|", "||"):
             return SyntaxError(
-                f"the operator {text!r} has no meaning here: there are no random effects. For a "
-                "fixed effect of each group, write + C(g)."
+                f"the operator {text!r} has no meaning here. A random effect has its own brackets, "
+                f"as in y ~ x + (1 + x {text} g)."
             )
         if not text:
             return SyntaxError("it ends too soon: a term or a closing bracket is missing.")

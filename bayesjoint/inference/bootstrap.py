@@ -8,7 +8,7 @@ from bayesjoint import optimize, parallel
 from bayesjoint.arrays import Array, Params
 from bayesjoint.inference.covariance import Covariance, Optimum, flatten, unflatten
 from bayesjoint.optimize.options import Options
-from bayesjoint.optimize.recipes import RECIPES
+from bayesjoint.optimize.recipes import recipe
 
 _LEAST_WEIGHT = 1e-8  # so that no row drops out
 _TOLERATED = 0.05  # the share of replicates that may fail without a warning
@@ -43,7 +43,7 @@ def bootstrap(
             return None
         if found.failed:
             return None
-        matched = RECIPES[spec.kind].relabel(found.objective, found.theta[None], theta)
+        matched = recipe(spec).relabel(found.objective, found.theta[None], theta)
         own = found.objective.params(matched)
         return flatten({name: own[name] for name in params})
 

@@ -20,6 +20,7 @@ KINDS = {
     "sandwich": "by the sandwich formula",
     "cluster": "by the cluster sandwich formula",
     "bootstrap": "by the bootstrap",
+    "bayesian": "from the Bayesian covariance, given the variances of the random terms",
     "lqa": "by the sandwich formula of Fan and Li (2001)",
 }
 

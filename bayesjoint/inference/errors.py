@@ -31,12 +31,16 @@ def _usual_kind(objective: Objective) -> str:
 
 def default_covariance(estimate: Estimate, options: Options) -> Covariance:
     """Return the covariance that a fit comes with, and note it there if it has none."""
-    objective = estimate.objective
+    objective, root = estimate.objective, estimate.root
+    if root is not None:
+        found = objective.deviations(estimate.theta, np.arange(objective.size), root)
+        estimate.notes += [SINGULAR] * (not root.any())
+        return Covariance.of("bayesian", found) if root.any() else Covariance.unknown("bayesian")
     kind = "lqa" if options.solver == "lqa" and estimate.tau is not None else _usual_kind(objective)
     optimum = Optimum(objective, estimate.theta, estimate.active, estimate.ridge)
-    if (found := optimum.covariance(kind, ratios=estimate.ratios)) is None:
+    if (usual := optimum.covariance(kind, ratios=estimate.ratios)) is None:
         estimate.notes.append(SINGULAR)
-    return found or Covariance.unknown(kind)
+    return usual or Covariance.unknown(kind)
 
 
 def read_clusters(cluster: Any, spec: Spec) -> tuple[Array, list[str]]:

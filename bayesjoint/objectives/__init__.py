@@ -4,6 +4,7 @@ from bayesjoint import kinds
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.kde.objective import KernelObjective
+from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.objectives.multivariate.objective import MultivariateObjective
 from bayesjoint.objectives.predictor import Predictor
 from bayesjoint.objectives.rows import RowObjective
@@ -17,11 +18,15 @@ _OBJECTIVES: dict[kinds.Kind, type[Objective]] = {
 }
 
 
+def _class(spec: Spec) -> type[Objective]:
+    return MixedObjective if spec.random else _OBJECTIVES[spec.kind]
+
+
 def build(spec: Spec, coordinates: Coordinates) -> Objective:
     """Return the objective of a model on its training rows."""
-    return _OBJECTIVES[spec.kind](spec, *spec.training(), coordinates)
+    return _class(spec)(spec, *spec.training(), coordinates)
 
 
 def predictor(spec: Spec) -> Predictor:
     """Return the predictor of a model, which may have no rows."""
-    return _OBJECTIVES[spec.kind].predictor_type(spec, spec.training)
+    return _class(spec).predictor_type(spec, spec.training)

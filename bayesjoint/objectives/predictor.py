@@ -38,8 +38,12 @@ class Predictor:
         """Return how many draws a prediction may use, if it needs the `tails` or not."""
         return _INTEGRATED_DRAWS if tails and self.family.integrates else np.inf
 
-    def breadth(self, prepared: Params) -> int:
-        """Count the values that `predictive` holds for one row."""
+    def affordable(self, prepared: Params, table: Table) -> Params:
+        """Return as many of the draws as these rows can be answered for."""
+        return prepared
+
+    def breadth(self, prepared: Params, table: Table) -> int:
+        """Count the values that `predictive` holds for one of these rows."""
         return len(prepared["location"]) * self.spec.components * len(self.spec.response.labels)
 
     def predictive(self, prepared: Params, table: Table | None) -> Predictive:
@@ -48,12 +52,15 @@ class Predictor:
         for part in self.family.parts:
             found = prepared[part.name][..., None]
             if not part.scalar:
-                found = part.link.inverse(self.linear(part.name, prepared[part.name], table))
+                found = part.link.inverse(self._part(part.name, prepared, table))
             values[part.name] = found.reshape(len(found), -1, found.shape[-1])
         if "gate" not in prepared:
             return Predictive(self.family, values)
-        logits = self.linear("gate", prepared["gate"], table)
+        logits = self._part("gate", prepared, table)
         return Predictive(self.family, values, scipy.special.log_softmax(logits, axis=1))
+
+    def _part(self, part: str, prepared: Params, table: Table | None) -> Array:
+        return self.linear(part, prepared[part], table)
 
     def linear(self, part: str, coefficients: Array, table: Table | None) -> Array:
         """Return a part's linear predictor, with the rows along the last axis."""

@@ -95,11 +95,15 @@ class Regression(Objective):
             out[k] = offset[0] if len(offset) == 1 else offset[rows]
         _add_predictors(self.x, self.source, self.layout.owner, theta, rows.start, out)
 
-    def linear(self, theta: Array, part: str) -> Array:
-        """Return one part's linear predictor."""
+    def predictors(self, theta: Array) -> Array:
+        """Return the (blocks, rows) linear predictors."""
         out = np.empty((len(self.layout.blocks), len(self.w)))
         self.fill_predictors(theta, slice(0, len(self.w)), out)
-        return out[self.layout.index(part)]
+        return out
+
+    def linear(self, theta: Array, part: str) -> Array:
+        """Return one part's linear predictor."""
+        return self.predictors(theta)[self.layout.index(part)]
 
     def clearance(self, theta: Array) -> Array:
         """Return how far each block's predictor stays above its floor, over all rows."""

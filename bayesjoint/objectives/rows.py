@@ -18,7 +18,7 @@ from bayesjoint.objectives.row_models import Plain, RowModel
 from bayesjoint.parallel import over_rows, sum_over_rows
 from bayesjoint.spec import Spec
 
-_CELLS = 8192  # rows times draws that are evaluated at once, and stay in the processor's cache
+CELLS = 8192  # rows times draws that are evaluated at once, and stay in the processor's cache
 
 
 class RowObjective[M: RowModel[Any], L: Layout](Regression):
@@ -119,7 +119,7 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression):
 
         def chunk(rows: slice) -> Array:
             found, w = np.empty((len(thetas), 1 + gradient * self.size)), self.w[rows]
-            for first in range(0, len(thetas), step := max(_CELLS // len(w), 1)):
+            for first in range(0, len(thetas), step := max(CELLS // len(w), 1)):
                 some, into = thetas[first : first + step], found[first : first + step]
                 out = self.model.values(self._at_each(some, rows), gradient)
                 out = out.reshape(len(out), len(some), len(w))

@@ -9,8 +9,7 @@ from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize import doubts
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import SCAD
-from bayesjoint.optimize.recipes import RECIPES
-from bayesjoint.optimize.refit import refit
+from bayesjoint.optimize.recipes import recipe
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.parallel import one_blas_thread
 
@@ -19,19 +18,19 @@ def estimate(objective: Objective, options: Options) -> Estimate:
     """Maximise the penalised likelihood, by the recipe for its kind."""
     for feature in options.features:
         objective.spec.require(feature, *["penalised"] * bool(options.penalty))
-    found = _run(objective, lambda: RECIPES[objective.spec.kind].fit(objective, options))
+    found = _run(objective, lambda: recipe(objective.spec).fit(objective, options))
     return refitted(found.objective, found.theta, found.active) if options.refit else found
 
 
 def refitted(objective: Objective, theta: Array, active: Array) -> Estimate:
     """Maximise the likelihood in the `active` entries of θ."""
-    return _run(objective, lambda: refit(objective, theta, active))
+    return _run(objective, lambda: recipe(objective.spec).refit(objective, theta, active))
 
 
 def modes(objective: Objective, keep: tuple[str, ...]) -> Array:
     """Return the local maxima under the default fit's ridge, as rows, best first."""
     with one_blas_thread(), np.errstate(all="ignore"):
-        return RECIPES[objective.spec.kind].modes(objective, Options(SCAD(), keep=keep))
+        return recipe(objective.spec).modes(objective, Options(SCAD(), keep=keep))
 
 
 def _run(objective: Objective, solve: Callable[[], Estimate]) -> Estimate:

@@ -6,6 +6,7 @@ import scipy
 from bayesjoint.arrays import Array, Params
 from bayesjoint.errors import Remark
 from bayesjoint.objectives.base import Objective, Point
+from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.objectives.rows import RowObjective
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import Solution
@@ -79,14 +80,15 @@ def lost_terms(objective: Objective, shrinkage: Shrinkage, point: Point) -> list
 
 def fitted_distribution(objective: Objective, theta: Array, params: Params) -> list[str]:
     """Say when the distribution fitted to some training rows cannot be meant."""
-    if not isinstance(objective, RowObjective) or not np.isfinite(theta).all():
+    if not isinstance(objective, RowObjective | MixedObjective) or not np.isfinite(theta).all():
         return []
     return [*_absurd_moments(objective, theta, params), *_spikes(objective, params)]
 
 
-def _absurd_moments(objective: RowObjective, theta: Array, params: Params) -> list[str]:
-    predictors = np.empty((len(objective.layout.blocks), len(objective.w)))
-    objective.fill_predictors(theta, slice(0, len(objective.w)), predictors)
+def _absurd_moments(
+    objective: RowObjective | MixedObjective, theta: Array, params: Params
+) -> list[str]:
+    predictors = objective.predictors(theta)
     # Moments may each cost a quadrature, and are largest where some predictor is extreme.
     rows = np.union1d(predictors.argmin(axis=1), predictors.argmax(axis=1))
     table, predictor, y = objective.table.take(rows), objective.predictor, objective.y
@@ -107,7 +109,7 @@ def _absurd_moments(objective: RowObjective, theta: Array, params: Params) -> li
     return []
 
 
-def _spikes(objective: RowObjective, params: Params) -> list[str]:
+def _spikes(objective: Objective, params: Params) -> list[str]:
     if not (ties := objective.ties):
         return []
     rows = np.flatnonzero(objective.y == ties.value)

@@ -29,6 +29,9 @@ class Estimate:
         weak penalty.
     ratios : ndarray
         For each entry of θ, p'(t)/t at the estimate: the papers' Σ_τ.
+    edf, root
+        With random terms: each one's component, part, name and effective degrees of freedom, and
+        a root of θ's covariance.
     notes : list of str
         Doubts to warn about.
     """
@@ -37,7 +40,7 @@ class Estimate:
     theta: Array
     params: Params
     loglik: float
-    df: int
+    df: float
     status: Status
     active: Array
     rates: Array
@@ -50,6 +53,8 @@ class Estimate:
     initial: Params | None = None
     path: pd.DataFrame | None = None
     path_params: Params | None = None
+    edf: Sequence[tuple[int, str, str, float]] = ()
+    root: Array | None = None
     notes: list[str] = field(default_factory=list)
 
     @property

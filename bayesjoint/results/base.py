@@ -112,6 +112,10 @@ class Result(ABC):
         """Return one row per coefficient."""
 
     @abstractmethod
+    def group_effects(self, interval: float = 0.9) -> pd.DataFrame:
+        """Return one row for each level of each group, and each of its effects."""
+
+    @abstractmethod
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:
         """Return the lines above the printed table, the table, and a line below it."""
 
@@ -126,6 +130,9 @@ class Result(ABC):
 
     def _prepared(self, tails: bool = False, chosen: Array | None = None) -> Params:
         return self.predictor.prepare(self._chosen(tails, chosen), self.params.attrs)
+
+    def _for(self, rows: Rows, tails: bool = False) -> Params:
+        return self.predictor.affordable(self._prepared(tails), rows[0])
 
     @cached_property
     def _terms_in_use(self) -> list[Term]:
@@ -163,7 +170,7 @@ class Result(ABC):
 
     def _answers(self, question: Question, table: Table, with_y: bool, prepared: Params) -> Array:
         predictor, pieces = self.predictor, []
-        step = max(_CELLS // (predictor.breadth(prepared) + len(table.columns)), 1)
+        step = max(_CELLS // (predictor.breadth(prepared, table) + len(table.columns)), 1)
         for start in range(0, len(table), step):
             rows = table.take(slice(start, start + step))
             y = self.spec.observed(rows) if with_y else None
@@ -199,7 +206,8 @@ class Result(ABC):
             Shaped (rows,), followed by an axis for several responses, for the components of a
             part, and for a list `q`. With `interval`, ``(estimate, lower, upper)`` of such arrays.
         """
-        rows, prepared = self._rows(data, False), self._prepared(tails=kind == "quantile")
+        rows = self._rows(data, False)
+        prepared = self._for(rows, tails=kind == "quantile")
         estimate = self._predict(rows, kind, q, prepared)
         if interval is None:
             return estimate
@@ -255,14 +263,16 @@ class Result(ABC):
             values = predictive.logpdf(y)
             return log_sum(values) - np.log(len(values))
 
-        return self._ask(question, self._rows(data, True), True, self._prepared())
+        rows = self._rows(data, True)
+        return self._ask(question, rows, True, self._for(rows))
 
     def residuals(self, data: Data | None = None) -> Array:
         """Return the quantile residuals Φ⁻¹(F(y)), standard normal if the model is right.
 
         With several responses there is one column each, from its marginal distribution.
         """
-        rows, prepared = self._rows(data, True), self._prepared(tails=True)
+        rows = self._rows(data, True)
+        prepared = self._for(rows, tails=True)
         return self._ask(lambda found, y: found.pooled().normal_score(y)[0], rows, True, prepared)
 
     def simulate(self, data: Data | None = None, draws: int = 1, seed: Seed = None) -> Array:
@@ -286,7 +296,8 @@ class Result(ABC):
         def question(predictive: Predictive, y: Array) -> Array:
             return scipy.special.softmax(predictive.joint_logpdf(y), axis=1).mean(axis=0).T
 
-        return self._ask(question, self._rows(data, True), True, self._prepared())
+        rows = self._rows(data, True)
+        return self._ask(question, rows, True, self._for(rows))
 
     def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
         """Write one netCDF file, which `bayesjoint.load` reads.

@@ -1,7 +1,7 @@
 """A penalised maximum likelihood estimate."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from bayesjoint.optimize.options import Options, Tau
 from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.results import random_terms
 from bayesjoint.results.base import Reduce, Result
 from bayesjoint.results.tables import coefficient_table, covariance_table, term_table
 from bayesjoint.spec import Spec
@@ -48,9 +49,10 @@ class Fit(Result):
         information, with the ridge, and ignore the selection: see `with_errors`. With
         ``solver="lqa"`` they are the papers' sandwich formula.
     loglik : float
-        The log-likelihood, with all constants and no penalty.
-    df : int
-        The number of estimated parameters that are not zero.
+        The log-likelihood, with all constants and no penalty, and given any group effects.
+    df : int or float
+        The number of estimated parameters that are not zero. Smooths and group effects count by
+        their effective degrees of freedom.
     converged : bool
         Whether the optimality conditions hold. Under ``solver="approximate"`` they seldom do.
     tau, tau_precision : float or None
@@ -73,7 +75,7 @@ class Fit(Result):
     params: xr.Dataset
     se: xr.Dataset
     loglik: float
-    df: int
+    df: float
     converged: bool
     tau: Tau
     tau_precision: float | None
@@ -86,6 +88,7 @@ class Fit(Result):
     notes: list[str]
     covariance: Covariance | None = None
     selected_by: dict[str, Any] | None = None
+    edf: random_terms.Edf = field(default_factory=list)
     kind = "fit"
 
     @classmethod
@@ -120,6 +123,7 @@ class Fit(Result):
             notes=list(dict.fromkeys(estimate.notes)),
             covariance=covariance,
             selected_by=selected_by,
+            edf=list(estimate.edf),
         )
         fit.objective = objective
         warn_of(fit.notes)
@@ -157,7 +161,7 @@ class Fit(Result):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the coefficients with a standard error, labelled as in `summary`."""
-        return covariance_table(self.params, self._covariance)
+        return covariance_table(self.spec, self.params, self._covariance)
 
     @property
     def aic(self) -> float:
@@ -172,6 +176,7 @@ class Fit(Result):
     @property
     def prior(self) -> LassoPrior:
         """The Laplace prior, times any ridge, under which this lasso fit is a posterior mode."""
+        self.spec.refuse_random("fit.prior", "Use prior='laplace'.")
         full = self.options.solver != "approximate" and not self.options.refit
         if not (isinstance(self.options.penalty, Lasso) and full):
             raise ValueError("Only a full fit with penalty='lasso' is a Laplace prior's mode.")
@@ -189,6 +194,9 @@ class Fit(Result):
     def summary(self, interval: float | None = None) -> pd.DataFrame:
         """Return each coefficient's ``estimate``, ``se``, and whether it was ``selected``.
 
+        A group has lines for its sds and correlations. A smooth has one, whose estimate is its sd
+        over the rows, with its ``edf`` and its ``shape``: absent, straight or curved.
+
         Parameters
         ----------
         interval : float, optional
@@ -200,9 +208,40 @@ class Fit(Result):
         columns = {"estimate": self.params, "se": self.se}
         if interval is not None:
             columns |= intervals.of_parameters(self.params, self.se, self.covariance, interval)
-        table = coefficient_table(columns)
+        table = coefficient_table(self.spec, columns)
         table["selected"] = table["estimate"] != 0
+        if len(self._smooths):
+            table = table.join(self._smooths[["edf", "shape"]]).fillna({"shape": ""})
         return table if interval is None else table.assign(selection=self._selection)
+
+    @cached_property
+    def _smooths(self) -> pd.DataFrame:
+        if not self.spec.random:
+            return pd.DataFrame()
+        roots = self._covariance.spread(self._covariance.root, self._draws(), 0.0)
+        return random_terms.smooth_table(self.spec, self._draws(), roots, self.edf)
+
+    def smooths(self) -> pd.DataFrame:
+        """Describe each smooth.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its ``shape``: "absent", "straight" or "curved"; its effective degrees of freedom
+            ``edf``; the size ``k`` of its basis; and a Wald ``statistic`` and ``p_value`` for its
+            being zero, which ignore the estimation of its smoothness and any selection.
+        """
+        if not len(self._smooths):
+            raise ValueError("The model has no smooths, such as s(x).")
+        return self._smooths.copy()
+
+    def group_effects(self, interval: float = 0.9) -> pd.DataFrame:
+        """Return each level's effects: ``estimate``, ``se``, and the ends of an `interval`.
+
+        They are conditional modes, which are departures from the fixed coefficients.
+        """
+        ends = intervals.of_parameters(self.params, self.se, None, interval)
+        return random_terms.effect_table(self.spec, {"estimate": self.params, "se": self.se} | ends)
 
     def terms(self) -> pd.DataFrame:
         """Test each term for being zero, by Wald's χ² = b'V⁻¹b over all its coefficients.
@@ -213,9 +252,13 @@ class Fit(Result):
             Whether it was ``selected``; the ``df``, ``statistic`` and ``p_value``, which a term
             that was left out lacks; and ``selection``, as in `summary`.
         """
-        return term_table(self.spec, self.params, self._covariance).assign(
-            selection=self._selection
-        )
+        table = term_table(self.spec, self.params, self._covariance)
+        if len(smooths := self._smooths):
+            smooths = smooths.assign(selected=smooths["shape"] != "absent", df=smooths["edf"])
+            table = pd.concat(
+                [table, smooths[table.columns]] if len(table) else [smooths[table.columns]]
+            )
+        return table.assign(selection=self._selection)
 
     def refit(self) -> Self:
         """Return the maximum likelihood fit of the selected terms, with the others still zero.
@@ -253,7 +296,8 @@ class Fit(Result):
         draws, seed, n_jobs
             The bootstrap's replicates, their seed, and joblib's workers.
         """
-        check_choice("kind", kind, [name for name in KINDS if name != "lqa"])
+        check_choice("kind", kind, [name for name in KINDS if name not in ("lqa", "bayesian")])
+        self.spec.refuse_random("with_errors", "The fit's own errors are the Bayesian ones.")
         if kind == "cluster" and cluster is None:
             raise ValueError("kind='cluster' needs cluster, a label for each row.")
         if kind in ("observed", "sandwich") and cluster is not None:
@@ -298,30 +342,35 @@ class Fit(Result):
 
     def _method(self) -> str:
         options = self.options
+        plain = "Laplace REML" if self.spec.random else "Maximum likelihood"
         if self.selected_by:
-            return "Maximum likelihood on the terms with posterior inclusion above one half"
+            return f"{plain} on the terms with posterior inclusion above one half"
         if options.penalty is None or self._selection == "none":
-            return "Maximum likelihood"
+            return plain
         penalty = "adaptive " * options.adaptive + options.penalty.name
         if self.tau is None:
-            return f"Maximum likelihood on the terms that the {penalty} penalty selected"
+            return f"{plain} on the terms that the {penalty} penalty selected"
         penalty += " with a ridge" * (options.ridged and self.spec.kind.has("ridge"))
         taus = ", ".join(f"{tau:.3g}" for tau in np.atleast_1d(self.tau))
         method = f"Penalty: {penalty}, tau = {taus}"
         if self.tau_precision is not None:
             method += f", tau_precision = {self.tau_precision:.3g}"
-        return method + (f", chosen by {self.select.upper()}" if self.select else "")
+        method += f", chosen by {self.select.upper()}" if self.select else ""
+        return method + "; variances by Laplace REML" * bool(self.spec.random)
 
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:
         table, selects = self.summary(), self._selection != "none"
         # Format 1 had the papers' formula with any penalty.
         old = "lqa" if selects else "observed" if self.bandwidth is None else "sandwich"
-        below = [f"Coefficients at zero, not shown: {(~table['selected']).sum()}."] * selects
+        random = [label for labels in self.spec.random.values() for label in labels]
+        listed = table["selected"] | table.index.get_level_values("term").isin(random)
+        below = [f"Coefficients at zero, not shown: {(~listed).sum()}."] * selects
+        below += [random_terms.NOTE] * ("shape" in table)
         below += [f"Bandwidth {self.bandwidth or 0:.4g}."] * (self.bandwidth is not None)
         below += [f"Standard errors are {KINDS[self.covariance.kind if self.covariance else old]}."]
         below += [_SELECTION[self._selection]] * selects
         why = "one pass, so not an optimum" if self.options.solver == "approximate" else None
         above = [self._method() + f" ({why or 'NOT CONVERGED'})" * (not self.converged)]
         above += [f"Weak penalty: {self.weak_penalty}"] * bool(self.weak_penalty)
-        above += [f"Log-likelihood {self.loglik:.3f}, df {self.df}, BIC {self.bic:.2f}"]
-        return above, table.loc[table["selected"], ["estimate", "se"]], " ".join(below)
+        above += [f"Log-likelihood {self.loglik:.3f}, df {round(self.df, 2)}, BIC {self.bic:.2f}"]
+        return above, table[listed].drop(columns="selected"), " ".join(below)

@@ -16,6 +16,7 @@ from bayesjoint.inference.intervals import ends
 from bayesjoint.objectives.predictive import Predictive, draw_components
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Absent
+from bayesjoint.results import random_terms
 from bayesjoint.results.base import Question, Reduce, Result
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.tables import coefficient_table
@@ -69,7 +70,9 @@ class Posterior(Result):
     @property
     def _posterior(self) -> xr.Dataset:
         draws = self.idata["posterior"].to_dataset()
-        return draws[[name for name in (*self.spec.parts, "weights") if name in draws]]
+        return draws[
+            [name for name in (*self.spec.parts, *self.spec.random, "weights") if name in draws]
+        ]
 
     @cached_property
     def mixing(self) -> dict[str, xr.Dataset]:
@@ -185,16 +188,28 @@ class Posterior(Result):
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
         """Return each coefficient's mean, sd, equal-tailed interval, R-hat and bulk ESS.
 
-        Under the spike-and-slab prior, ``inclusion`` is the probability that its term is in.
+        Under the spike-and-slab prior, ``inclusion`` is the probability that its term is in. A
+        group has lines for its sds and correlations, and a smooth one for its sd over the rows.
         """
+        columns = self._moments(interval, effects=False)
+        if self._selects:
+            columns["inclusion"] = self._inclusion
+        return coefficient_table(self.spec, columns | self.mixing)
+
+    def _moments(self, interval: float, effects: bool) -> dict[str, xr.Dataset]:
         draws = self._posterior
+        draws = draws[[name for name in draws if str(name).endswith("_effect") == effects]]
         lower, upper = (
             draws.quantile(end, SAMPLE, skipna=False) for end in ends(interval).tolist()
         )
-        columns = {"mean": self.params, "sd": draws.std(SAMPLE), "lower": lower, "upper": upper}
-        if self._selects:
-            columns["inclusion"] = self._inclusion
-        return coefficient_table(columns | self.mixing)
+        return {"mean": self.params, "sd": draws.std(SAMPLE), "lower": lower, "upper": upper}
+
+    def group_effects(self, interval: float = 0.9) -> pd.DataFrame:
+        """Return each level's effects: their mean, sd and equal-tailed `interval`."""
+        grouped = any(design.groups for design in self.spec.designs.values())
+        return random_terms.effect_table(
+            self.spec, self._moments(interval, True) if grouped else {}
+        )
 
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:
         stats = self.idata["sample_stats"]
@@ -208,7 +223,9 @@ class Posterior(Result):
             above[-1] += f" (its Pareto k: {stats.attrs['quadratic_k']:.2f})"
         else:
             above[-1] += f"from a weighted quadratic, with Pareto k {self.pareto_k:.2f}"
-        return above, self.summary().round({"ess_bulk": 0}), _credible(0.9)
+        smooths = any(design.curves for design in self.spec.designs.values())
+        below = _credible(0.9) + f" {random_terms.NOTE}" * smooths
+        return above, self.summary().round({"ess_bulk": 0}), below
 
 
 def _credible(interval: float) -> str:

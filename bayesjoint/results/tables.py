@@ -6,11 +6,13 @@ import xarray as xr
 
 from bayesjoint.inference.covariance import Covariance, flatten, unflatten
 from bayesjoint.inference.intervals import wald
+from bayesjoint.results import random_terms
 from bayesjoint.spec import Spec
 
 
-def coefficient_table(columns: dict[str, xr.Dataset]) -> pd.DataFrame:
+def coefficient_table(spec: Spec, columns: dict[str, xr.Dataset]) -> pd.DataFrame:
     """Set datasets shaped as ``params`` side by side, with one row per coefficient."""
+    columns = {key: random_terms.shown(spec, found) for key, found in columns.items()}
     first, frames = next(iter(columns.values())), []
     extra = [dim for dim in ("component", "response") if dim in first.dims]
     for name, array in first.items():
@@ -41,9 +43,9 @@ def places(params: xr.Dataset) -> xr.Dataset:
     return params.copy(deep=False, data={name: value[0] for name, value in found.items()})
 
 
-def covariance_table(params: xr.Dataset, covariance: Covariance) -> pd.DataFrame:
+def covariance_table(spec: Spec, params: xr.Dataset, covariance: Covariance) -> pd.DataFrame:
     """Label the covariance of the coefficients that vary."""
-    at = coefficient_table({"at": places(params)})["at"]
+    at = coefficient_table(spec, {"at": places(params)})["at"]
     at = at[at.isin(covariance.entries)]
     root = covariance.root[:, covariance.entries.searchsorted(at)]
     return pd.DataFrame(root.T @ root, at.index, at.index)
@@ -60,8 +62,9 @@ def term_table(spec: Spec, params: xr.Dataset, covariance: Covariance) -> pd.Dat
             # The estimate leads the root, so that contrasts are taken of both at once.
             both = np.concatenate([like[part], roots[part]])
             both = both[:, component] if "component" in params[part].dims else both
+            in_smooths = set(design.term_of[random_terms.owned(design)])
             for k, term in enumerate(design.terms):
-                if term.factors:
+                if term.factors and k not in in_smooths:
                     own = both[:, design.term_of == k]
                     if k in design.term_of[design.spans_one[:1]]:  # it holds the intercept too
                         own = np.diff(own, axis=1)

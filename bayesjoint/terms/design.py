@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,10 @@ from bayesjoint.data.expressions import Factor
 from bayesjoint.data.formula import Formula, Product
 from bayesjoint.data.table import Table
 from bayesjoint.errors import listing
-from bayesjoint.terms import factors
+from bayesjoint.terms import curves, factors
+from bayesjoint.terms.curves import Curve
 from bayesjoint.terms.factors import Levels, Linear
+from bayesjoint.terms.groups import Group, seen_levels
 
 
 @dataclass(frozen=True)
@@ -67,9 +69,12 @@ class Design:
         The place in `terms` of each column's term.
     levels : dict
         The levels of each factor that has them.
+    curves, groups : list
+        The random terms, whose regularisers are quadratic. Their columns are not in `matrix`.
     """
 
     def __init__(self, formula: Formula, codings: dict[Factor, Linear]) -> None:
+        self.curves, self.groups = list[Curve](), list[Group]()
         self.formula, self.codings, self.intercept = formula, codings, () in formula.terms[:1]
         self.levels = {
             f: coding.keys for f, coding in codings.items() if isinstance(coding, Levels)
@@ -88,14 +93,97 @@ class Design:
         limits.check("columns", sum(widths), limits.COLUMNS)
         self.term_of = np.repeat(np.arange(len(widths)), widths)
         self.labels = [label for term in self.terms for label in term.labels]
-        if len(set(self.labels)) < len(self.labels):
-            twice = pd.Index(self.labels)[pd.Index(self.labels).duplicated()]
-            raise ValueError(f"Two terms are both named {listing(twice)}. Rename the column.")
+        _check_distinct(self.labels, "Rename the column.")
+        self._in_terms = {f: codings[f] for term in formula.terms for f in term}
 
     @classmethod
-    def learn(cls, formula: Formula, table: Table) -> Self:
+    def learn(cls, formula: Formula, table: Table, w: Array) -> Self:
         """Fix the levels and knots on the training rows."""
-        return cls(formula, {factor: factors.learn(factor, table) for factor in formula.factors})
+        codings = {}
+        for factor in formula.factors:
+            codings[factor] = coding = factors.learn(factor, table)
+            if coding.keys and (own := [s for s in formula.smooths if factor in s.arguments]):
+                raise ValueError(
+                    f"{own[0].name} needs a column of numbers, not {listing(coding.keys, 2)}. For "
+                    f"a factor's effects, write {factor} or (1 | {factor})."
+                )
+        design = cls(formula, codings)
+        for smooth in formula.smooths:
+            design.curves += curves.learn(smooth, codings, table, w)
+        for curve in design.curves:
+            share = w * (curve.multiplier(table) != 0)
+            x, share = design.whole(curve, table), share / (share.sum() or 1.0)
+            # Where `by` is a number, the smooth is centred before it multiplies that.
+            centre = x @ share * (curve.smooth.by is None or curve.memory["level"] is not None)
+            size = np.linalg.qr(((x - centre[:, None]) * np.sqrt(share)).T, "r")
+            curve.memory.update(centre=centre, size=size)
+        return design.regrouped(table)
+
+    def regrouped(self, table: Table) -> Self:
+        """Return the design whose groups know only the levels in these rows."""
+        seen = [seen_levels(bar, self.codings, table) for bar in self.formula.bars]
+        return self.with_random_terms({"curves": self.memory["curves"], "groups": seen})
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """What the random terms learnt."""
+        smooths = self.formula.smooths
+        return {
+            "curves": [[smooths.index(curve.smooth), curve.memory] for curve in self.curves],
+            "groups": [group.seen for group in self.groups],
+        }
+
+    def with_random_terms(self, memory: dict[str, Any]) -> Self:
+        """Return the design with the random terms that have this `memory`."""
+        formula, codings = self.formula, self.codings
+        if not (formula.smooths or formula.bars):
+            return self
+        other = type(self)(formula, codings)
+        other.curves = [Curve(formula.smooths[k], codings, own) for k, own in memory["curves"]]
+        other.groups = [
+            Group(bar, Design(bar.inner, {f: codings[f] for f in bar.inner.factors}), codings, seen)
+            for bar, seen in zip(formula.bars, memory["groups"], strict=True)
+        ]
+        names = [name for key in ("smooth", "sd") for name in other.random_labels.get(key, ())]
+        _check_distinct(names, "Leave one out.")
+        return other
+
+    @cached_property
+    def random_labels(self) -> dict[str, list[str]]:
+        """The labels of each kind of parameter that the random terms have."""
+        bent = [curve for curve in self.curves if curve.width]
+        found = {
+            "smooth": [curve.name for curve in self.curves],
+            "basis": [f"{curve.name}[{j}]" for curve in bent for j in range(curve.width)],
+            "roughness": [
+                curve.name + f"[{m}]" * (len(curve.regulariser.weights) > 1)
+                for curve in bent
+                for m in range(len(curve.regulariser.weights))
+            ],
+        }
+        for key in ("effect", "sd", "cor"):
+            found[key] = [label for group in self.groups for label in group.labels[key]]
+        return {key: labels for key, labels in found.items() if labels}
+
+    def places(self, terms: Iterable[Product]) -> list[int]:
+        """Return where these terms of the formula are in `terms`."""
+        wanted = set(map(frozenset, terms))
+        return [k for k, term in enumerate(self.formula.terms) if frozenset(term) in wanted]
+
+    def place(self, curve: Curve) -> int:
+        """Return where a curve is in `curves`."""
+        return self.random_labels["smooth"].index(curve.name)
+
+    def own_columns(self, curve: Curve) -> Array:
+        """Return the places of the straight columns that a curve's smooth brought in."""
+        return np.flatnonzero(np.isin(self.term_of, self.places(curve.smooth.own)))
+
+    def whole(self, curve: Curve, table: Table) -> Array:
+        """Return a smooth's columns: its `own_columns`, and then its curve's."""
+        terms = [self.terms[k] for k in self.places(curve.smooth.own)]
+        values = {c.factor: c.columns(table) for term in terms for c, _ in term.factors}
+        straight = [column for term in terms for column in term.columns(values)]
+        return np.vstack([*straight, curve.columns(table)]) * (curve.multiplier(table) != 0)
 
     def _skips(self, factor: Factor, term: Product) -> bool:
         """Apply R's rule: a factor drops its first level if the rest of the term is present."""
@@ -138,13 +226,14 @@ class Design:
 
     def knows(self, table: Table) -> Array:
         """Mark the rows whose values are all finite, with levels that were seen in training."""
-        known = [coding.knows(table) for coding in self.codings.values()]
+        grouping = {factor for bar in self.formula.bars for factor in bar.by} - {*self._in_terms}
+        known = [coding.knows(table) for f, coding in self.codings.items() if f not in grouping]
         return np.all([np.ones(len(table), bool), *known], axis=0)
 
     def matrix(self, table: Table, out: Array | None = None) -> Array:
         """Return the design with one *row* per column, as (columns, rows of data)."""
         out = np.empty((len(self.labels), len(table))) if out is None else out
-        values = {factor: coding.columns(table) for factor, coding in self.codings.items()}
+        values = {factor: coding.columns(table) for factor, coding in self._in_terms.items()}
         for at, column in enumerate(c for term in self.terms for c in term.columns(values)):
             out[at] = column
         _check_finite(out, self.labels, table)
@@ -157,6 +246,12 @@ class Design:
         values = np.array([self.codings[f].columns(table)[0] for f in self.formula.offsets])
         _check_finite(values, [factor.label for factor in self.formula.offsets], table)
         return values.sum(axis=0)
+
+
+def _check_distinct(labels: list[str], advice: str) -> None:
+    if len(set(labels)) < len(labels):
+        twice = pd.Index(labels)[pd.Index(labels).duplicated()]
+        raise ValueError(f"Two terms are both named {listing(twice)}. {advice}")
 
 
 def _check_finite(matrix: Array, labels: list[str], table: Table) -> None:

@@ -60,13 +60,14 @@ class Basis(Linear):
 class Levels(Linear):
     """An indicator for each level. The levels are the `keys`."""
 
-    def _codes(self, table: Table) -> tuple[Array, pd.Categorical]:
+    def codes(self, table: Table) -> tuple[Array, pd.Categorical]:
+        """Return each row's place among the keys, which is -1 for a new level, and the factor."""
         value = as_factor(self.factor.evaluate(table, self.memory))
         return pd.Index(self.keys).get_indexer(value.categories)[value.codes], value
 
     def columns(self, table: Table) -> Array:
         """Return the indicators in some rows."""
-        codes, value = self._codes(table)
+        codes, value = self.codes(table)
         if (codes < 0).any():
             unseen = dict.fromkeys(np.asarray(value)[codes < 0].tolist())
             raise ValueError(
@@ -77,7 +78,7 @@ class Levels(Linear):
 
     def knows(self, table: Table) -> Array:
         """Mark the rows whose level was seen in training."""
-        return self._codes(table)[0] >= 0
+        return self.codes(table)[0] >= 0
 
 
 #: By the names that a saved file gives them.

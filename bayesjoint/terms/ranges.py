@@ -30,7 +30,10 @@ def _numbers(codings: Iterable[Linear], table: Table) -> dict[str, tuple[Array, 
             if isinstance(values, np.ndarray):
                 curved[label] = values, _FAR_FOR_BASIS
         elif not isinstance(coding, Levels):
-            linear[coding.factor.label] = coding.columns(table)[0], _FAR
+            # A smooth's straight term is centred, but the user knows the column itself.
+            own = coding.factor.argument(table, coding.memory) if coding.factor.centres else None
+            label, values = own or (coding.factor.label, coding.columns(table)[0])
+            linear[label] = values, _FAR
     return linear | curved
 
 

@@ -45,7 +45,7 @@ class KernelPredictor(Predictor):
         """Use few."""
         return _MOST_DRAWS
 
-    def breadth(self, prepared: Params) -> int:
+    def breadth(self, prepared: Params, table: Table) -> int:
         """Count the normal components that predictions hold for one row."""
         return int(prepared["errors"].size)
 

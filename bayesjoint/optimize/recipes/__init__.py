@@ -10,9 +10,11 @@ from bayesjoint import kinds
 from bayesjoint.arrays import Array
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import SCAD
-from bayesjoint.optimize.recipes import joint, kde, mixture, multivariate
+from bayesjoint.optimize.recipes import joint, kde, mixed, mixture, multivariate
 from bayesjoint.optimize.recipes.mixture.relabel import relabel
+from bayesjoint.optimize.refit import refit
 from bayesjoint.optimize.report import Estimate
+from bayesjoint.spec import Spec
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Recipe[O]:
         Returns the objective with whatever a fit under these options fixes before it solves.
     modes : callable
         Given the options, the local maxima under the ridge, best first, for `Model.approximate`.
+    refit : callable
+        Maximises the likelihood from a θ, in the entries that are marked.
     relabel : callable
         Brings draws of θ to the labelling of a reference θ.
     """
@@ -37,12 +41,19 @@ class Recipe[O]:
     rough: Callable[[O, tuple[str, ...]], Options] = lambda _, keep: Options(SCAD(), keep=keep)
     with_constants: Callable[[O, Options], O] = lambda objective, _: objective
     modes: Callable[[O, Options], Array] = lambda *_: np.empty((0, 0))
+    refit: Callable[[Any, Array, Array], Estimate] = refit
     relabel: Callable[[O, Array, Array], Array] = lambda _, draws, reference: draws
 
 
-RECIPES: dict[kinds.Kind, Recipe[Any]] = {
+_RECIPES: dict[kinds.Kind, Recipe[Any]] = {
     kinds.JOINT: Recipe(joint.fit, modes=joint.modes),
     kinds.MIXTURE: Recipe(mixture.fit, modes=mixture.modes, relabel=relabel),
     kinds.MULTIVARIATE: Recipe(multivariate.fit, rough=multivariate.rough),
     kinds.KERNEL: Recipe(kde.fit, with_constants=kde.with_bandwidth),
 }
+_MIXED = Recipe(mixed.fit, modes=mixed.modes, refit=mixed.refit, relabel=mixed.relabel)
+
+
+def recipe(spec: Spec) -> Recipe[Any]:
+    """Return the recipe for a model."""
+    return _MIXED if spec.random else _RECIPES[spec.kind]

@@ -58,7 +58,7 @@ def _regression(objective: KernelObjective, allowed: Array) -> Array:
 def _screened(objective: KernelObjective, options: Options) -> Array:
     """Choose columns under a parametric error law, since there are no residuals yet."""
     spec, robust = objective.spec, objective.family.start == "median"
-    designs = spec.designs | {"scale": Design.learn(CONSTANT, spec.table)}
+    designs = spec.designs | {"scale": Design.learn(CONSTANT, spec.table, spec.weights)}
     family, nu = (FAMILIES["student_t"], _ROBUST_NU) if robust else (FAMILIES["normal"], None)
     stand_in: JointObjective = RowObjective(
         replace(spec, family=family, nu=nu, designs=designs),

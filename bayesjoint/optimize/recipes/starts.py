@@ -214,6 +214,15 @@ def screen(
     return best
 
 
+def check_location(objective: Regression, allowed: Array) -> None:
+    """Refuse a location whose `allowed` entries can fit every row."""
+    if (count := (allowed & objective.layout.part("location")).sum()) >= len(objective.w):
+        raise ValueError(
+            f"The location has {count} unpenalised coefficients for {len(objective.w)} rows, so "
+            "the scale has no estimate. Penalise more of them, or use fewer terms."
+        )
+
+
 def ridge_maxima(
     objective: Regression, shrinkage: Shrinkage, search: Search, options: Options
 ) -> Maxima:
@@ -221,12 +230,7 @@ def ridge_maxima(
     wide, ridge = is_wide(objective), Ridge(objective, shrinkage, options)
     allowed = shrinkage.each(shrinkage.tau == 0 if wide else shrinkage.tau < NEVER)
     shrinkage = ridge.start(shrinkage, allowed)
-    if (allowed & objective.layout.part("location")).sum() >= len(objective.w):
-        raise ValueError(
-            f"The location has {(allowed & objective.layout.part('location')).sum()} unpenalised "
-            f"coefficients for {len(objective.w)} rows, so the scale has no estimate. "
-            "Penalise more of them, or use fewer terms."
-        )
+    check_location(objective, allowed)
     if wide and not allowed.all():
         # Until the location has its terms, skewness would only soak up their signal.
         symmetric = ~objective.layout.part("skew")

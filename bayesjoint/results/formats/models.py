@@ -36,6 +36,7 @@ def describe(spec: Spec, rows: bool) -> tuple[Json, xr.Dataset]:
         "size": [spec.fitted_rows, spec.total_weight],
         "columns": columns,
         "terms": terms,
+        "random_terms": {part: _encode(design.memory) for part, design in designs.items()},
         "summaries": {} if rows else {"ranges": spec.ranges, "sds": spec.sds},
     }
     return about, data.assign(weights=("input_row", weights))
@@ -52,7 +53,8 @@ def restore(about: Json, data: xr.Dataset, family: Family | None) -> Spec:
     for part, formula in parsed.formulas.items():
         learnt = [(factor, about["terms"][part][factor]) for factor in formula.factors]
         codings = {f: CODINGS[c["coding"]](f, c["keys"], _decode(c["memory"])) for f, c in learnt}
-        designs[part] = Design(formula, codings)
+        memory = _decode(about.get("random_terms", {}).get(part))
+        designs[part] = Design(formula, codings).with_random_terms(memory)
     weights, size = data["weights"].to_numpy(), tuple(about["size"])
     spec = specify.assemble(statement, parsed, designs, table, weights, size)
     return replace(spec, summaries=about.get("summaries", {}))

@@ -81,6 +81,7 @@ def _of_fit(fit: Fields, rows: bool) -> tuple[Json, Groups]:
     about = {
         "options": options,
         "selected_by": fit["selected_by"] and _of_settings(fit["selected_by"]),
+        "edf": fit["edf"],
     }
     return {name: fit[name] for name in _SCALARS} | about, groups
 
@@ -101,6 +102,7 @@ def _to_fit(about: Json, groups: Groups) -> Fields:
         covariance = Covariance(found.attrs["kind"], *arrays)
     return {
         "covariance": covariance,
+        "edf": [tuple(row) for row in about.get("edf", [])],
         "selected_by": about.get("selected_by") and _to_settings(about["selected_by"]),
         "options": Options(penalty, **options),
         "path": pd.DataFrame(path) if path else None,

@@ -14,8 +14,13 @@ def relabel(mixture: MixtureObjective, draws: Array, reference: Array) -> Array:
     reference, and later ones to the relabelled draws' means, in their standard deviations.
     """
     shape, draws = draws.shape, draws.reshape(-1, len(reference))
-    features = mixture.layout.by_component(draws)
-    centre, sd = mixture.layout.by_component(reference[None])[0], np.ones(features.shape[1:])
+    features = (mixture.layout.by_component(x) for x in (draws, reference[None]))
+    return mixture.layout.permuted(draws, matching(*features)).reshape(shape)
+
+
+def matching(features: Array, reference: Array) -> Array:
+    """Return the order of each draw's components, from (draws, components, features) values."""
+    centre, sd = reference[0], np.ones(features.shape[1:])
     order = np.zeros(features.shape[:2], int)
     for _ in range(10):
         cost = (((features[:, None] - centre[:, None]) / sd[:, None]) ** 2).sum(axis=-1)
@@ -24,4 +29,4 @@ def relabel(mixture: MixtureObjective, draws: Array, reference: Array) -> Array:
             break
         matched = np.take_along_axis(features, order[..., None], axis=1)
         centre, sd = matched.mean(axis=0), matched.std(axis=0) + 1e-6
-    return mixture.layout.permuted(draws, order).reshape(shape)
+    return order

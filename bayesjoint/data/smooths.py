@@ -1,0 +1,96 @@
+"""Read the calls ``s(...)`` and ``te(...)`` of a formula."""
+
+import ast
+from dataclasses import dataclass
+
+from bayesjoint.data import limits
+from bayesjoint.data.expressions import Factor
+
+#: The usual number of basis functions in each direction.
+DEFAULT_K = {"s": 20, "te": 6}
+_LEAST_K = 3
+_USAGE = "Write s(x, k=20, by=g), s(x, period=12) or te(x, z, k=6)."
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A smooth as it was written.
+
+    Attributes
+    ----------
+    straight : tuple
+        The terms that span what its penalty leaves free.
+    own : tuple
+        Those of them that nothing before it in the formula had.
+    """
+
+    name: str
+    arguments: tuple[Factor, ...]
+    k: tuple[int, ...]
+    by: Factor | None
+    period: float | None
+    straight: tuple[tuple[Factor, ...], ...] = ()
+    own: tuple[tuple[Factor, ...], ...] = ()
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """The arguments, and any `by`."""
+        return (*self.arguments, *[self.by] * (self.by is not None))  # type: ignore[list-item]
+
+
+def is_smooth(factor: Factor) -> bool:
+    """Tell whether a factor is a call of ``s`` or ``te``."""
+    return factor.function in DEFAULT_K
+
+
+def read(factor: Factor) -> Smooth:
+    """Check a call's arguments."""
+    call, function = factor.code, str(factor.function)
+    assert isinstance(call, ast.Call)
+    named = {key.arg: key.value for key in call.keywords}
+    if other := named.keys() - {"k", "by", *["period"] * (function == "s")}:
+        raise ValueError(f"{factor.label} has no argument {min(map(str, other))!r}. {_USAGE}")
+    arguments = tuple(map(_factor, call.args))
+    if len(set(arguments)) != len(arguments) or len(arguments) != 1 + (function == "te"):
+        wanted = "one column" if function == "s" else "two different columns"
+        raise ValueError(f"{factor.label} must have {wanted}, and name the rest. {_USAGE}")
+    k = _numbers(named["k"], factor) if "k" in named else [DEFAULT_K[function]]
+    if len(k) not in (1, len(arguments)) or not all(n >= _LEAST_K and n % 1 == 0 for n in k):
+        raise ValueError(f"In {factor.label}, k must be a whole number, {_LEAST_K} or more.")
+    k *= len(arguments) // len(k)
+    limits.check("basis columns", k[0] * k[-1] if len(k) > 1 else k[0], limits.BASIS_COLUMNS)
+    periods = _numbers(named["period"], factor) if "period" in named else []
+    if "period" in named and not (len(periods) == 1 and 0 < periods[0] < float("inf")):
+        raise ValueError(f"In {factor.label}, period must be one positive number.")
+    name = f"{function}({', '.join([*arguments, *(f'period={p:g}' for p in periods)])})"
+    by = _factor(named["by"]) if "by" in named else None
+    return Smooth(name, arguments, tuple(map(int, k)), by, periods[0] if periods else None)
+
+
+def wrapped(function: str, factor: Factor) -> Factor:
+    """Return a function of a factor."""
+    code = ast.Call(ast.Name(function), [factor.code or ast.Name(factor.label)], [])
+    found = Factor.expression(f"{function}({factor.label})", code)
+    found.centres = function == "center"
+    return found
+
+
+def _factor(node: ast.expr) -> Factor:
+    if isinstance(node, ast.Name):
+        return Factor(node.id)
+    factor = Factor.expression(ast.unparse(node), node)
+    factor.check(strict=True)
+    if not factor.columns():
+        raise ValueError(f"A smooth needs a column where it has {factor.label}. {_USAGE}")
+    return factor
+
+
+def _numbers(node: ast.expr, factor: Factor) -> list[float]:
+    match node:
+        case ast.Constant(int() | float() as number):
+            return [float(min(number, 1e300))]
+        case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items, []):
+            return [number for item in items for number in _numbers(item, factor)]
+        case ast.BinOp(left, ast.Mult(), right):  # as in 2 * pi
+            return [a * b for a in _numbers(left, factor) for b in _numbers(right, factor)]
+    raise ValueError(f"In {factor.label}, {ast.unparse(node)} must be a positive number.")

@@ -1,0 +1,1 @@
+"""Mixed models: a row model whose predictors have smooths or group effects too."""

@@ -1,0 +1,151 @@
+"""Predict with random terms. A new level's effects are integrated out."""
+
+import math
+from itertools import product
+
+import numpy as np
+import scipy
+
+from bayesjoint.arrays import Array, Params
+from bayesjoint.data.table import Table
+from bayesjoint.families import FAMILIES, numerics
+from bayesjoint.objectives.predictive import Predictive
+from bayesjoint.objectives.predictor import Predictor
+
+#: Even nodes over this many sds on each side, and no further apart than the errors' sd, integrate a
+#: normal effect to about six digits.
+_REACH, _MOST_NODES = 6.0, 241
+_HERMITE = {"scale": 11, "skew": 7}  # nodes, for the parts that move the density gently
+_GATE_POINTS = 256
+_MOST_DRAWS = 200  # of a posterior, where each needs its nodes
+
+
+class Marginal(Predictive):
+    """A `Predictive` in which each of a `population`'s components is a mixture over nodes."""
+
+    population: Predictive
+
+    def part(self, name: str) -> Array:
+        """Return a linear predictor with the new levels' effects at zero."""
+        return self.population.part(name)
+
+    def joint_logpdf(self, y: Array) -> Array:
+        """Sum over the nodes."""
+        terms = super().joint_logpdf(y)
+        return numerics.log_sum(terms.reshape(*self.population.shape[:2], -1, terms.shape[-1]), 2)
+
+    def logpdf(self, y: Array) -> Array:
+        """Sum over the components too."""
+        return numerics.log_sum(self.joint_logpdf(y), axis=1)
+
+
+class MixedPredictor(Predictor):
+    """Adds each part's curves and group effects to its linear predictor."""
+
+    def _part(self, part: str, prepared: Params, table: Table | None) -> Array:
+        """Return a part's linear predictor, in which a new level has no effect."""
+        found, design, at = super()._part(part, prepared, table), self.spec.designs[part], 0
+        if table is None:
+            return found
+        if f"{part}_basis" in prepared:
+            basis = np.vstack([curve.columns(table) for curve in design.curves])
+            found = found + prepared[f"{part}_basis"] @ basis
+        for group in design.groups:
+            codes, z = group.codes(table), group.inner.matrix(table)
+            for j, column in enumerate(z * (codes >= 0)):
+                found = (
+                    found
+                    + prepared[f"{part}_effect"][..., at + len(z) * codes.clip(0) + j] * column
+                )
+            at += group.width
+        return found
+
+    def _new_sds(self, part: str, prepared: Params, table: Table) -> Array | None:
+        """Return the sd of the new levels' effects as (draws, components, rows), if there are any."""
+        total, first, pair = None, 0, 0
+        for group in self.spec.designs[part].groups:
+            width, pairs = group.regulariser.width, group.pairs.T
+            if (new := group.codes(table) < 0).any():
+                z = prepared[f"{part}_sd"][..., first : first + width, None] * group.inner.matrix(
+                    table
+                )
+                variance = (z**2).sum(axis=-2)
+                for k, (i, j) in enumerate(pairs, pair):
+                    variance += (
+                        2 * prepared[f"{part}_cor"][..., k, None] * z[..., i, :] * z[..., j, :]
+                    )
+                total = variance.clip(0) * new + (0 if total is None else total)
+            first, pair = first + width, pair + len(pairs)
+        return None if total is None else np.sqrt(total).reshape(len(total), -1, len(table))
+
+    def _with_new_levels(self, table: Table) -> list[str]:
+        designs = self.spec.designs.items()
+        return [p for p, d in designs if any((g.codes(table) < 0).any() for g in d.groups)]
+
+    def _integrated(self, table: Table) -> list[str]:
+        """Name the parts whose new effects need nodes. A normal's variances simply add."""
+        closed = ("gate", "location") if self.family.logp is FAMILIES["normal"].logp else ("gate",)
+        return [part for part in self._with_new_levels(table) if part not in closed]
+
+    def affordable(self, prepared: Params, table: Table) -> Params:
+        """Thin a posterior's draws if each needs nodes."""
+        step = math.ceil(len(prepared["location"]) / _MOST_DRAWS) if self._integrated(table) else 1
+        return {name: value[::step] for name, value in prepared.items()}
+
+    def breadth(self, prepared: Params, table: Table) -> int:
+        """Allow for the nodes, and for the curves' columns."""
+        nodes = math.prod(_HERMITE.get(part, _MOST_NODES // 4) for part in self._integrated(table))
+        gate = _GATE_POINTS if "gate" in self._with_new_levels(table) else 1
+        columns = sum(curve.width for d in self.spec.designs.values() for curve in d.curves)
+        return super().breadth(prepared, table) * max(nodes, gate) + 3 * columns
+
+    def predictive(self, prepared: Params, table: Table | None) -> Predictive:
+        """Return the distribution in these rows, with the variance of any new level's effects."""
+        population = super().predictive(prepared, table)
+        if table is None or not (parts := self._with_new_levels(table)):
+            return population
+        sds: dict[str, Array] = {p: self._new_sds(p, prepared, table) for p in parts}  # type: ignore[misc]
+        if "gate" in sds:
+            population.log_weights = _mean_weights(population.log_weights, sds["gate"])
+        rules = {p: _rule(p, sds[p], population.values) for p in self._integrated(table)}
+        nodes = np.array([*product(*(rule[0] for rule in rules.values()))]).T
+        log_weights = np.log([*product(*(rule[1] for rule in rules.values()))]).sum(axis=1)
+        values = {name: value[:, :, None] for name, value in population.values.items()}
+        for part, own in zip(rules, nodes, strict=True):
+            values[part] = values[part] + sds[part][:, :, None] * own[:, None]
+        if "location" in sds.keys() - rules.keys():
+            with np.errstate(divide="ignore"):
+                added = 2 * np.log(sds["location"][:, :, None])
+            values["scale"] = np.logaddexp(values["scale"], added)
+        draws, components, rows = population.shape
+
+        def flat(value: Array) -> Array:
+            shape = draws, components, len(log_weights), rows
+            return np.broadcast_to(value, shape).reshape(draws, -1, rows)
+
+        shares = np.broadcast_to(population.log_weights, population.shape)[:, :, None]
+        values = {name: flat(value) for name, value in values.items()}
+        found = Marginal(self.family, values, flat(shares + log_weights[:, None]))
+        found.population = population
+        return found
+
+
+def _rule(part: str, sds: Array, values: dict[str, Array]) -> tuple[Array, Array]:
+    """Return nodes and weights for a standard normal variable."""
+    if part in _HERMITE:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE[part])
+        return nodes, weights / weights.sum()
+    # Skewness steepens one side of the density. The nodes are doubled in steps, so that a row's
+    # answer hardly depends on the rows beside it.
+    steepness = np.hypot(1, values.get("skew", 0)) * np.exp(-values["scale"] / 2)
+    wanted = 4 * _REACH * np.median(sds * steepness, axis=0).max()
+    count = next((n for n in (31, 61, 121) if n > wanted), _MOST_NODES)
+    nodes = np.linspace(-_REACH, _REACH, count)
+    return nodes, scipy.special.softmax(-(nodes**2) / 2)
+
+
+def _mean_weights(log_weights: Array, sds: Array) -> Array:
+    """Average the mixing weights over independent normal effects in the gates."""
+    points = scipy.stats.qmc.Sobol(sds.shape[1], scramble=False).random(_GATE_POINTS)
+    z = scipy.special.ndtri(points + 0.5 / _GATE_POINTS)[:, None, :, None]
+    return np.log(scipy.special.softmax(log_weights + sds * z, axis=2).mean(axis=0))

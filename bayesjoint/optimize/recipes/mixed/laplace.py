@@ -1,0 +1,160 @@
+"""Laplace REML: alternate between the coefficients' mode and the variances.
+
+The location's coefficients and those of any part with random terms are integrated out, under the
+expected information. The scale then allows for each row's leverage h, by the tangent
+-½ Σ h_i log σ²_i of ½ log|A|. For a normal response with no random term in its scale, that is REML
+itself.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesjoint.arrays import Array
+from bayesjoint.objectives.base import Point
+from bayesjoint.objectives.mixed.objective import MixedObjective
+from bayesjoint.optimize.recipes.mixed.mode import Problem, mode
+from bayesjoint.optimize.recipes.mixed.variances import Marginal, Working
+from bayesjoint.optimize.shrinkage import STRENGTHS, Shrinkage
+from bayesjoint.optimize.solvers.newton import Solution
+
+#: Tolerances on the gain in log-likelihood that a round still brings.
+ROUGH, FINE = 2e-2, 2e-5
+_MOST_ROUNDS, _UNDAMPED = 80, 12
+_NEARLY = 0.05  # a gain that counts as settled, once the rounds are spent
+_STEP = 1e-4  # in a predictor's standard errors, for the third derivatives
+
+
+@dataclass(frozen=True)
+class Settled:
+    """A problem with its solution, and the marginal likelihood there, if it has one."""
+
+    problem: Problem
+    solution: Solution
+    marginal: Marginal | None
+
+    @property
+    def theta(self) -> Array:
+        """The solution's."""
+        return self.solution.point.theta
+
+    @property
+    def score(self) -> float:
+        """Minus the log of the marginal likelihood, by which local maxima are ranked."""
+        if self.marginal is None or not self.solution.converged:
+            return np.inf
+        return self.solution.cost - self.problem.linear @ self.theta + self.marginal.value
+
+
+def _working(problem: Problem, point: Point, observed: bool) -> Working:
+    objective, layout = problem.objective, problem.objective.rows.layout
+    blocks = [term.block for term in objective.layout.live(point.theta)]
+    integrated = layout.part("location") | np.isin(layout.owner, blocks) | observed
+    integrated &= problem.shrinkage.active(point.theta[: layout.size])
+    weights = objective.observed(point) if observed else objective.expected(point)
+    return Working(problem, point, weights, integrated)
+
+
+def _allowance(marginal: Marginal) -> Array:
+    """Return the tangent's coefficients in θ."""
+    objective, weights = marginal.working.problem.objective, marginal.working.weights
+    names = np.array([block.name for block in objective.rows.layout.blocks])
+    by_row = np.zeros((len(names), 1, len(objective.w)))
+    for k, scale in zip(*(np.flatnonzero(names == n) for n in ("location", "scale")), strict=True):
+        leverage = weights[k, k] * marginal.system.row_covariances(k, k)
+        # A row of less than unit weight cannot give up a whole degree of freedom.
+        by_row[scale, 0] = -np.clip(leverage, 0, 1) * np.minimum(objective.w, 1) / 2
+    return objective.pulled_back(by_row)[0]
+
+
+def _log_det_slope(marginal: Marginal) -> Array:
+    """Return the gradient in θ of ½ log|A|, by differences of the rows' observed curvatures."""
+    objective, point = marginal.working.problem.objective, marginal.working.point
+    (arguments, out), model, count = point.saved, objective.rows.model, len(objective.columns)
+    covariances, by_row = np.empty((count, count, len(objective.w))), []
+    for k, m in zip(*np.triu_indices(count), strict=True):
+        covariances[k, m] = covariances[m, k] = marginal.system.row_covariances(k, m)
+    for k in range(count):
+        moved, step = arguments.copy(), _STEP * np.sqrt(covariances[k, k]) + 1e-300
+        moved[1 + k] += step
+        change = (out - model.derivatives(moved))[model.curvature] / step
+        by_row.append((change * covariances).sum(axis=(0, 1)) * objective.w / 2)
+    return objective.pulled_back(np.array(by_row)[:, None])[0]
+
+
+def settle(problem: Problem, theta: Array, tolerance: float, observed: bool = False) -> Settled:
+    """Alternate from this θ until a round gains less than `tolerance`.
+
+    With `observed`, the criterion is that of Wood, Pya and Säfken (2016): all the coefficients are
+    integrated out at their joint mode, under the observed information.
+    """
+    objective, gain, marginal = problem.objective, np.inf, None
+    for done in range(_MOST_ROUNDS):
+        within = min(max(gain / 10, tolerance), 0.5)
+        solution, moved = mode(problem, objective.evaluate(theta), within)
+        if not solution.converged:
+            break
+        working = _working(problem, solution.point, observed)
+        try:
+            marginal = working.at(solution.point.theta)
+        except np.linalg.LinAlgError:
+            return Settled(problem, replace(solution, status="diverged"), None)
+        if observed:
+            working.log_det_slope = _log_det_slope(marginal)
+        better = working.minimize(marginal, tolerance / 4, *[2] * observed)
+        gain = marginal.value - better.value + (moved if done else np.inf)
+        if gain < tolerance and not better.grew(marginal):
+            break
+        if done == _MOST_ROUNDS - 1:
+            solution = replace(solution, status="converged" if gain < _NEARLY else "stalled")
+            break
+        share = 1.0 if done < _UNDAMPED else 0.5
+        theta = marginal.theta + share * (better.theta - marginal.theta)
+        if not observed:
+            # The inverse at the new roots is not yet known where it is costly.
+            linear = _allowance(marginal if working.costly else better)
+            problem = replace(problem, linear=problem.linear + share * (linear - problem.linear))
+    return Settled(problem, solution, marginal)
+
+
+def finite(
+    objective: MixedObjective,
+    shrinkage: Shrinkage,
+    theta: Array,
+    tolerance: float,
+    linear: Array | None = None,
+) -> Settled:
+    """`settle`, and again under the weak penalty while the solution is improper."""
+    linear = np.zeros(objective.size) if linear is None else linear
+    for strength in (s for s in (0, *STRENGTHS) if s >= shrinkage.weak):
+        bounded = replace(shrinkage.with_weak_penalty(objective.rows, strength), weak=strength)
+        start = theta.copy()
+        for term in objective.layout.terms if strength else ():
+            if term.part.name != "location":
+                start[term.roots] /= max(np.abs(theta[term.roots]).max() * strength**0.5, 1)
+        found = settle(Problem(objective, bounded, linear), start, tolerance)
+        if found.solution.converged:
+            break
+    return found
+
+
+def without_weak_curves(found: Settled, price: float, kept: set[str]) -> Array:
+    """Return θ without the curves that add less than `price` to twice the log marginal likelihood.
+
+    The weakest goes first, and the others' variances follow on the quadratic.
+    """
+    now = found.marginal
+    assert now is not None
+    while True:
+        gains = {
+            term: 2 * now.evidence(term)
+            for term in now.precision.blocks
+            if term.is_curve and f"{term.part.name}.{term.term.smooth.name}" not in kept
+        }
+        if not gains or (least := min(gains.values())) >= price:
+            return now.theta
+        theta = now.theta.copy()
+        for term, gain in gains.items():
+            if gain <= max(least, price / 10):
+                theta[term.roots] = 0.0
+        now = now.working.minimize(now.working.at(theta), ROUGH)

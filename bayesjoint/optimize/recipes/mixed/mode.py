@@ -1,0 +1,177 @@
+"""A mixed model's coefficients, given the variances of its random terms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesjoint.arrays import Array, Params
+from bayesjoint.compile.linalg import is_definite, make_definite
+from bayesjoint.errors import ExactFitError
+from bayesjoint.objectives.base import Point
+from bayesjoint.objectives.mixed.elimination import Curvature, Elimination, Precision
+from bayesjoint.objectives.mixed.objective import MixedObjective
+from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
+from bayesjoint.optimize.solvers.newton import ROUNDING, TIGHT, Newton, Solution, Status
+
+_MOST_STEPS = 200
+_BLENDS = (0.0, 0.1, 0.4, 1.0)  # shares of the expected information, to make a curvature definite
+_EXACT = 1e-7  # a σ below this share of the response's sd is lost in the curvature's rounding
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise n·(loss + shrinkage) + θ'Sθ/2 + linear'θ, where S is that of the roots in θ.
+
+    The `shrinkage` covers the fixed entries, and `linear` is the allowance for leverage.
+    """
+
+    objective: MixedObjective
+    shrinkage: Shrinkage
+    linear: Array
+
+    def cost(self, point: Point, precision: Precision) -> float:
+        """Return that sum."""
+        theta, objective = point.theta, self.objective
+        penalised = point.loss + self.shrinkage.value(theta[: objective.rows.size])
+        return float(objective.n * penalised + (precision @ theta / 2 + self.linear) @ theta)
+
+    @property
+    def allowed(self) -> Array:
+        """Marks the fixed entries that are not held at zero."""
+        return self.shrinkage.each(self.shrinkage.tau < NEVER)
+
+    def factorised(
+        self, point: Point, precision: Precision, fixed: Array, integrated: Array
+    ) -> tuple[Curvature, Elimination]:
+        """Return the observed curvature, or the nearest blend in which `integrated` is definite."""
+        objective, allowed = self.objective, precision.covered.copy()
+        allowed[: len(fixed)], observed = fixed, objective.observed(point)
+        for share in _BLENDS:
+            weights = (
+                observed + share * (objective.expected(point) - observed) if share else observed
+            )
+            curvature = objective.curvature(weights, allowed)
+            try:
+                ridge = objective.n * self.shrinkage.ridge
+                return curvature, Elimination(curvature, precision, integrated, ridge)
+            except np.linalg.LinAlgError:
+                if share == _BLENDS[-1]:
+                    raise
+        raise AssertionError
+
+
+class Profile:
+    """A quadratic loss in the fixed entries, with the random ones at their best for each value.
+
+    It stands in for the model without random terms, and so the usual solver, ridge and path serve.
+    """
+
+    def __init__(self, problem: Problem, point: Point, precision: Precision) -> None:
+        objective, allowed = problem.objective, problem.allowed
+        self.problem, self._rows, self._point = problem, objective.rows, point
+        self._index = index = np.flatnonzero(allowed)
+        curvature, random = problem.factorised(point, precision, allowed, allowed & False)
+        against = curvature.against(index)
+        slope = objective.n * point.gradient + precision @ point.theta + problem.linear
+        self._step, self._response = -random.solve(slope), -random.solve(against)
+        #: How far the cost falls when only the random entries move.
+        self.gain = float(-slope @ self._step / 2)
+        self._loss = point.loss + (precision @ point.theta @ point.theta / 2 - self.gain) / self.n
+        self._gradient = (slope[index] + self._step @ against) / self.n
+        hessian = (against[index] + against.T @ self._response) / self.n
+        ridge = np.diag(problem.shrinkage.ridge[index])
+        if not is_definite(hessian + ridge):
+            hessian = make_definite(hessian + ridge, point.score_sd[index]) - ridge
+        self._hessian = hessian
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._rows, name)
+
+    def evaluate(self, theta: Array) -> Point:
+        """Return the quadratic and its gradient."""
+        change, gradient = (theta - self._point.theta[: len(theta)])[self._index], 0 * theta
+        gradient[self._index] = own = self._gradient + self._hessian @ change
+        loss = self._loss + (own + self._gradient) @ change / 2
+        return Point(theta, loss, gradient, self._point.score_sd[: len(theta)], None)
+
+    def hessian(self, point: Point, index: Array) -> Array:
+        """Return its second derivatives in these entries."""
+        at = self._index.searchsorted(index)
+        return self._hessian[np.ix_(at, at)]
+
+    def clearance(self, theta: Array) -> Array:
+        """Leave the floors to the true model."""
+        return np.full(1, np.inf)
+
+    def whole(self, theta: Array) -> Array:
+        """Add the random entries to fixed ones, along the last axis."""
+        change = (theta - self._point.theta[: self.size])[..., self._index]
+        found = self._point.theta + self._step + change @ self._response.T
+        found[..., : self.size] = theta
+        return found
+
+    def params(self, theta: Array) -> Params:
+        """Return the parameters of the whole model."""
+        return self.problem.objective.params(self.whole(theta))
+
+    def held_out(self, params: Params, table: Any) -> Array:
+        """Leave it to the whole model."""
+        return self.problem.objective.held_out(params, table)
+
+    def refit_on(self, rows: Array) -> MixedObjective:
+        """Return the whole model on these rows, to be fitted afresh."""
+        return self.problem.objective.refit_on(rows)
+
+
+def mode(problem: Problem, point: Point, tolerance: float) -> tuple[Solution, float]:
+    """Take Newton steps until one promises less than `tolerance`. Return the whole gain too."""
+    objective, shrinkage = problem.objective, problem.shrinkage
+    precision, size = Precision(objective.layout, point.theta), objective.rows.size
+    first = cost = problem.cost(point, precision)
+    status: Status = "stalled"
+    for _ in range(_MOST_STEPS):
+        try:
+            profile: Any = Profile(problem, point, precision)
+        except np.linalg.LinAlgError:
+            status = "diverged"
+            break
+        start = profile.evaluate(point.theta[:size])
+        best = Newton(profile).minimize(shrinkage, start, TIGHT)
+        if best.status == "diverged" and best.point is start:
+            status = "diverged"
+            break
+        promised = profile.gain + objective.n * (
+            start.loss + shrinkage.value(start.theta) - best.cost
+        )
+        step = profile.whole(best.point.theta) - point.theta
+        length = min(1.0, (2 + np.abs(point.theta).max()) / (np.abs(step).max() + 1e-300))
+        slack, moved = 100 * ROUNDING * (objective.n + abs(cost)), False
+        for _ in range(30):
+            trial = objective.evaluate(point.theta + length * step)
+            if moved := -np.inf < (value := problem.cost(trial, precision)) < cost + slack:
+                point, cost = trial, value
+                break
+            length /= 2
+        _check_not_exact(objective, point)
+        if promised < max(tolerance, slack) or not moved:
+            status = "converged" if promised < max(tolerance, 1e-4) else "stalled"
+            break
+    if shrinkage.collapsed(objective, point.theta):
+        status = "collapsed"
+    return Solution(point, cost, status), first - cost
+
+
+def _check_not_exact(objective: MixedObjective, point: Point) -> None:
+    layout = objective.rows.layout
+    sds = np.exp(point.saved[0][1 + layout.index("scale")] / 2)
+    if (
+        objective.spec.components == 1
+        and np.median(sds) < _EXACT * layout.block("location").stretch
+    ):
+        raise ExactFitError(
+            "The scale has no estimate: it runs to zero, because the location, with its smooths and "
+            "random effects, fits the response exactly." + objective.about_ties
+        )

@@ -1,0 +1,119 @@
+"""A mixed model's first solution, from the maxima of the model without its random terms."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesjoint.arrays import Array
+from bayesjoint.objectives.mixed.objective import MixedObjective
+from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.recipes import starts
+from bayesjoint.optimize.recipes.mixed import labels
+from bayesjoint.optimize.recipes.mixed.laplace import ROUGH, Settled, finite
+from bayesjoint.optimize.recipes.mixture import starts as mixture_starts
+from bayesjoint.optimize.ridge import Ridge
+from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
+from bayesjoint.optimize.size import is_wide
+
+#: The sds to start from: supple in the location, and stiff in parts that could take its place.
+_LOCATION_SD, _OTHER_SD = 1.0, 0.3
+_FOLLOWED = 2  # of the maxima that each search finds
+
+
+def _with_roots(objective: MixedObjective, fixed: Array) -> Array:
+    theta = np.append(fixed, np.zeros(objective.size - len(fixed)))
+    for term in objective.layout.terms:
+        sd = _LOCATION_SD if term.part.name == "location" else _OTHER_SD
+        theta[term.roots] = sd * term.term.regulariser.is_sd
+    return theta
+
+
+def _groups(objective: MixedObjective, options: Options) -> Shrinkage:
+    found = Shrinkage.over(objective.rows, options.penalty, options.keep)
+    return replace(found, floors=options.ridged or objective.spec.components > 1)
+
+
+def _symmetric(objective: MixedObjective, options: Options) -> Settled:
+    """Fit one component without skewness, and if it is wide, without its penalised terms."""
+    rows, groups = objective.rows, _groups(objective, options)
+    allowed = groups.each(groups.tau == 0 if is_wide(rows) else groups.tau < NEVER)
+    allowed &= ~rows.layout.part("skew")
+    starts.check_location(rows, allowed)
+    shrinkage = replace(Ridge(rows, groups, options).start(groups, allowed), linear=groups.linear)
+    theta = _with_roots(objective, starts.least_squares(rows, rows.w, allowed))
+    for term in objective.layout.terms:
+        theta[term.roots] *= term.part.name != "skew" or not term.is_curve
+        if term.part.name == "skew":  # an effect of a group is never quite out of the model
+            theta[term.roots] /= 100
+    return finite(objective, shrinkage.only(allowed), theta, ROUGH)
+
+
+def _shifted(objective: MixedObjective, single: Settled) -> Any:
+    """Return the model without random terms, but with those of the `single` fit as offsets."""
+    one, random, rows = single.problem.objective, single.theta.copy(), copy.copy(objective.rows)
+    random[: one.rows.size] = 0.0
+    rows.offsets = rows.offsets | {
+        block.name: rows.offsets[block.name] + own.predictor(random)
+        for block, own in zip(one.rows.layout.blocks, one.columns, strict=True)
+        if block.name in ("location", "scale")
+    }
+    return rows
+
+
+def _inherit(objective: MixedObjective, theta: Array, single: Settled) -> None:
+    """Give every component the random terms of the `single` fit's location and scale."""
+    own = {(t.part.name, t.term.name): t for t in single.problem.objective.layout.terms}
+    for term in objective.layout.terms:
+        if term.part.name in ("location", "scale"):
+            other = own[term.part.name, term.term.name]
+            theta[term.at], theta[term.roots] = single.theta[other.at], single.theta[other.roots]
+
+
+def solutions(objective: MixedObjective, options: Options) -> tuple[list[Settled], list[str]]:
+    """Return rough local maxima under any ridge, best first, and the doubts of the search."""
+    spec, rows, one = objective.spec, objective.rows, objective
+    if mixture := spec.components > 1:
+        designs = {name: design for name, design in spec.designs.items() if name != "gate"}
+        single = replace(spec, components=1, designs=designs)
+        one = MixedObjective(single, objective.table, objective.w, objective.coordinates)
+    first = _symmetric(one, options)
+    if not (mixture or is_wide(rows) or "skew" in spec.designs):
+        return [first], []
+    maxima = mixture_starts.maxima if mixture else starts.maxima
+    found = []
+    # A mixture's components may share the one fit's curves, or be nothing like them.
+    for base in [_shifted(objective, first), *[rows] * mixture]:
+        search = partial(maxima, base, options=options)
+        own = starts.ridge_maxima(base, _groups(objective, options), search, options)
+        for solution in own.found[:_FOLLOWED]:
+            theta = _with_roots(objective, solution.point.theta)
+            if base is not rows:
+                _inherit(objective, theta, first)
+            shrinkage = replace(own.shrinkage, linear=0 * own.shrinkage.linear)
+            shrinkage = shrinkage.only(own.allowed | (solution.point.theta != 0))
+            found.append((finite(objective, shrinkage, theta, ROUGH), own.notes))
+    found.sort(key=lambda pair: (pair[0].problem.shrinkage.weak, pair[0].score))
+    best = [settled for settled, _ in found]
+    return [_heaviest_first(best[0]) if mixture else best[0], *best[1:]], found[0][1]
+
+
+def _heaviest_first(found: Settled) -> Settled:
+    objective, shrinkage = found.problem.objective, found.problem.shrinkage
+    order = labels.heaviest_first(objective, found.theta)
+    if (np.diff(order) > 0).all():
+        return found
+    theta = labels.permuted(objective, found.theta[None], order)[0]
+    allowed = found.problem.allowed | (theta[: objective.rows.size] != 0)
+    return finite(objective, shrinkage.only(allowed), theta, ROUGH)
+
+
+def revived(objective: MixedObjective, theta: Array) -> Array:
+    """Give a start to the sds at zero, but for those of curves that are out of the model."""
+    theta, usual = theta.copy(), _with_roots(objective, theta[: objective.rows.size])
+    for term in objective.layout.terms:
+        if theta[term.roots].any() or not term.is_curve:
+            theta[term.roots] += (theta[term.roots] == 0) * usual[term.roots] / 10
+    return theta

@@ -1,0 +1,187 @@
+"""The roots φ of the random terms' variances, with a quadratic in place of the loss.
+
+With A = H + S, minus the log of Laplace's marginal likelihood is, at the coefficients' mode,
+cost + ½ log|A| - ½ log|S|. Its steps use the average information (Gilmour, Thompson and Cullis,
+1995).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from bayesjoint.arrays import Array
+from bayesjoint.objectives.base import Point
+from bayesjoint.objectives.mixed.elimination import Elimination, Precision
+from bayesjoint.objectives.mixed.layout import Placed
+from bayesjoint.optimize.recipes.mixed.mode import Problem
+
+#: A root's floor, in standard errors of one level's effect. Below it a variance counts as zero.
+_FLOOR, _FLOOR_OF_LARGEST = 1e-2, 1e-3
+_MOST_SD = 10.0  # outside the location, where it would be e⁵ times σ; the weak penalty makes it 1
+_STRIDE = 5.0  # the most that one step multiplies or divides an sd by
+_COSTLY_CORE, _MOST_STEPS = 400, 6  # beyond that size a step costs as much as a new quadratic
+
+
+class Working:
+    """The quadratic at a mode.
+
+    Parameters
+    ----------
+    weights : ndarray
+        The rows' curvatures.
+    fixed : ndarray
+        Marks the fixed entries that are integrated out. The others are held.
+    """
+
+    def __init__(self, problem: Problem, point: Point, weights: Array, fixed: Array) -> None:
+        objective = problem.objective
+        self.problem, self.point, self.weights, self.fixed = problem, point, weights, fixed
+        self.layout, self.precision = objective.layout, Precision(objective.layout, point.theta)
+        allowed = self.precision.covered.copy()
+        allowed[: len(fixed)] = fixed
+        self.curvature = objective.curvature(weights, allowed)
+        self.costly = len(self.curvature.core) > _COSTLY_CORE
+        #: The gradient in θ of ½ log|A|, where its change with the mode is allowed for.
+        self.log_det_slope = np.zeros(objective.size)
+        self.floors, self.caps = np.zeros(objective.size), np.full(objective.size, np.inf)
+        self.is_sd, weak = np.zeros(objective.size, bool), problem.shrinkage.weak
+        for term in self.layout.terms:
+            at, levels = term.roots, 1 if term.is_curve else len(term.at)
+            self.is_sd[at] = term.term.regulariser.is_sd
+            self.floors[at] = _FLOOR / np.sqrt(objective.n / levels) / point.score_sd[at]
+            if not self.is_sd[at].all():
+                largest = np.abs(point.theta[at]).max()
+                self.floors[at] = np.maximum(self.floors[at], _FLOOR_OF_LARGEST * largest)
+            if term.part.name != "location":
+                self.caps[at] = weak**-0.5 if weak else _MOST_SD
+
+    def at(self, theta: Array) -> "Marginal":
+        """Evaluate at the roots in this θ. It raises `numpy.linalg.LinAlgError` as A does."""
+        start, precision = self.point.theta, Precision(self.layout, theta)
+        ridge = self.problem.objective.n * self.problem.shrinkage.ridge
+        system = Elimination(self.curvature, precision, self.fixed, ridge)
+        # A term that has just been dropped pulls on the others, as its coefficients go to zero.
+        gone = np.flatnonzero(self.precision.covered & ~precision.covered)
+        pull = precision @ start - self.precision @ start
+        step = -system.solve(pull - self.curvature.against(gone) @ start[gone])
+        step[gone] = -start[gone]
+        value = (
+            pull @ (start + step) + system.log_det - sum(map(precision.log_det, precision.blocks))
+        )
+        found = np.where(self.layout.part("roots"), theta, start + step)
+        return Marginal(self, found, value / 2 + self.log_det_slope @ step, precision, system)
+
+    def minimize(self, now: "Marginal", tolerance: float, most: int = _MOST_STEPS) -> "Marginal":
+        """Step until the gain is under `tolerance`, or a new quadratic is due."""
+        for _ in range(1 if self.costly else most):
+            before, now = now, self._step(now)
+            if before.value - now.value < tolerance and not now.grew(before):
+                break
+        return now
+
+    def _step(self, now: "Marginal") -> "Marginal":
+        (gradient, information), index = now.derivatives, now.index
+        roots, floors, caps = now.theta[index], self.floors[index], self.caps[index]
+        is_sd, outwards = self.is_sd[index], gradient * roots < 0
+        held = np.where(outwards, np.abs(roots) >= caps, is_sd & (np.abs(roots) <= 1.5 * floors))
+        free, reach = np.flatnonzero(~held), np.abs(roots)
+        for term in now.precision.blocks:
+            own = index.searchsorted(np.arange(term.roots.start, term.roots.stop))
+            reach[own] = np.where(is_sd[own], reach[own], reach[own].max())
+        unit = np.sqrt(np.maximum(information.diagonal(), 1e-9 / reach**2))[free]
+        scaled = information[np.ix_(free, free)] / unit / unit[:, None]
+        joint, alone = np.zeros((2, len(index)))
+        alone[free] = -gradient[free] / unit**2
+        joint[free] = linalg.solve(scaled + 1e-4 * np.eye(len(free)), alone[free] * unit) / unit
+        tries = [(joint, 1), (joint, 1 / 2), (alone, 1), (alone, 1 / 4), (alone, 1 / 16)]
+        for step, length in tries if len(free) else ():
+            new = roots + length * np.clip(step, -_STRIDE * reach, (_STRIDE - 1) * reach)
+            size = np.where(
+                is_sd, np.maximum(np.abs(new), np.maximum(reach / _STRIDE, floors)), np.abs(new)
+            )
+            # An sd that is sent past zero is on its way there.
+            size = np.where(is_sd & (new * roots < 0), np.maximum(reach / _STRIDE, floors), size)
+            theta = now.theta.copy()
+            theta[index] = np.minimum(size, caps) * np.where(is_sd, 1, np.sign(new))
+            self._turn_columns(theta, index[is_sd & (new * roots < 0)])
+            try:
+                if (trial := self.at(theta)).value < now.value:
+                    return trial
+            except np.linalg.LinAlgError:
+                continue
+            if abs(trial.value - now.value) < 1e-9:
+                break
+        return now
+
+    def _turn_columns(self, theta: Array, crossed: Array) -> None:
+        """Change the sign of the columns of Λ whose diagonal crossed zero, which leaves ΛΛ' as is."""
+        for term in self.layout.terms:
+            if not self.is_sd[term.roots].all():
+                columns, own = term.term.regulariser.places[1], np.arange(len(theta))[term.roots]
+                turned = np.isin(columns, columns[np.isin(own, crossed)]) & ~self.is_sd[own]
+                theta[own[turned]] *= -1
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """The quadratic's mode at some roots, and minus the log of its marginal likelihood."""
+
+    working: Working
+    theta: Array
+    value: float
+    precision: Precision
+    system: Elimination
+
+    @cached_property
+    def index(self) -> Array:
+        """The entries of θ that are roots of the terms in the model."""
+        every = np.arange(len(self.theta))
+        return np.concatenate([every[:0], *(every[term.roots] for term in self.precision.blocks)])
+
+    def grew(self, before: "Marginal") -> bool:
+        """Tell whether an sd is still climbing from zero, where its gains are no guide."""
+        own = self.index[self.working.is_sd[self.index]]
+        return bool((self.theta[own] > 2 * before.theta[own]).any())
+
+    @cached_property
+    def derivatives(self) -> tuple[Array, Array]:
+        """The value's gradient in the roots `index`, and about its second derivatives."""
+        precision, system, count = self.precision, self.system, len(self.index)
+        scores, extra = precision @ self.theta, self.working.log_det_slope
+        extra = precision @ system.solve(extra) if extra.any() else extra
+        gradient, own, first = np.zeros(count), np.zeros((count, count)), 0
+        moved, pulled = np.zeros((2, len(self.theta), count))
+        for term, s in precision.blocks.items():
+            regulariser, roots = term.term.regulariser, self.theta[term.roots]
+            a, at = scores[term.at], slice(first, first := first + len(roots))
+            products = a[..., None] * (a / 2 - extra[term.at])[:, None]
+            slope = (s - s @ system.blocks(term.at) @ s - products - products.swapaxes(1, 2)) / 2
+            changes = regulariser.derivatives(roots)
+            gradient[at] = (changes * slope).sum(axis=(1, 2, 3))
+            own[at, at] = regulariser.curvature(roots, slope)
+            y = changes @ a[..., None]
+            moved[term.at, at], pulled[term.at, at] = (
+                np.moveaxis(x[..., 0], 0, -1) for x in (y, s @ y)
+            )
+        return gradient, own + (moved.T @ pulled - pulled.T @ system.solve(pulled)) / 2
+
+    def edf(self, term: Placed) -> float:
+        """Return a term's effective degrees of freedom."""
+        shrunk = self.precision.blocks[term] * self.system.blocks(term.at)
+        return float(max(term.at.size - shrunk.sum(), 0.0))
+
+    def evidence(self, curve: Placed) -> float:
+        """Return the log of the marginal likelihood's ratio to that without this curve."""
+        covariance, own = self.system.blocks(curve.at.T)[0], self.theta[curve.at[:, 0]]
+        sds = np.sqrt(covariance.diagonal())
+        root = np.linalg.cholesky(covariance / sds / sds[:, None])
+        z = linalg.solve_triangular(root, own / sds, lower=True)
+        return (
+            float(z @ z + self.precision.log_det(curve)) / 2 + np.log(root.diagonal() * sds).sum()
+        )
+
+    def at_floor(self) -> Array:
+        """Mark the sds that are zero, but for the floor that keeps their precision finite."""
+        return self.working.is_sd & (self.theta <= 3 * self.working.floors)

@@ -1,0 +1,104 @@
+"""Group effects: for each level, normal coefficients of a few columns, as in ``(1 + x | g)``."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjoint.arrays import Array
+from bayesjoint.data.expressions import Factor
+from bayesjoint.data.formula import Bar
+from bayesjoint.data.table import Table
+from bayesjoint.terms.regularisers import Cholesky
+
+
+@dataclass(frozen=True)
+class Group:
+    """One bar of a formula.
+
+    Attributes
+    ----------
+    inner : Design
+        The columns to the left of the bar.
+    seen : ndarray
+        Each training level, as a row with its place among the keys of each grouping factor.
+    """
+
+    bar: Bar
+    inner: Any
+    codings: Mapping[Factor, Any]
+    seen: Array
+
+    @property
+    def grouping(self) -> str:
+        """What stands to the right of the bar."""
+        return self.bar.grouping
+
+    @property
+    def name(self) -> str:
+        """What reports call it."""
+        return self.bar.label
+
+    @cached_property
+    def levels(self) -> list[str]:
+        """The names of the training levels."""
+        keys = [self.codings[factor].keys for factor in self.bar.by]
+        return [":".join(map(list.__getitem__, keys, row)) for row in self.seen.tolist()]
+
+    @cached_property
+    def regulariser(self) -> Cholesky:
+        """Its prior."""
+        return Cholesky(len(self.inner.labels), self.bar.correlated)
+
+    @property
+    def width(self) -> int:
+        """The number of effects."""
+        return len(self.seen) * self.regulariser.width
+
+    @property
+    def pairs(self) -> Array:
+        """The pairs of columns that have a correlation, as two rows."""
+        count = self.regulariser.width * self.bar.correlated
+        return np.array([*combinations(range(count), 2)], int).reshape(-1, 2).T
+
+    @cached_property
+    def labels(self) -> dict[str, list[str]]:
+        """The names of its effects, sds and correlations."""
+        names, by = self.inner.labels, self.grouping
+        return {
+            "effect": [f"{name} | {by}[{level}]" for level in self.levels for name in names],
+            "sd": [f"sd({name} | {by})" for name in names],
+            "cor": [f"cor({names[i]}, {names[j]} | {by})" for i, j in self.pairs.T],
+        }
+
+    def codes(self, table: Table) -> Array:
+        """Return each row's place among the training levels, or -1 if it has a new one."""
+        own = _key_codes(self.bar, self.codings, table)
+        if len(own) > 1:
+            known = pd.MultiIndex.from_arrays(list(self.seen.T))
+            return known.get_indexer(pd.MultiIndex.from_arrays(own))
+        return pd.Index(self.seen[:, 0]).get_indexer(own[0])
+
+
+def _key_codes(bar: Bar, codings: Mapping[Factor, Any], table: Table) -> list[Array]:
+    return [codings[factor].codes(table)[0] for factor in bar.by]
+
+
+def seen_levels(bar: Bar, codings: Mapping[Factor, Any], table: Table) -> Array:
+    """Return `Group.seen` for these training rows, and refuse levels that cannot be told apart."""
+    codes = _key_codes(bar, codings, table)
+    seen = np.unique(codes[0])[:, None] if len(codes) == 1 else np.unique(codes, axis=1).T
+    if len(seen) == 1:
+        raise ValueError(
+            f"{bar.label} has no variance to estimate: {bar.grouping!r} has only one level."
+        )
+    if len(seen) == len(table):
+        raise ValueError(
+            f"{bar.label} cannot be told from the errors: {bar.grouping!r} has a level for every "
+            f"one of the {len(table)} rows."
+        )
+    return seen
