@@ -43,13 +43,15 @@ def by_nuts(
     if (
         objective.spec.kind.has("surrogate")
         and prior.among((Horseshoe, Laplace, Normal))
-        and whitening.pays(objective.size, len(objective.w))
+        and whitening.pays(objective)
     ):
         modes = optimize.modes(objective, prior.keep)
         guide = Approximation(objective, prior).guide(modes, rng)
     if guide:
         start, defaults = guide.theta, defaults | whitening.SETTINGS
     built = graph.build(objective, prior, guide=guide)
+    if start is None and objective.spec.random:  # a fit would put some of their sds at zero
+        start = optimize.modes(objective, prior.keep)[0]
     if start is None:
         rough = recipe(objective.spec).rough(objective, prior.keep)
         start = optimize.estimate(objective, rough).theta

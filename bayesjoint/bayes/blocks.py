@@ -9,11 +9,13 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.bayes import random_terms
 from bayesjoint.bayes.priors import PRIORS, Laplace, Prior, Shrunk, SpikeSlab
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.errors import check_choice
 from bayesjoint.families.parameters import PRECISION
 from bayesjoint.objectives.layout import Block
+from bayesjoint.objectives.mixed.layout import Placed
 from bayesjoint.spec import Spec
 
 #: Maps a block's θ to unconstrained values of its variables, by name.
@@ -80,6 +82,10 @@ class ModelPrior(ABC):
         """Tell whether each part's prior is of one of these very classes, and not a subclass."""
         return False
 
+    def optional(self, term: Placed) -> bool:
+        """Tell whether a random term may be out of the model."""
+        return False
+
 
 class ByPart(ModelPrior):
     """A shrinkage prior for each part, and the parameters' own priors for what is not shrunk."""
@@ -98,6 +104,13 @@ class ByPart(ModelPrior):
     def among(self, classes: Collection[type]) -> bool:
         """Look at each part."""
         return all(type(prior) in classes for prior in self.priors.values())
+
+    def optional(self, term: Placed) -> bool:
+        """Let the spike and slab leave out the curves that are not kept."""
+        if not (term.is_curve and isinstance(self.priors[term.part.name], SpikeSlab)):
+            return False
+        name = term.term.smooth.name
+        return {name, f"{term.part.name}.{name}"}.isdisjoint(self.keep)
 
     def shrunk(self, place: Place) -> tuple[Array, Shrunk]:
         """Mark a block's coefficients that its prior covers, and describe them to it."""
@@ -153,6 +166,9 @@ class ByPart(ModelPrior):
                 words[name] = repr(self.priors[name]) + f"; {exempt}: {weak}" * bool(weak)
             else:
                 words[name] = weak
+            if (design := spec.designs.get(name)) and (has := design.random_labels):
+                optional = isinstance(self.priors[name], SpikeSlab)
+                words[name] += random_terms.describe(part, "basis" in has, "cor" in has, optional)
         return words
 
 
@@ -262,6 +278,7 @@ type PriorLike = str | Prior | LassoPrior | Mapping[str, str | Prior]
 def resolve(prior: PriorLike, spec: Spec, keep: tuple[str, ...], default: str) -> ModelPrior:
     """Read the argument ``prior``. The parts that a mapping leaves out get the `default`."""
     if isinstance(prior, LassoPrior):
+        spec.refuse_random("fit.prior")
         if keep:
             raise ValueError("keep has no meaning beside fit.prior. Pass it to fit instead.")
         return prior

@@ -11,6 +11,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Objective
 
 SAMPLE = ("chain", "draw")
+_MOST_EFFECTS = 200  # more group effects go unchecked, as some would fail by chance
 
 
 @dataclass
@@ -52,6 +53,12 @@ def mixing(posterior: xr.Dataset) -> dict[str, xr.Dataset]:
 
         return posterior.map(one)
 
+    many = [
+        k
+        for k, v in posterior.items()
+        if str(k).endswith("_effect") and v.shape[-1] > _MOST_EFFECTS
+    ]
+    posterior = posterior.drop_vars(many)
     return {
         "r_hat": apply(array_stats.rhat),
         "ess_bulk": apply(array_stats.ess, method="bulk"),

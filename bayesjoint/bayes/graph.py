@@ -1,17 +1,21 @@
 """The PyMC model: priors on the blocks of θ, and the likelihood's own graph."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array
+from bayesjoint.bayes import random_terms
 from bayesjoint.bayes.blocks import WALL, Built, ModelPrior, Place
 from bayesjoint.bayes.whitening import Guide, whitened
 from bayesjoint.compile import cache
 from bayesjoint.compile.graphs import doubles
 from bayesjoint.objectives.base import Objective
+from bayesjoint.objectives.mixed.layout import RANDOM
+from bayesjoint.objectives.mixed.objective import MixedObjective
 
 _STRONG = 10  # standard errors from zero, beyond which a coefficient is centred
 _ALL_ERRORS = 300  # up to this size, standard errors allow for the coefficients at zero too
@@ -31,6 +35,10 @@ class Graph:
         if self.whitened:
             return
         objective = self.objective
+        if isinstance(objective, MixedObjective):
+            random = slice(objective.rows.size, objective.layout.coefficients)
+            self.model["random_information"].set_value(objective.information(theta)[random])
+            objective, theta = objective.rows, theta[: random.start]
         index = np.arange(len(theta)) if len(theta) <= _ALL_ERRORS else np.flatnonzero(theta)
         strong = np.zeros(len(theta), bool)
         if 0 < len(index) <= 3 * _ALL_ERRORS:
@@ -68,11 +76,20 @@ def build(
     names = [block.name for block in layout.blocks]
     with pm.Model() as model:
         arrays = objective.graph_data() | {"w": objective.w, "n": np.array(objective.n)}
-        data = {key: pm.Data(f"data_{key}", np.asarray(x, float)) for key, x in arrays.items()}
+        data = {
+            key: pm.Data(f"data_{key}", np.asarray(x, int if key.startswith("entries") else float))
+            for key, x in arrays.items()
+        }
         for k, (block, at) in enumerate(zip(layout.blocks, layout.slices, strict=True)):
             name = block.name + (f"{names[:k].count(block.name)}" * (names.count(block.name) > 1))
             places.append(Place(block, name, at, objective.n, data["n"]))
-        blocks = whitened(prior, places, guide) if guide else list(map(prior.build, places))
+        if guide:
+            blocks = whitened(prior, places, guide, layout)
+        else:
+            blocks = [
+                _random(layout, prior) if p.block.parameter is RANDOM else prior.build(p)
+                for p in places
+            ]
         for (block, name, at, *_), built in zip(places, blocks, strict=True):
             if not block.parameter.scalar and np.isfinite(layout.lower[at]).any():
                 below = layout.lower[at][0] - built.theta[0]
@@ -81,6 +98,11 @@ def build(
         pm.Deterministic("theta", pt.concatenate(thetas))
         objective.observe(data, thetas, indicators)
     return Graph(objective, model, blocks, guide is not None)
+
+
+def _random(layout: Any, prior: ModelPrior) -> Built:
+    theta, start = random_terms.build(layout, prior.optional)
+    return Built(theta, lambda own: start(np.pad(own, (layout.fixed.size, 0))))
 
 
 def draw_prior(graph: Graph, draws: int, rng: np.random.Generator) -> Array:

@@ -1,10 +1,10 @@
 """Where each part lies in θ, and how θ maps to named parameters. It knows nothing of rows."""
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -94,7 +94,12 @@ class Layout:
         The block of each entry.
     lower, upper : ndarray
         Bounds on each entry.
+    terms, roots
+        The random terms, and how many entries at the end are the roots of their variances.
     """
+
+    terms: Sequence[Any] = ()
+    roots = 0
 
     def __init__(self, blocks: list[Block]) -> None:
         sizes = [block.size for block in blocks]
@@ -104,6 +109,11 @@ class Layout:
         bounds = np.array([block.parameter.linked_bounds for block in blocks])
         self.lower, self.upper = bounds[self.owner, 0], bounds[self.owner, 1]
         self._first = {block.name: k for k, block in reversed(list(enumerate(blocks)))}
+
+    @property
+    def coefficients(self) -> int:
+        """The number of entries that the likelihood depends on."""
+        return self.size - self.roots
 
     def index(self, name: str) -> int:
         """Return the place of the first block of this name."""

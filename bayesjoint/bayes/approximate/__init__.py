@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayesjoint.arrays import Array
 from bayesjoint.bayes import diagnostics
-from bayesjoint.bayes.approximate import surrogate, tempering, weights
+from bayesjoint.bayes.approximate import roots, surrogate, tempering, weights
 from bayesjoint.bayes.approximate.hierarchy import BUILT_IN, arrange
 from bayesjoint.bayes.approximate.metropolis import Walkers
 from bayesjoint.bayes.approximate.target import Target
@@ -25,6 +25,7 @@ from bayesjoint.bayes.whitening import Guide
 from bayesjoint.parallel import one_blas_thread
 
 _MOST_SIZE = 2000  # coefficients; the time grows with their square, and a refit's with their cube
+_MOST_RANDOM = 400  # of them in random terms, all of which are factorised for each draw
 _FEWEST = 1000  # draws are made in each chain, however few are kept, so that checks mean the same
 _EFFICIENT = 0.15  # the effective share of weighted draws, below which tempering is cheaper
 _AIMED = 0.45  # the least ESS that is aimed at, as a share of the draws
@@ -91,18 +92,21 @@ class _Sampler:
         After `ample` work, the aim is only to pass R-hat and ESS.
         """
         target, rng = self.walkers.target, self.walkers.rng
-        thetas, longest = states[..., : target.size], most * states.shape[1]
+        random, size = self.walkers.surrogate.prior.random, target.objective.size
+        thetas, longest = states[..., :size], most * states.shape[1]
         while True:
             smooth, k = weights.smoothed(strung(log_weights))
             chosen = np.arange(CHAINS)[:, None], weights.resample(smooth, self.count, rng)
-            found = Draws(target.objective, self.relabel(strung(thetas)[chosen]))
+            found = Draws(
+                target.objective, self.relabel(roots.reported(random, strung(thetas)[chosen]))
+            )
             ess, done = diagnostics.least_ess(found), thetas.shape[1]
             aim = _AIMED * CHAINS * self.count if target.work < ample else 0
             short = max(aim / ess, 1 if diagnostics.mixed(found) else 1.5)
             if short == 1 or done >= longest or ess * longest / done < least_ess or k >= MOST_K:
                 return _Run(found, k, short == 1)
             more = source(min(math.ceil(done * min(1.3 * short - 1, 1.5)), longest - done))
-            thetas = np.concatenate([thetas, more[0][..., : target.size]], axis=1)
+            thetas = np.concatenate([thetas, more[0][..., :size]], axis=1)
             log_weights = np.concatenate([log_weights, more[1]], axis=1)
 
 
@@ -119,6 +123,11 @@ class Approximation:
             raise ValueError(
                 f"approximate takes up to {_MOST_SIZE:,} coefficients, not {objective.size:,}. "
                 "Use fit, which can also choose fewer."
+            )
+        if (random := sum(term.at.size for term in objective.layout.terms)) > _MOST_RANDOM:
+            raise ValueError(
+                f"approximate takes up to {_MOST_RANDOM} coefficients in smooths and random "
+                f"effects, not {random:,}. Use sample, or fit."
             )
         self.target, self.prior = Target(objective), arrange(objective.layout, prior, objective.n)
 
@@ -137,11 +146,13 @@ class Approximation:
         centres, (h, b, *_) = walkers.states[:, -1].astype(int), walkers.surrogate.quadratics
         best = np.bincount(centres).argmax()
         with np.errstate(all="ignore"):
-            floor = self.target(modes[:1])[0, 0] - surrogate.lost(self.target.size)
+            floor = self.target(modes[:1, : self.target.size])[0, 0] - surrogate.lost(
+                self.target.size
+            )
             if not self.target(walkers.states[:, : self.target.size]).min() > floor:
                 return None
         return Guide(
-            h[best], b[best], walkers.states[centres == best, : self.target.size].mean(axis=0)
+            h[best], b[best], walkers.states[centres == best, : modes.shape[1]].mean(axis=0)
         )
 
     def draw(

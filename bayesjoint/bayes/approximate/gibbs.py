@@ -12,11 +12,12 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.approximate import conditional as normal
 from bayesjoint.bayes.approximate import hierarchy as priors
+from bayesjoint.bayes.approximate import roots
 from bayesjoint.bayes.approximate.conditional import Conditional, dot
 from bayesjoint.bayes.approximate.hierarchy import SLAB, Hierarchy
 from bayesjoint.compile.jit import jit, jit_inner
 
-_LOCAL_TRIES, _HYPER_TRIES = 4, 2
+_LOCAL_TRIES, _HYPER_TRIES, _ROOT_TRIES = 4, 2, 3
 #: The move to another centre, in a list of `Hierarchy.moves`.
 JUMP = -1
 
@@ -154,37 +155,62 @@ def _move_hyper(
 
 
 @jit
-def _jump(prior: Hierarchy, q: Quadratics, state: Array, rng: np.random.Generator) -> None:
-    """Carry θ to the same place within another centre's normal distribution.
+def _carry(
+    prior: Hierarchy, q: Quadratics, state: Array, other: Array, least: Array, threshold: float
+) -> None:
+    """Propose the `other` state, with θ at the same place within its normal distribution.
 
-    The prior's scales move too, by the difference between those that are usual at each centre.
+    It is accepted if the log-ratio of the densities of θ passes the `threshold`.
     """
-    now, count, other = int(state[-1]), len(q.c), state.copy()
-    new = (now + 1 + int(rng.random() * (count - 1))) % count
+    now, new = int(state[-1]), int(other[-1])
     (theta, local, hyper), (trial, new_local, new_hyper) = (
         priors.unpack(prior, state),
         priors.unpack(prior, other),
     )
-    ratio = priors.rescale(prior, new_local, new_hyper, q.anchors[new] - q.anchors[now])
     before, after = (
         priors.variances(prior, local, hyper),
         priors.variances(prior, new_local, new_hyper),
     )
-    every = 0 * q.least  # so that both frames have the same members
-    members, old_root, old_u = normal.frame(q.h[now], q.b[now], theta, before, every)
-    moved, root, u = normal.frame(q.h[new], q.b[new], theta, after, every)
+    old_h, old_log_det = roots.with_precision(prior.random, state, q.h[now])
+    h, log_det = roots.with_precision(prior.random, other, q.h[new])
+    members, old_root, old_u = normal.frame(old_h, q.b[now], theta, before, least)
+    moved, root, u = normal.frame(h, q.b[new], theta, after, least)
     if len(moved) != len(members):  # a variance has underflowed
         return
     normal.shift(trial, members, root, old_u - u)
-    ratio += q.c[new] + _height(q.h[new], q.b[new], trial)
-    ratio -= q.c[now] + _height(q.h[now], q.b[now], theta)
+    ratio = q.c[new] + _height(h, q.b[new], trial) + log_det
+    ratio -= q.c[now] + _height(old_h, q.b[now], theta) + old_log_det
     for i, j in enumerate(members):
         ratio += math.log(root[i, i] / old_root[i, i]) + math.log(before[j] / after[j]) / 2
         ratio += (theta[j] ** 2 / before[j] - trial[j] ** 2 / after[j]) / 2
-    if math.log(rng.random()) < ratio:
-        other[-1] = new
+    if ratio > threshold:
         for j in range(len(state)):
             state[j] = other[j]
+
+
+@jit
+def _jump(prior: Hierarchy, q: Quadratics, state: Array, rng: np.random.Generator) -> None:
+    """Move to another centre, and the prior's scales by the difference between the usual ones."""
+    now, count, other = int(state[-1]), len(q.c), state.copy()
+    other[-1] = new = (now + 1 + int(rng.random() * (count - 1))) % count
+    _, local, hyper = priors.unpack(prior, other)
+    ratio = priors.rescale(prior, local, hyper, q.anchors[new] - q.anchors[now])
+    every = 0 * q.least  # so that both frames have the same members
+    _carry(prior, q, state, other, every, math.log(rng.random()) - ratio)
+
+
+@jit
+def _move_roots(
+    prior: Hierarchy, q: Quadratics, state: Array, term: int, rng: np.random.Generator
+) -> None:
+    """Update a random term's roots, with its own coefficients integrated out."""
+    random, own = prior.random, 0 * q.least + np.inf
+    for j in random.entries[random.edges[term] : random.edges[term + 1]]:
+        own[j] = 0.0
+    for _ in range(_ROOT_TRIES):
+        other = state.copy()
+        ratio = roots.propose(random, term, other, rng)
+        _carry(prior, q, state, other, own, math.log(rng.random()) - ratio)
 
 
 @jit
@@ -192,7 +218,8 @@ def frame(prior: Hierarchy, q: Quadratics, state: Array) -> tuple[Array, Array, 
     """Return a state's `conditional.frame`."""
     (theta, local, hyper), centre = priors.unpack(prior, state), int(state[-1])
     variances = priors.variances(prior, local, hyper)
-    return normal.frame(q.h[centre], q.b[centre], theta, variances, q.least)
+    h = roots.with_precision(prior.random, state, q.h[centre])[0]
+    return normal.frame(h, q.b[centre], theta, variances, q.least)
 
 
 @jit
@@ -226,6 +253,10 @@ def run(
             for move in moves:
                 if move == JUMP:
                     _jump(prior, q, state, rng)
+                elif move >= len(prior.kind) + 2 * len(prior.settings):
+                    _move_roots(
+                        prior, q, state, move - len(prior.kind) - 2 * len(prior.settings), rng
+                    )
                 elif move >= len(prior.kind):
                     _move_hyper(prior, q, state, move - len(prior.kind), rng)
                 else:

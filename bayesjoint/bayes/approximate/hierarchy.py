@@ -12,7 +12,7 @@ Laplace        e, exponential          log width          2 e · width²
 horseshoe      λ, half-Cauchy          log τ, log c²      1/(1/(τλ)² + 1/c²)
 =============  ======================  =================  ===========================
 
-A chain's state is one vector: θ, the local variables, the hyperparameters, and its centre.
+A chain's state is one vector: θ with any `roots`, the local variables, the hyperparameters, and its centre.
 """
 
 import math
@@ -21,6 +21,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesjoint.arrays import Array
+from bayesjoint.bayes.approximate import roots
+from bayesjoint.bayes.approximate.roots import RandomTerms
 from bayesjoint.bayes.blocks import ByPart
 from bayesjoint.bayes.priors import Horseshoe, Laplace, Normal, Prior, SpikeSlab
 from bayesjoint.compile.jit import jit, jit_inner
@@ -29,6 +31,7 @@ from bayesjoint.objectives.layout import Layout
 FIXED, SLAB, LAPLACE, HORSESHOE = range(4)
 BUILT_IN = (Horseshoe, Laplace, Normal, SpikeSlab)
 _FLAT = 1e4  # the variance of a scalar, whose own prior counts as part of the likelihood
+_NONE = 1e12  # and that of a random coefficient, whose prior is added to H
 _SLAB_START, _LOCAL_STEP = 0.25, 1.5
 
 
@@ -46,7 +49,8 @@ class Hierarchy(NamedTuple):
     margins : ndarray
         Pairs of groups, as rows, in which the first may be in only if the second is.
     moves : ndarray
-        What there is to update: a group by its number, and after those the hyperparameters.
+        What there is to update: a group by its number, then the hyperparameters, then the
+        random terms.
     """
 
     edges: Array
@@ -56,6 +60,7 @@ class Hierarchy(NamedTuple):
     settings: Array
     margins: Array
     moves: Array
+    random: RandomTerms
 
 
 def _settings(prior: Prior | None, terms: int, n: float) -> tuple[list[float], int]:
@@ -85,23 +90,31 @@ def arrange(layout: Layout, prior: ByPart, n: float) -> Hierarchy:
         first = ~shrunk | (np.diff(block.term_of, prepend=-2) != 0) | (row[0] in (FIXED, LAPLACE))
         if row[0] == SLAB:
             margins.append(len(groups) + np.flatnonzero(shrunk[first])[pairs])
-        free = _FLAT if block.parameter.scalar else (block.parameter.prior_sd or 0) ** 2
+        free = _FLAT if block.parameter.scalar else (block.parameter.prior_sd or _NONE**0.5) ** 2
         variance = own.sd**2 if isinstance(own, Normal) else free
         groups += [
             (at.start + j, int(row[0]), k, variance)
             if shrunk[j]
             else (at.start + j, FIXED, k, free)
-            for j in np.flatnonzero(first)
+            for j in np.flatnonzero(first[: layout.coefficients - at.start])
         ]
     starts, kind, owner, fixed = map(np.array, zip(*groups, strict=True))
+    random = roots.arrange(layout, prior.optional)
+    hypers += (
+        (2 * len(settings) + np.arange(len(random.kind))).repeat(np.diff(random.roots)).tolist()
+    )
     moves = np.append(np.flatnonzero(kind != FIXED), len(kind) + np.array(hypers, int))
-    edges, table = np.append(starts, layout.size), np.array(settings, float)
-    return Hierarchy(edges, kind, owner, fixed.astype(float), table, np.vstack(margins), moves)
+    edges, table = np.append(starts, layout.coefficients), np.array(settings, float)
+    return Hierarchy(
+        edges, kind, owner, fixed.astype(float), table, np.vstack(margins), moves, random
+    )
 
 
 def initial_state(prior: Hierarchy, theta: Array) -> Array:
     """Return a state at about this θ, with every term in that is not zero there."""
-    size = np.sqrt(np.add.reduceat(theta**2, prior.edges[:-1]) / np.diff(prior.edges))
+    size = np.sqrt(
+        np.add.reduceat(theta[: prior.edges[-1]] ** 2, prior.edges[:-1]) / np.diff(prior.edges)
+    )
     kinds, unit = prior.settings[:, 0], prior.settings[:, 3]
     hyper = np.zeros((len(kinds), 2))
     hyper[:, 0] = np.log(np.where(kinds <= SLAB, _SLAB_START, unit))
@@ -119,7 +132,7 @@ def initial_state(prior: Hierarchy, theta: Array) -> Array:
 
 def log_scales(prior: Hierarchy, states: Array) -> Array:
     """Return the logs of the local variables and hyperparameters that are scales, and else 0."""
-    size, groups = prior.edges[-1], len(prior.kind)
+    size, groups = prior.random.roots[-1], len(prior.kind)
     local, hyper = states[:, size : size + groups], states[:, size + groups : -1]
     varies = np.isin(groups + np.arange(hyper.shape[1]), prior.moves)
     varies[1::2] &= prior.settings[:, 0] != SLAB
@@ -128,9 +141,9 @@ def log_scales(prior: Hierarchy, states: Array) -> Array:
 
 @jit
 def unpack(prior: Hierarchy, state: Array) -> tuple[Array, Array, Array]:
-    """Return views of a state's θ, its local variables and its hyperparameters."""
-    size, groups = prior.edges[-1], len(prior.kind)
-    return state[:size], state[size : size + groups], state[size + groups : -1]
+    """Return views of a state's coefficients, its local variables and its hyperparameters."""
+    size, groups = prior.random.roots[-1], len(prior.kind)
+    return state[: prior.edges[-1]], state[size : size + groups], state[size + groups : -1]
 
 
 @jit_inner

@@ -136,7 +136,7 @@ def _settle(target: Target, prior: Hierarchy, mode: Array, rng: np.random.Genera
     If its draws go astray, the one before stands.
     """
     states, size = initial_state(prior, mode)[None], target.size
-    there = target(mode[None], True)
+    there = target((mode := mode[:size])[None], True)
     h, b = expansion(target, mode[None], there[:, 1:])
     last = Centre(h, b, there[0, 0] - (b - h @ mode / 2) @ mode, states.copy(), there[:, 0])
     floor = there[0, 0] - lost(size)

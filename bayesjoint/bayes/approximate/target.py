@@ -20,13 +20,13 @@ class Target:
     """
 
     def __init__(self, objective: RowObjective[Any, Any]) -> None:
-        self.objective, self.size, self.work = objective, objective.size, 0
+        self.objective, self.size, self.work = objective, objective.layout.coefficients, 0
         layout = objective.layout
-        parts = [layout.blocks[k].parameter for k in layout.owner]
+        parts = [layout.blocks[k].parameter for k in layout.owner[: self.size]]
         scalar = np.array([part.scalar for part in parts])
         self._scalars = np.flatnonzero(scalar)
         self._shape, self._rate = np.array([part.prior_gamma for part in parts])[scalar].T
-        self._floored = np.flatnonzero(~scalar & np.isfinite(layout.lower))
+        self._floored = np.flatnonzero(~scalar & np.isfinite(layout.lower[: self.size]))
         self._floors = layout.lower[self._floored]
 
     def __call__(self, thetas: Array, gradient: bool = False) -> Array:

@@ -14,7 +14,7 @@ from bayesjoint.terms.curves import Curve
 from bayesjoint.terms.design import Design
 from bayesjoint.terms.groups import Group
 
-RANDOM, ROOTS = Parameter("random"), Parameter("roots")
+RANDOM = Parameter("random")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +58,8 @@ class MixedLayout(Layout):
 
     Attributes
     ----------
-    dense, coefficients : int
-        Where the group effects begin and end.
+    dense : int
+        Where the group effects begin.
     eliminated : ndarray
         Those last effects, as (levels, effects of one level).
     """
@@ -74,14 +74,18 @@ class MixedLayout(Layout):
                 found += [(k, curve, np.eye(1)) for curve in design.curves if curve.width]
                 found += [(k, *own) for own in zip(design.groups, codings[block.name], strict=True)]
         places = self._place([term for _, term, _ in found])
-        names, end = [block.name for block in fixed.blocks], self.coefficients
+        names, end = (
+            [block.name for block in fixed.blocks],
+            self.dense + sum(t.width for _, t, _ in found if isinstance(t, Group)),
+        )
+        first_root = end
         for (k, term, coding), at in zip(found, places, strict=True):
             block, roots = fixed.blocks[k], slice(end, end := end + len(term.regulariser.is_sd))
             component = names[:k].count(block.name) + (block.name == "gate")
             own = block.parameter, component, at, roots, block.stretch * coding
             self.terms.append(Placed(term, k, *own))
-        sizes = {RANDOM: self.coefficients - fixed.size, ROOTS: end - self.coefficients}
-        super().__init__([*fixed.blocks, *(Block.plain(p, np.ones(n)) for p, n in sizes.items())])
+        super().__init__([*fixed.blocks, Block.plain(RANDOM, np.ones(end - fixed.size))])
+        self.roots = end - first_root
         self.lower[: fixed.size], self.upper[: fixed.size] = fixed.lower, fixed.upper
 
     def _place(self, terms: list[Curve | Group]) -> list[Array]:
@@ -97,7 +101,6 @@ class MixedLayout(Layout):
             widths = [term.regulariser.width for term in own.values()]
             self.eliminated = np.arange(end, end := end + size).reshape(-1, sum(widths))
             places |= zip(own, np.hsplit(self.eliminated, np.cumsum(widths)[:-1]), strict=True)
-        self.coefficients = end
         return [places[k] for k in range(len(terms))]
 
     def live(self, theta: Array) -> list[Placed]:

@@ -153,21 +153,29 @@ class MixedObjective(Objective):
         mean = (vectors * np.maximum(np.abs(values), _LEAST_INFORMATION * values[-1])) @ vectors.T
         return mean[..., None] * (units * roots) * (units * roots)[:, None]
 
+    def information(self, theta: Array) -> Array:
+        """Return the diagonal of the expected information."""
+        weights, found = self.expected(self.evaluate(theta)), np.zeros(self.size)
+        for k, own in enumerate(self.columns):
+            found[own.index] = own.x**2 @ weights[k, k]
+            found[own.effects] += weights[k, k] @ own.z.power(2)
+        return found
+
     def curvature(self, weights: Array, allowed: Array) -> Curvature:
         """Sum the rows' curvatures, for the group effects and the other `allowed` entries."""
         return Curvature(self.columns, self.layout, weights, allowed)
 
     def _whole(self, weights: Array) -> Array:
-        found, size = np.zeros((self.size, self.size)), self.layout.coefficients
-        found[:size, :size] = self.curvature(weights, np.ones(self.size, bool)).whole()
-        return found / self.n
+        return self.curvature(weights, np.ones(self.size, bool)).whole() / self.n
 
     def hessian(self, point: Point, index: Array) -> Array:
         """Return the loss's second derivatives in these entries of θ, as a dense matrix."""
-        return self._whole(self.observed(point))[np.ix_(index, index)]
+        return np.pad(self._whole(self.observed(point)), (0, self.layout.roots))[
+            np.ix_(index, index)
+        ]
 
     def mean_hessian(self, thetas: Array) -> Array:
-        """Return the mean of `hessian` over these θ."""
+        """Return the mean of `hessian` over these θ, which need no roots, in the coefficients."""
         return self._whole(sum(self.observed(self.evaluate(x)) for x in thetas) / len(thetas))
 
     def log_likelihoods(self, thetas: Array, gradient: bool = False) -> Array:
@@ -177,7 +185,7 @@ class MixedObjective(Objective):
             arguments = self.arguments(thetas[first : first + step])
             out = self.rows.model.values(arguments.reshape(len(arguments), -1), gradient)
             out = out.reshape(len(out), -1, len(self.w)) * self.w
-            slopes = [self.pulled_back(out[1:])] if gradient else []
+            slopes = [self.pulled_back(out[1:])[:, : thetas.shape[1]]] if gradient else []
             found.append(np.column_stack([out[0].sum(axis=1), *slopes]))
         return np.vstack(found)
 
@@ -200,7 +208,7 @@ class MixedObjective(Objective):
         return data
 
     def _graph_predictors(self, data: dict[str, Tensor], blocks: list[Tensor]) -> list[Tensor]:
-        found, random = self.rows.graph_predictors(data, blocks[:-2]), blocks[-2]
+        found, random = self.rows.graph_predictors(data, blocks[:-1]), blocks[-1]
         for k, (block, own) in enumerate(zip(self.rows.layout.blocks, self.columns, strict=True)):
             if len(at := own.index[block.size :] - self.rows.size):
                 found[k] = found[k] + random[at[0] : at[-1] + 1] @ data[f"curves_{k}"]

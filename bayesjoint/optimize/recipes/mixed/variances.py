@@ -70,7 +70,9 @@ class Working:
         value = (
             pull @ (start + step) + system.log_det - sum(map(precision.log_det, precision.blocks))
         )
-        found = np.where(self.layout.part("roots"), theta, start + step)
+        found = np.append(
+            (start + step)[: self.layout.coefficients], theta[self.layout.coefficients :]
+        )
         return Marginal(self, found, value / 2 + self.log_det_slope @ step, precision, system)
 
     def minimize(self, now: "Marginal", tolerance: float, most: int = _MOST_STEPS) -> "Marginal":
