@@ -15,6 +15,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
 from bayesjoint.errors import BayesjointWarning, SamplingWarning, check_count, listing, warn
 from bayesjoint.families.numerics import log_sum
+from bayesjoint.inference.errors import read_labels
 from bayesjoint.model import Model
 from bayesjoint.optimize.tuning import criteria
 from bayesjoint.results.base import Result
@@ -50,6 +51,7 @@ def compare(
     results: Mapping[str, Fit | Posterior],
     *,
     folds: int | None = None,
+    groups: Any = None,
     seed: int = 0,
     n_jobs: int = 1,
 ) -> pd.DataFrame:
@@ -65,6 +67,9 @@ def compare(
         Fits and posteriors by name.
     folds : int, optional
         By default, leave-one-out up to 60 rows and 10 folds above.
+    groups : str, array or Series, optional
+        A column that one of the models uses, or a label for each input row. Whole groups are then
+        held out, and so scored as new levels. Posteriors are drawn again for each fold.
     seed : int, default 0
         For the folds, which all results share.
     n_jobs : int, default 1
@@ -85,19 +90,22 @@ def compare(
     w = next(iter(results.values())).objective.w
     if folds is not None:
         check_count("folds", folds, 2)
+    units = np.arange(len(w)) if groups is None else _read_groups(groups, results)
     scored = {
         name: _psis(name, result)
-        if isinstance(result, Posterior) and result.spec.kind.has("psis")
-        else _refitted(name, result, folds, seed, n_jobs)
+        if isinstance(result, Posterior) and result.spec.kind.has("psis") and groups is None
+        else _refitted(name, result, units, folds, seed, n_jobs)
         for name, result in results.items()
     }
     order = sorted(scored, key=lambda name: -(w @ scored[name][0]))
 
-    n = max(w.sum(), len(w))
+    n = max(w.sum(), len(w)) if groups is None else units.max() + 1
 
     def total(values: Array, ddof: int) -> tuple[float, float]:
         with np.errstate(invalid="ignore"):
             squares = w @ (values - w @ values / w.sum()) ** 2
+            if groups is not None:  # only the groups' totals are independent
+                squares = n * np.bincount(units, w * values).var()
             return float(w @ values), np.sqrt(squares * n / (n - ddof))
 
     best = scored[order[0]][0]
@@ -107,6 +115,12 @@ def compare(
     ]
     columns = ["elpd", "se", "elpd_diff", "dse", "method", "high_k"]
     return pd.DataFrame(rows, pd.Index(order, name="name", tupleize_cols=False), columns)
+
+
+def _read_groups(groups: Any, results: Mapping[str, Result]) -> Array:
+    specs = [result.spec for result in results.values()]
+    holding = (spec for spec in specs if isinstance(groups, str) and groups in spec.table.columns)
+    return read_labels(groups, next(holding, specs[0]), "groups")
 
 
 def _check_same_rows(results: Mapping[str, Result]) -> None:
@@ -163,6 +177,7 @@ def _fold(result: Fit | Posterior, seed: int, test: Array) -> tuple[Array, list[
     used = spec.used.copy()
     used[rows] = False
     spec, held_out = replace(spec, used=used, fitted_rows=int(used.sum())), spec.table.take(rows)
+    spec = spec.regrouped(spec.training()[0]) if spec.has_groups else spec
     if isinstance(result, Fit) and result.selected_by:
         with warnings.catch_warnings(action="ignore", category=BayesjointWarning):
             settings = dict[str, Any](result.selected_by, seed=seed, log_likelihood=False)
@@ -176,27 +191,33 @@ def _fold(result: Fit | Posterior, seed: int, test: Array) -> tuple[Array, list[
             objective.dropped,
             not found.failed,
         )
-    return _resampled(Model._of(spec), result.settings, seed, held_out)
+    return _resampled(Model._of(spec), result, seed, held_out)
 
 
 def _resampled(
-    model: Model, settings: dict[str, Any], seed: int, rows: Table
+    model: Model, like: Posterior, seed: int, rows: Table
 ) -> tuple[Array, list[str], bool]:
+    settings = like.settings | {"seed": seed, "log_likelihood": False}
     if settings["prior"] is None:
         raise ValueError("its prior is not built in, so the loaded file cannot sample again")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesjointWarning)
-        post = model.sample(**dict[str, Any](settings, seed=seed, progress_bar=False))
+        nuts = like.pareto_k is None
+        post = (
+            model.sample(**settings | {"progress_bar": False})
+            if nuts
+            else model.approximate(**settings)
+        )
     mixed = max(float(value.max()) for value in post.mixing["r_hat"].values()) < 1.1
     return post.logpdf(rows), post.objective.dropped, mixed
 
 
 def _refitted(
-    name: str, result: Fit | Posterior, folds: int | None, seed: int, n_jobs: int
+    name: str, result: Fit | Posterior, units: Array, folds: int | None, seed: int, n_jobs: int
 ) -> tuple[Array, str, int]:
-    n, quick = result.n, isinstance(result, Fit) and not result.selected_by
+    n, quick = int(units.max()) + 1, isinstance(result, Fit) and not result.selected_by
     folds = min(folds or (n if n <= LOO_ROWS and quick else FOLDS), n)
-    tests, out = criteria.split(n, folds, seed), np.empty(n)
+    tests, out = [test[units] for test in criteria.split(n, folds, seed)], np.empty(result.n)
 
     def fold(test: Array) -> tuple[Array, list[str], bool]:
         try:
@@ -212,4 +233,5 @@ def _refitted(
         warn(f"{name!r}: {note}")
     if failed := sum(not converged for *_, converged in found):
         warn(f"{name!r} did not converge in {failed} of {folds} folds, so its elpd is doubtful.")
-    return out, "loo-cv" if folds == n else f"{folds}-fold cv", 0
+    method = "loo-cv" if folds == n else f"{folds}-fold cv"
+    return out, method + " by group" * (n < result.n), 0

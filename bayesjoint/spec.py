@@ -128,6 +128,16 @@ class Spec(Statement):
             for key, labels in design.random_labels.items()
         }
 
+    @property
+    def has_smooths(self) -> bool:
+        """Whether any part has one."""
+        return any(design.curves for design in self.designs.values())
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether any part has random effects."""
+        return any(design.groups for design in self.designs.values())
+
     def refuse_random(self, what: str, advice: str = "") -> None:
         """Refuse something in a model that has smooths or random effects."""
         if self.random:

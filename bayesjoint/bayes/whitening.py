@@ -34,7 +34,7 @@ class Guide(NamedTuple):
 def pays(objective: Any) -> bool:
     """Tell whether the steps that whitening saves outweigh a factorisation in each of the rest."""
     saved = _CURVES if any(term.is_curve for term in objective.layout.terms) else 1
-    return bool(objective.layout.coefficients**3 <= saved * (_STEP + _BY_ROW * len(objective.w)))
+    return bool(objective.layout.coefficients**3 <= saved * _STEP + _BY_ROW * len(objective.w))
 
 
 def _scales(prior: Any, place: Place) -> tuple[Tensor, Start]:

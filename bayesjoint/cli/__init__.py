@@ -36,7 +36,9 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "file", metavar="FILE", help="a CSV, Excel, Parquet, Feather or Stata file"
     )
-    command.add_argument("formula", metavar="FORMULA", help='such as "y ~ x1 + log(x2)" or "y ~ ."')
+    command.add_argument(
+        "formula", metavar="FORMULA", help='such as "y ~ ." or "y ~ s(x) + (1 | g)"'
+    )
     add = command.add_argument_group("model").add_argument
     add(
         "--family",
@@ -109,6 +111,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_reading(predict)
     compare = command("compare", "rank saved results by out-of-sample log-density")
     compare.add_argument("saved", metavar="SAVED", nargs="+")
+    compare.add_argument("--groups", metavar="COLUMN", help="hold out whole levels of this column")
     return parser
 
 

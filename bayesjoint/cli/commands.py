@@ -152,5 +152,5 @@ def _one_cell(name: str) -> str:
 
 def compare(arguments: Namespace) -> None:
     """Rank saved results."""
-    table = bj.compare({path: bj.load(path) for path in arguments.saved})
+    table = bj.compare({path: bj.load(path) for path in arguments.saved}, groups=arguments.groups)
     print(printable(table.to_string(float_format="{:.2f}".format)))

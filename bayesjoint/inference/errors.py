@@ -43,25 +43,31 @@ def default_covariance(estimate: Estimate, options: Options) -> Covariance:
     return usual or Covariance.unknown(kind)
 
 
+def read_labels(labels: Any, spec: Spec, argument: str) -> Array:
+    """Number the fitted rows' labels from 0, given a column's name or one for each input row."""
+    table = spec.table
+    if isinstance(labels, str):
+        if labels not in table.columns:
+            hint = "" if labels in spec.available else closest(labels, table.columns)
+            raise ValueError(
+                f"The model does not hold a column {labels!r}. Pass the values themselves, as in "
+                f"{argument}=data[{labels!r}]. {hint}".strip()
+            )
+        labels = table.factor(labels)
+    labels = per_row(labels, table.index, spec.indexed, argument)
+    codes, distinct = pd.factorize(pd.Series(labels)[spec.used])
+    if (codes < 0).any():
+        raise ValueError(f"{argument} is missing in {spec.training()[0].where(codes < 0)}.")
+    if len(distinct) < 2:
+        raise ValueError(f"{argument} must have at least two different values.")
+    return codes
+
+
 def read_clusters(cluster: Any, spec: Spec) -> tuple[Array, list[str]]:
     """Return the fitted rows' clusters, numbered from 0, and note if they are few."""
-    table = spec.table
-    if isinstance(cluster, str):
-        if cluster not in table.columns:
-            hint = "" if cluster in spec.available else closest(cluster, table.columns)
-            raise ValueError(
-                f"The model does not hold a column {cluster!r}. Pass the values themselves, as in "
-                f"cluster=data[{cluster!r}]. {hint}".strip()
-            )
-        cluster = table.factor(cluster)
-    cluster = per_row(cluster, table.index, spec.indexed, "cluster")
-    codes, labels = pd.factorize(pd.Series(cluster)[spec.used])
-    if (codes < 0).any():
-        raise ValueError(f"cluster is missing in {spec.training()[0].where(codes < 0)}.")
-    if len(labels) < 2:
-        raise ValueError("cluster must have at least two different values.")
-    few = f"With only {len(labels)} clusters, the errors are unsteady and tend to be too small."
-    return codes, [few] * (len(labels) < _FEW_CLUSTERS)
+    count = (codes := read_labels(cluster, spec, "cluster")).max() + 1
+    few = f"With only {count} clusters, the errors are unsteady and tend to be too small."
+    return codes, [few] * bool(count < _FEW_CLUSTERS)
 
 
 def from_formula(

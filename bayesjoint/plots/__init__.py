@@ -9,6 +9,7 @@ from bayesjoint.plots.coefficients import (
     path,
 )
 from bayesjoint.plots.distribution import components, density, error_density, quantiles
+from bayesjoint.plots.random_terms import group_effects, smooths
 from bayesjoint.plots.residuals import overview, qq, worm
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "components",
     "density",
     "error_density",
+    "group_effects",
     "heatmaps",
     "inclusion",
     "intervals",
@@ -24,5 +26,6 @@ __all__ = [
     "path",
     "qq",
     "quantiles",
+    "smooths",
     "worm",
 ]

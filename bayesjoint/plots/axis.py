@@ -27,7 +27,7 @@ class CovariateAxis:
         The rows that sweep the covariate.
     """
 
-    def __init__(self, result: Result, x: str, ax: Axes) -> None:
+    def __init__(self, result: Result, x: str, ax: Axes, points: int = _GRID_POINTS) -> None:
         table, designs = result.objective.table, result.spec.designs.values()
         column, time, days = table.columns[x], table.times.get(x), _days(result, x)
         is_text = isinstance(column, pd.Categorical)
@@ -42,8 +42,8 @@ class CovariateAxis:
         if coded or is_text or x in table.exact or (days is not None and not time):
             self.rows = _typical(table, x, first)
         else:
-            self.grid = np.linspace(self.grid[0], self.grid[-1], _GRID_POINTS)
-            self.rows = _typical(table, x, np.zeros(_GRID_POINTS, int))
+            self.grid = np.linspace(self.grid[0], self.grid[-1], points)
+            self.rows = _typical(table, x, np.zeros(points, int))
             self.rows.columns[x] = self.grid
         ax.set_xlabel(plain(x) + " (days)" * (time == "duration"))
         if self._levels:

@@ -12,6 +12,7 @@ from bayesjoint.plots.common import axes, figure, plain
 from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
+from bayesjoint.results.random_terms import owned
 
 _MOST_NAMES, _MOST_ROWS = 10, 30
 
@@ -106,6 +107,7 @@ def inclusion(post: Posterior, *, fig: Any = None) -> Any:
     for part, design in post.spec.designs.items():
         owners = [design.terms[k] for k in design.term_of]
         names = {c: t.name for c, t in zip(design.labels, owners, strict=True) if t.factors}
+        names |= {curve.name: curve.name for curve in design.curves}
         rows = table[(table["part"] == part) & table["term"].isin(names)]
         keys = [*rows.columns.intersection(["component"]), "term"]
         terms = rows.assign(term=rows["term"].map(names))
@@ -129,7 +131,8 @@ def _forest(result: Result, table: pd.DataFrame, fig: Any, label: str = "90% int
     table, parts = table.reset_index(), {}
     for part in result.spec.designs:
         sd = pd.Series(_column_sd(result, part), result.spec.designs[part].labels)
-        rows = table[table["part"] == part]
+        sd = sd[~owned(result.spec.designs[part])]
+        rows = table[(table["part"] == part) & table["term"].isin(sd.index)]
         rows = rows if not sd.any() else rows[rows["term"] != "Intercept"]
         numbers = rows.columns.intersection(["map", "mean", "lower", "upper"])
         rows = rows.assign(
@@ -137,6 +140,8 @@ def _forest(result: Result, table: pd.DataFrame, fig: Any, label: str = "90% int
         )
         if len(rows) and (sd.any() or part == "location"):
             parts[part] = rows.loc[rows[numbers[0]].abs().nlargest(_MOST_ROWS).index.sort_values()]
+    if not parts:
+        raise ValueError("The model has only smooths and random effects. Use their own plots.")
     fig, panels = _panels(parts, fig)
     for ax, (part, rows) in panels:
         at = _name_rows(ax, rows)

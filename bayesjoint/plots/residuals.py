@@ -9,6 +9,7 @@ from scipy import special
 from bayesjoint.arrays import Array
 from bayesjoint.plots import coefficients
 from bayesjoint.plots.common import POINTS, axes, figure
+from bayesjoint.plots.random_terms import group_effects, smooths
 from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit
 
@@ -49,13 +50,18 @@ def worm(result: Result, data: Any = None, *, ax: Axes | None = None) -> Axes:
 
 
 def overview(result: Result) -> Any:
-    """Draw the coefficients above the worm and Q-Q plots, and return the figure."""
+    """Draw the coefficients or random terms above the worm and Q-Q plots, and return the figure."""
     tuned = isinstance(result, Fit) and result.select is not None
     rows = result.spec.components if tuned else 1
+    if result.spec.random:
+        count = sum(len(d.formula.smooths) for d in result.spec.designs.values())
+        rows = -(-count // 3) or result.spec.components
     fig = figure(None, (12, 3.5 + 3.8 * rows))
     top, bottom = fig.subfigures(2, height_ratios=[3.8 * rows, 3.5])
     if len(result.spec.response.labels) > 1:
         coefficients.heatmaps(result, fig=top)
+    elif result.spec.random:
+        (smooths if result.spec.has_smooths else group_effects)(result, fig=top)
     elif tuned and isinstance(result, Fit):
         coefficients.path(result, fig=top)
     else:

@@ -22,9 +22,10 @@ from bayesjoint.families.numerics import log_sum
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.objectives.predictor import Predictor
-from bayesjoint.results import formats
+from bayesjoint.results import formats, random_terms
 from bayesjoint.spec import Spec
 from bayesjoint.terms import ranges
+from bayesjoint.terms.curves import Curve
 from bayesjoint.terms.design import Term
 
 _CELLS = 1_000_000  # values held at once, which bounds memory
@@ -114,6 +115,23 @@ class Result(ABC):
     @abstractmethod
     def group_effects(self, interval: float = 0.9) -> pd.DataFrame:
         """Return one row for each level of each group, and each of its effects."""
+
+    @abstractmethod
+    def _band(self, linear: Callable[[Params], Array], interval: float) -> Array:
+        """Return the estimate of a linear function of the parameters, and its interval's ends."""
+
+    def _smooth(
+        self, component: int, part: str, curve: Curve, rows: Table, interval: float
+    ) -> Array:
+        """Return the `_band` of a smooth about its mean."""
+        design = self.spec.designs[part]
+        x = design.whole(curve, rows) - curve.memory["centre"][:, None]
+
+        def values(params: Params) -> Array:
+            own = random_terms.of_component(self.spec, params, component)
+            return random_terms.coefficients(own, part, design, curve) @ x
+
+        return self._band(values, interval)
 
     @abstractmethod
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:

@@ -1,12 +1,14 @@
 """A penalised maximum likelihood estimate."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 
 from bayesjoint import objectives as objectives
@@ -216,10 +218,13 @@ class Fit(Result):
 
     @cached_property
     def _smooths(self) -> pd.DataFrame:
-        if not self.spec.random:
+        if not self.spec.has_smooths:
             return pd.DataFrame()
-        roots = self._covariance.spread(self._covariance.root, self._draws(), 0.0)
-        return random_terms.smooth_table(self.spec, self._draws(), roots, self.edf)
+        return random_terms.smooth_table(self.spec, self._draws(), self._root, self.edf)
+
+    @property
+    def _root(self) -> Params:
+        return self._covariance.spread(self._covariance.root, self._draws(), 0.0)
 
     def smooths(self) -> pd.DataFrame:
         """Describe each smooth.
@@ -339,6 +344,11 @@ class Fit(Result):
         note += " The error density is taken as known." * (self.bandwidth is not None)
         varied = self.predictor.prepare(same | varied, self.params.attrs)
         return varied, reduce, f"{note} {_SELECTION[self._selection]}"
+
+    def _band(self, linear: Callable[[Params], Array], interval: float) -> Array:
+        se = np.linalg.norm(linear(self._root), axis=0)
+        z = np.append(0, scipy.special.ndtri(intervals.ends(interval)))
+        return linear(self._draws()) + z[:, None] * se
 
     def _method(self) -> str:
         options = self.options

@@ -1,5 +1,6 @@
 """Posterior draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -185,6 +186,10 @@ class Posterior(Result):
 
         return prepared, reduce, _credible(interval)
 
+    def _band(self, linear: Callable[[Params], Array], interval: float) -> Array:
+        values = linear(self._draws())
+        return np.vstack([values.mean(axis=0), np.quantile(values, ends(interval), axis=0)])
+
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
         """Return each coefficient's mean, sd, equal-tailed interval, R-hat and bulk ESS.
 
@@ -206,9 +211,8 @@ class Posterior(Result):
 
     def group_effects(self, interval: float = 0.9) -> pd.DataFrame:
         """Return each level's effects: their mean, sd and equal-tailed `interval`."""
-        grouped = any(design.groups for design in self.spec.designs.values())
         return random_terms.effect_table(
-            self.spec, self._moments(interval, True) if grouped else {}
+            self.spec, self._moments(interval, True) if self.spec.has_groups else {}
         )
 
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:
@@ -223,8 +227,7 @@ class Posterior(Result):
             above[-1] += f" (its Pareto k: {stats.attrs['quadratic_k']:.2f})"
         else:
             above[-1] += f"from a weighted quadratic, with Pareto k {self.pareto_k:.2f}"
-        smooths = any(design.curves for design in self.spec.designs.values())
-        below = _credible(0.9) + f" {random_terms.NOTE}" * smooths
+        below = _credible(0.9) + f" {random_terms.NOTE}" * self.spec.has_smooths
         return above, self.summary().round({"ess_bulk": 0}), below
 
 

@@ -124,11 +124,6 @@ class Approximation:
                 f"approximate takes up to {_MOST_SIZE:,} coefficients, not {objective.size:,}. "
                 "Use fit, which can also choose fewer."
             )
-        if (random := sum(term.at.size for term in objective.layout.terms)) > _MOST_RANDOM:
-            raise ValueError(
-                f"approximate takes up to {_MOST_RANDOM} coefficients in smooths and random "
-                f"effects, not {random:,}. Use sample, or fit."
-            )
         self.target, self.prior = Target(objective), arrange(objective.layout, prior, objective.n)
 
     def guide(self, modes: Array, rng: np.random.Generator) -> Guide | None:
@@ -159,6 +154,11 @@ class Approximation:
         self, modes: Array, draws: int, rng: np.random.Generator, relabel: Callable[[Array], Array]
     ) -> Draws:
         """Return about this many equally weighted draws, given the likelihood's local maxima."""
+        if (random := len(self.prior.random.entries)) > _MOST_RANDOM:
+            raise ValueError(
+                f"approximate takes up to {_MOST_RANDOM} coefficients in smooths and random "
+                f"effects, not {random:,}. Use sample, or fit."
+            )
         each = -(-draws // CHAINS)
         with one_blas_thread(), np.errstate(all="ignore"):
             stand_in, chains = surrogate.fit(self.target, self.prior, modes, CHAINS, rng)

@@ -63,8 +63,7 @@ def _unpenalised(rough: Settled) -> Settled:
     """Finish a solution. A normal response with smooths in its scale gets mgcv's criterion."""
     problem, spec = rough.problem, rough.problem.objective.spec
     normal = spec.family.logp is FAMILIES["normal"].logp and spec.components == 1
-    grouped = any(design.groups for design in spec.designs.values())
-    if normal and spec.designs["scale"].curves and not grouped and rough.solution.converged:
+    if normal and spec.designs["scale"].curves and not spec.has_groups and rough.solution.converged:
         plain = replace(
             problem, linear=0 * problem.linear, shrinkage=replace(problem.shrinkage, floors=True)
         )
