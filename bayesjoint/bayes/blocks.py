@@ -107,10 +107,8 @@ class ByPart(ModelPrior):
 
     def optional(self, term: Placed) -> bool:
         """Let the spike and slab leave out the curves that are not kept."""
-        if not (term.is_curve and isinstance(self.priors[term.part.name], SpikeSlab)):
-            return False
-        name = term.term.smooth.name
-        return {name, f"{term.part.name}.{name}"}.isdisjoint(self.keep)
+        selects = isinstance(self.priors[term.part.name], SpikeSlab)
+        return selects and term.is_curve and not term.is_kept(self.keep)
 
     def shrunk(self, place: Place) -> tuple[Array, Shrunk]:
         """Mark a block's coefficients that its prior covers, and describe them to it."""

@@ -141,7 +141,7 @@ def _with_straight_terms(
     """
     if not calls:
         return terms, calls
-    alone = {x for call in calls if not call.period for x in call.arguments}
+    alone = {x for call in calls if not (call.period or call.by) for x in call.arguments}
     alone -= named | {factor for term in terms if len(term) > 1 for factor in term}
     found, done = _terms(term for term in terms if not (term and term[0] in alone)), []
     for call in calls:

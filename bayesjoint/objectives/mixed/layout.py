@@ -1,7 +1,7 @@
 """Where a mixed model's random terms lie in θ, and how they map to named parameters."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,6 +43,11 @@ class Placed:
     def is_curve(self) -> bool:
         """Whether it is a `Curve`, and not a `Group`."""
         return isinstance(self.term, Curve)
+
+    def is_kept(self, keep: Collection[str]) -> bool:
+        """Tell whether `keep` names this curve's smooth, as ``"s(x)"`` or ``"scale.s(x)"``."""
+        name = self.term.smooth.name
+        return name in keep or f"{self.part.name}.{name}" in keep
 
 
 class MixedLayout(Layout):

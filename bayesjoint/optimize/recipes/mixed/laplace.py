@@ -1,9 +1,8 @@
 """Laplace REML: alternate between the coefficients' mode and the variances.
 
 The location's coefficients and those of any part with random terms are integrated out, under the
-expected information. The scale then allows for each row's leverage h, by the tangent
--½ Σ h_i log σ²_i of ½ log|A|. For a normal response with no random term in its scale, that is REML
-itself.
+expected information, and the scale has its `Allowance` for the location. For a normal response with
+no random term in its scale, that is REML itself.
 """
 
 from dataclasses import dataclass, replace
@@ -12,10 +11,10 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Point
-from bayesjoint.objectives.mixed.objective import MixedObjective
+from bayesjoint.optimize.recipes.mixed.allowance import NONE, Allowance
 from bayesjoint.optimize.recipes.mixed.mode import Problem, mode
 from bayesjoint.optimize.recipes.mixed.variances import Marginal, Working
-from bayesjoint.optimize.shrinkage import STRENGTHS, Shrinkage
+from bayesjoint.optimize.shrinkage import STRENGTHS
 from bayesjoint.optimize.solvers.newton import Solution
 
 #: Tolerances on the gain in log-likelihood that a round still brings.
@@ -43,7 +42,8 @@ class Settled:
         """Minus the log of the marginal likelihood, by which local maxima are ranked."""
         if self.marginal is None or not self.solution.converged:
             return np.inf
-        return self.solution.cost - self.problem.linear @ self.theta + self.marginal.value
+        allowed = self.problem.allowance.value(self.solution.point)
+        return self.solution.cost - allowed + self.marginal.value
 
 
 def _working(problem: Problem, point: Point, observed: bool) -> Working:
@@ -52,19 +52,7 @@ def _working(problem: Problem, point: Point, observed: bool) -> Working:
     integrated = layout.part("location") | np.isin(layout.owner, blocks) | observed
     integrated &= problem.shrinkage.active(point.theta[: layout.size])
     weights = objective.observed(point) if observed else objective.expected(point)
-    return Working(problem, point, weights, integrated)
-
-
-def _allowance(marginal: Marginal) -> Array:
-    """Return the tangent's coefficients in θ."""
-    objective, weights = marginal.working.problem.objective, marginal.working.weights
-    names = np.array([block.name for block in objective.rows.layout.blocks])
-    by_row = np.zeros((len(names), 1, len(objective.w)))
-    for k, scale in zip(*(np.flatnonzero(names == n) for n in ("location", "scale")), strict=True):
-        leverage = weights[k, k] * marginal.system.row_covariances(k, k)
-        # A row of less than unit weight cannot give up a whole degree of freedom.
-        by_row[scale, 0] = -np.clip(leverage, 0, 1) * np.minimum(objective.w, 1) / 2
-    return objective.pulled_back(by_row)[0]
+    return Working(problem, point, problem.allowance.discounted(weights), integrated)
 
 
 def _log_det_slope(marginal: Marginal) -> Array:
@@ -89,6 +77,10 @@ def settle(problem: Problem, theta: Array, tolerance: float, observed: bool = Fa
     integrated out at their joint mode, under the observed information.
     """
     objective, gain, marginal = problem.objective, np.inf, None
+    if not observed and problem.allowance is NONE:
+        working = _working(problem, point := objective.evaluate(theta), False)
+        allowance = Allowance.at(objective, point, working.weights, working.at(theta).system)
+        problem = replace(problem, allowance=allowance)
     for done in range(_MOST_ROUNDS):
         within = min(max(gain / 10, tolerance), 0.5)
         solution, moved = mode(problem, objective.evaluate(theta), within)
@@ -112,49 +104,22 @@ def settle(problem: Problem, theta: Array, tolerance: float, observed: bool = Fa
         theta = marginal.theta + share * (better.theta - marginal.theta)
         if not observed:
             # The inverse at the new roots is not yet known where it is costly.
-            linear = _allowance(marginal if working.costly else better)
-            problem = replace(problem, linear=problem.linear + share * (linear - problem.linear))
+            system = (marginal if working.costly else better).system
+            allowance = Allowance.at(objective, solution.point, working.weights, system)
+            problem = replace(problem, allowance=allowance)
     return Settled(problem, solution, marginal)
 
 
-def finite(
-    objective: MixedObjective,
-    shrinkage: Shrinkage,
-    theta: Array,
-    tolerance: float,
-    linear: Array | None = None,
-) -> Settled:
+def finite(problem: Problem, theta: Array, tolerance: float) -> Settled:
     """`settle`, and again under the weak penalty while the solution is improper."""
-    linear = np.zeros(objective.size) if linear is None else linear
+    objective, shrinkage = problem.objective, problem.shrinkage
     for strength in (s for s in (0, *STRENGTHS) if s >= shrinkage.weak):
         bounded = replace(shrinkage.with_weak_penalty(objective.rows, strength), weak=strength)
         start = theta.copy()
         for term in objective.layout.terms if strength else ():
             if term.part.name != "location":
                 start[term.roots] /= max(np.abs(theta[term.roots]).max() * strength**0.5, 1)
-        found = settle(Problem(objective, bounded, linear), start, tolerance)
+        found = settle(replace(problem, shrinkage=bounded), start, tolerance)
         if found.solution.converged:
             break
     return found
-
-
-def without_weak_curves(found: Settled, price: float, kept: set[str]) -> Array:
-    """Return θ without the curves that add less than `price` to twice the log marginal likelihood.
-
-    The weakest goes first, and the others' variances follow on the quadratic.
-    """
-    now = found.marginal
-    assert now is not None
-    while True:
-        gains = {
-            term: 2 * now.evidence(term)
-            for term in now.precision.blocks
-            if term.is_curve and f"{term.part.name}.{term.term.smooth.name}" not in kept
-        }
-        if not gains or (least := min(gains.values())) >= price:
-            return now.theta
-        theta = now.theta.copy()
-        for term, gain in gains.items():
-            if gain <= max(least, price / 10):
-                theta[term.roots] = 0.0
-        now = now.working.minimize(now.working.at(theta), ROUGH)

@@ -11,6 +11,7 @@ from bayesjoint.errors import ExactFitError
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.mixed.elimination import Curvature, Elimination, Precision
 from bayesjoint.objectives.mixed.objective import MixedObjective
+from bayesjoint.optimize.recipes.mixed.allowance import NONE, Allowance
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.solvers.newton import ROUNDING, TIGHT, Newton, Solution, Status
 
@@ -21,20 +22,23 @@ _EXACT = 1e-7  # a σ below this share of the response's sd is lost in the curva
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise n·(loss + shrinkage) + θ'Sθ/2 + linear'θ, where S is that of the roots in θ.
+    """Minimise n·(loss + shrinkage) + θ'Sθ/2 + allowance, where S is that of the roots in θ.
 
-    The `shrinkage` covers the fixed entries, and `linear` is the allowance for leverage.
+    The `shrinkage` covers the fixed entries. If it is `robust`, the curves outside the location
+    allow for scores that vary more than the family says they should.
     """
 
     objective: MixedObjective
     shrinkage: Shrinkage
-    linear: Array
+    allowance: Allowance = NONE
+    robust: bool = False
 
     def cost(self, point: Point, precision: Precision) -> float:
         """Return that sum."""
         theta, objective = point.theta, self.objective
         penalised = point.loss + self.shrinkage.value(theta[: objective.rows.size])
-        return float(objective.n * penalised + (precision @ theta / 2 + self.linear) @ theta)
+        prior = precision @ theta @ theta / 2
+        return float(objective.n * penalised + prior + self.allowance.value(point))
 
     @property
     def allowed(self) -> Array:
@@ -47,6 +51,9 @@ class Problem:
         """Return the observed curvature, or the nearest blend in which `integrated` is definite."""
         objective, allowed = self.objective, precision.covered.copy()
         allowed[: len(fixed)], observed = fixed, objective.observed(point)
+        observed[self.allowance.blocks, self.allowance.blocks] += self.allowance.derivatives(point)[
+            1
+        ]
         for share in _BLENDS:
             weights = (
                 observed + share * (objective.expected(point) - observed) if share else observed
@@ -73,7 +80,10 @@ class Profile:
         self._index = index = np.flatnonzero(allowed)
         curvature, random = problem.factorised(point, precision, allowed, allowed & False)
         against = curvature.against(index)
-        slope = objective.n * point.gradient + precision @ point.theta + problem.linear
+        by_row = np.zeros((len(objective.columns), 1, len(objective.w)))
+        by_row[problem.allowance.blocks, 0] = problem.allowance.derivatives(point)[0]
+        slope = objective.n * point.gradient + precision @ point.theta
+        slope += objective.pulled_back(by_row)[0]
         self._step, self._response = -random.solve(slope), -random.solve(against)
         #: How far the cost falls when only the random entries move.
         self.gain = float(-slope @ self._step / 2)

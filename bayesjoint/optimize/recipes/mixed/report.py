@@ -11,6 +11,7 @@ from bayesjoint.errors import Remark, listing
 from bayesjoint.objectives.mixed.elimination import Elimination, Precision
 from bayesjoint.objectives.mixed.layout import MixedLayout, Placed
 from bayesjoint.optimize import report
+from bayesjoint.optimize.recipes.mixed.allowance import NONE
 from bayesjoint.optimize.recipes.mixed.laplace import Settled
 from bayesjoint.optimize.recipes.mixed.mode import mode
 from bayesjoint.optimize.recipes.mixed.variances import Marginal
@@ -68,7 +69,8 @@ def _root(found: Settled, marginal: Marginal, active: Array) -> Array:
     One row serves all the levels of a large grouping. So each row's prediction has its right
     variance, though the covariance between two levels has no meaning.
     """
-    problem, point = found.problem, found.solution.point
+    problem = replace(found.problem, allowance=NONE)
+    point = found.solution.point
     layout, precision = problem.objective.layout, Precision(problem.objective.layout, point.theta)
     try:
         system = problem.factorised(point, precision, active, active)[1]

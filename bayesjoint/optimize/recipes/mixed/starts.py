@@ -12,7 +12,9 @@ from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import starts
 from bayesjoint.optimize.recipes.mixed import labels
+from bayesjoint.optimize.recipes.mixed.allowance import NONE
 from bayesjoint.optimize.recipes.mixed.laplace import ROUGH, Settled, finite
+from bayesjoint.optimize.recipes.mixed.mode import Problem
 from bayesjoint.optimize.recipes.mixture import starts as mixture_starts
 from bayesjoint.optimize.ridge import Ridge
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
@@ -48,7 +50,7 @@ def _symmetric(objective: MixedObjective, options: Options) -> Settled:
         theta[term.roots] *= term.part.name != "skew" or not term.is_curve
         if term.part.name == "skew":  # an effect of a group is never quite out of the model
             theta[term.roots] /= 100
-    return finite(objective, shrinkage.only(allowed), theta, ROUGH)
+    return finite(Problem(objective, shrinkage.only(allowed), robust=options.ridged), theta, ROUGH)
 
 
 def _shifted(objective: MixedObjective, single: Settled) -> Any:
@@ -94,7 +96,8 @@ def solutions(objective: MixedObjective, options: Options) -> tuple[list[Settled
                 _inherit(objective, theta, first)
             shrinkage = replace(own.shrinkage, linear=0 * own.shrinkage.linear)
             shrinkage = shrinkage.only(own.allowed | (solution.point.theta != 0))
-            found.append((finite(objective, shrinkage, theta, ROUGH), own.notes))
+            problem = Problem(objective, shrinkage, robust=options.ridged)
+            found.append((finite(problem, theta, ROUGH), own.notes))
     found.sort(key=lambda pair: (pair[0].problem.shrinkage.weak, pair[0].score))
     best = [settled for settled, _ in found]
     return [_heaviest_first(best[0]) if mixture else best[0], *best[1:]], found[0][1]
@@ -107,7 +110,9 @@ def _heaviest_first(found: Settled) -> Settled:
         return found
     theta = labels.permuted(objective, found.theta[None], order)[0]
     allowed = found.problem.allowed | (theta[: objective.rows.size] != 0)
-    return finite(objective, shrinkage.only(allowed), theta, ROUGH)
+    return finite(
+        replace(found.problem, shrinkage=shrinkage.only(allowed), allowance=NONE), theta, ROUGH
+    )
 
 
 def revived(objective: MixedObjective, theta: Array) -> Array:

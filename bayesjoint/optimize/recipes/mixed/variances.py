@@ -47,7 +47,14 @@ class Working:
         self.log_det_slope = np.zeros(objective.size)
         self.floors, self.caps = np.zeros(objective.size), np.full(objective.size, np.inf)
         self.is_sd, weak = np.zeros(objective.size, bool), problem.shrinkage.weak
+        #: For each entry, the information over the scores' variance, or 1 if that is more.
+        self.trust, scores = np.ones(objective.size), point.saved[1][1:]
         for term in self.layout.terms:
+            if problem.robust and term.is_curve and term.part.name != "location":
+                ratio = weights[term.block, term.block].sum() / (
+                    scores[term.block] ** 2 @ objective.w
+                )
+                self.trust[term.at] = min(ratio, 1.0)
             at, levels = term.roots, 1 if term.is_curve else len(term.at)
             self.is_sd[at] = term.term.regulariser.is_sd
             self.floors[at] = _FLOOR / np.sqrt(objective.n / levels) / point.score_sd[at]
@@ -68,7 +75,9 @@ class Working:
         step = -system.solve(pull - self.curvature.against(gone) @ start[gone])
         step[gone] = -start[gone]
         value = (
-            pull @ (start + step) + system.log_det - sum(map(precision.log_det, precision.blocks))
+            (self.trust * pull) @ (start + step)
+            + system.log_det
+            - sum(map(precision.log_det, precision.blocks))
         )
         found = np.append(
             (start + step)[: self.layout.coefficients], theta[self.layout.coefficients :]
@@ -158,12 +167,14 @@ class Marginal:
         for term, s in precision.blocks.items():
             regulariser, roots = term.term.regulariser, self.theta[term.roots]
             a, at = scores[term.at], slice(first, first := first + len(roots))
-            products = a[..., None] * (a / 2 - extra[term.at])[:, None]
+            products = (
+                a[..., None] * (a * self.working.trust[term.at] / 2 - extra[term.at])[:, None]
+            )
             slope = (s - s @ system.blocks(term.at) @ s - products - products.swapaxes(1, 2)) / 2
             changes = regulariser.derivatives(roots)
             gradient[at] = (changes * slope).sum(axis=(1, 2, 3))
             own[at, at] = regulariser.curvature(roots, slope)
-            y = changes @ a[..., None]
+            y = changes @ (a * np.sqrt(self.working.trust[term.at]))[..., None]
             moved[term.at, at], pulled[term.at, at] = (
                 np.moveaxis(x[..., 0], 0, -1) for x in (y, s @ y)
             )
@@ -180,6 +191,7 @@ class Marginal:
         sds = np.sqrt(covariance.diagonal())
         root = np.linalg.cholesky(covariance / sds / sds[:, None])
         z = linalg.solve_triangular(root, own / sds, lower=True)
+        z *= np.sqrt(self.working.trust[curve.at[0, 0]])
         return (
             float(z @ z + self.precision.log_det(curve)) / 2 + np.log(root.diagonal() * sds).sum()
         )
