@@ -57,7 +57,8 @@ class Curve:
     ----------
     memory : dict
         What it learnt: the ``level``, each direction's ``ends`` and ``k``, the ``projection`` on
-        the straight terms, and the penalty's ``weights``. The design adds ``centre`` and ``size``.
+        the straight terms, the penalty's ``weights``, and a ``kurtosis`` that is 1 if the prior's
+        variance is the same in every row. The design adds ``centre`` and ``size``.
     """
 
     smooth: Smooth
@@ -139,8 +140,11 @@ def learn(smooth: Smooth, codings: Mapping[Factor, Linear], table: Table, w: Arr
         share = w * curve.multiplier(table) ** 2
         share /= (w @ (share > 0)) or 1.0
         projection = np.linalg.lstsq((free * share) @ free.T, (free * share) @ rough.T)[0].T
-        squares = (rough - projection @ free) ** 2 @ share
+        squares = (residuals := rough - projection @ free) ** 2 @ share
         own = weights * (squares @ (1 / weights.sum(axis=0)))
         bends = squares.sum() > _NOTHING * (rough**2 @ share).sum()
         curve.memory.update(projection=projection, weights=own if bends else np.zeros((1, 0)))
+        if bends:
+            variances = 1 / own.sum(axis=0) @ residuals**2
+            curve.memory["kurtosis"] = float(variances**2 @ share / (variances @ share) ** 2)
     return curves

@@ -13,12 +13,12 @@ from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Point
 from bayesjoint.optimize.recipes.mixed.allowance import NONE, Allowance
 from bayesjoint.optimize.recipes.mixed.mode import Problem, mode
-from bayesjoint.optimize.recipes.mixed.variances import Marginal, Working
+from bayesjoint.optimize.recipes.mixed.variances import MOST_STEPS, Marginal, Working
 from bayesjoint.optimize.shrinkage import STRENGTHS
 from bayesjoint.optimize.solvers.newton import Solution
 
 #: Tolerances on the gain in log-likelihood that a round still brings.
-ROUGH, FINE = 2e-2, 2e-5
+ROUGH, FINE = 2e-2, 1e-4
 _MOST_ROUNDS, _UNDAMPED = 80, 12
 _NEARLY = 0.05  # a gain that counts as settled, once the rounds are spent
 _STEP = 1e-4  # in a predictor's standard errors, for the third derivatives
@@ -26,24 +26,21 @@ _STEP = 1e-4  # in a predictor's standard errors, for the third derivatives
 
 @dataclass(frozen=True)
 class Settled:
-    """A problem with its solution, and the marginal likelihood there, if it has one."""
+    """A problem with its solution, and the marginal likelihood there, if it has one.
+
+    Attributes
+    ----------
+    theta : ndarray
+        Where another round would start.
+    score : float
+        Minus the log of the marginal likelihood, by which local maxima are ranked.
+    """
 
     problem: Problem
     solution: Solution
-    marginal: Marginal | None
-
-    @property
-    def theta(self) -> Array:
-        """The solution's."""
-        return self.solution.point.theta
-
-    @property
-    def score(self) -> float:
-        """Minus the log of the marginal likelihood, by which local maxima are ranked."""
-        if self.marginal is None or not self.solution.converged:
-            return np.inf
-        allowed = self.problem.allowance.value(self.solution.point)
-        return self.solution.cost - allowed + self.marginal.value
+    theta: Array
+    marginal: Marginal | None = None
+    score: float = np.inf
 
 
 def _working(problem: Problem, point: Point, observed: bool) -> Working:
@@ -76,7 +73,7 @@ def settle(problem: Problem, theta: Array, tolerance: float, observed: bool = Fa
     With `observed`, the criterion is that of Wood, Pya and Säfken (2016): all the coefficients are
     integrated out at their joint mode, under the observed information.
     """
-    objective, gain, marginal = problem.objective, np.inf, None
+    objective, gain = problem.objective, np.inf
     if not observed and problem.allowance is NONE:
         working = _working(problem, point := objective.evaluate(theta), False)
         allowance = Allowance.at(objective, point, working.weights, working.at(theta).system)
@@ -85,29 +82,27 @@ def settle(problem: Problem, theta: Array, tolerance: float, observed: bool = Fa
         within = min(max(gain / 10, tolerance), 0.5)
         solution, moved = mode(problem, objective.evaluate(theta), within)
         if not solution.converged:
-            break
+            return Settled(problem, solution, solution.point.theta)
         working = _working(problem, solution.point, observed)
         try:
             marginal = working.at(solution.point.theta)
         except np.linalg.LinAlgError:
-            return Settled(problem, replace(solution, status="diverged"), None)
+            return Settled(problem, replace(solution, status="diverged"), theta)
+        score = solution.cost - problem.allowance.value(solution.point) + marginal.value
         if observed:
             working.log_det_slope = _log_det_slope(marginal)
-        better = working.minimize(marginal, tolerance / 4, *[2] * observed)
-        gain = marginal.value - better.value + (moved if done else np.inf)
-        if gain < tolerance and not better.grew(marginal):
-            break
-        if done == _MOST_ROUNDS - 1:
-            solution = replace(solution, status="converged" if gain < _NEARLY else "stalled")
-            break
-        share = 1.0 if done < _UNDAMPED else 0.5
+        better = working.minimize(marginal, tolerance / 4, 2 if observed else MOST_STEPS)
+        gain, share = marginal.value - better.value + moved, 1.0 if done < _UNDAMPED else 0.5
         theta = marginal.theta + share * (better.theta - marginal.theta)
         if not observed:
             # The inverse at the new roots is not yet known where it is costly.
             system = (marginal if working.costly else better).system
             allowance = Allowance.at(objective, solution.point, working.weights, system)
             problem = replace(problem, allowance=allowance)
-    return Settled(problem, solution, marginal)
+        if gain < tolerance and not better.grew(marginal):
+            break
+    solution = solution if gain < _NEARLY else replace(solution, status="stalled")
+    return Settled(problem, solution, theta, marginal, score)
 
 
 def finite(problem: Problem, theta: Array, tolerance: float) -> Settled:

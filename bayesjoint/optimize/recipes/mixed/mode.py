@@ -25,7 +25,7 @@ class Problem:
     """Minimise n·(loss + shrinkage) + θ'Sθ/2 + allowance, where S is that of the roots in θ.
 
     The `shrinkage` covers the fixed entries. If it is `robust`, the curves outside the location
-    allow for scores that vary more than the family says they should.
+    have a prior on their sd, and allow for scores that vary more than the family says.
     """
 
     objective: MixedObjective

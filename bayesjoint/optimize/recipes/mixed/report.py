@@ -21,6 +21,7 @@ _FINAL = 1e-7  # the gain that the last Newton step may promise
 _EXACT_CORE = 300  # beyond this, the covariance between the effects of two groupings is not kept
 _TINY = 5  # rows to a level, under which an effect's likelihood is far from normal
 _FULL = 0.9  # the share of a basis's degrees of freedom at which it is too small
+_INTERPOLATED, _DIP = 0.9, 0.2  # a leverage, and a share of the median σ
 _CONFOUNDED = 1e-6  # an eigenvalue of the roots' information, scaled to have a unit diagonal
 
 
@@ -50,7 +51,7 @@ def describe(found: Settled, notes: Sequence[str]) -> Estimate:
     if marginal and solution.converged:
         inside = (theta > layout.lower) & (theta < layout.upper)
         root = _root(found, marginal, estimate.active & inside[:size]) * (theta != 0)
-        estimate.notes += _doubts(marginal, theta, edf)
+        estimate.notes += [*_doubts(marginal, theta, edf), *_overfits(found, estimate.active, edf)]
     return replace(
         estimate,
         objective=objective,
@@ -123,6 +124,28 @@ def _information(marginal: Marginal, free: Array) -> tuple[Array, Array, Array]:
     matrix = marginal.derivatives[1][np.ix_(free, free)]
     unit = np.sqrt(matrix.diagonal().clip(1e-300))
     return unit, *np.linalg.eigh(matrix / unit / unit[:, None])
+
+
+def _overfits(found: Settled, active: Array, edf: dict[Placed, float]) -> list[str]:
+    """Say when curves leave the location too few rows, in all or where σ is least."""
+    objective, allowance = found.problem.objective, found.problem.allowance
+    curves = sum(value for t, value in edf.items() if t.is_curve and t.part.name == "location")
+    used = curves + (active & objective.rows.layout.part("location")).sum()
+    cure = "Use fewer smooths, a family with heavier tails, or a posterior."
+    if curves and used > max(objective.n, len(objective.w)) / 2:
+        return [
+            f"The location has {used:.0f} degrees of freedom for {len(objective.w)} rows, so "
+            f"predictions will be too sure. {cure}"
+        ]
+    dips = allowance.centres < np.median(allowance.centres, axis=1, keepdims=True) + 2 * np.log(
+        _DIP
+    )
+    if curves and (rows := (dips & (allowance.leverages > _INTERPOLATED)).any(axis=0)).any():
+        return [
+            f"The location all but interpolates training {objective.table.where(rows)}, where σ is "
+            f"under a fifth of its median, so predictions near there will be too sure. {cure}"
+        ]
+    return []
 
 
 def _called(term: Placed, mixture: bool) -> str:

@@ -20,15 +20,15 @@ from bayesjoint.optimize.ridge import Ridge
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.size import is_wide
 
-#: The sds to start from: supple in the location, and stiff in parts that could take its place.
-_LOCATION_SD, _OTHER_SD = 1.0, 0.3
+#: The sds to start from: supple curves in the location, and stiff ones in parts that could take its place.
+_LOCATION_CURVE, _OTHER = 1.0, 0.3
 _FOLLOWED = 2  # of the maxima that each search finds
 
 
 def _with_roots(objective: MixedObjective, fixed: Array) -> Array:
     theta = np.append(fixed, np.zeros(objective.size - len(fixed)))
     for term in objective.layout.terms:
-        sd = _LOCATION_SD if term.part.name == "location" else _OTHER_SD
+        sd = _LOCATION_CURVE if term.is_curve and term.part.name == "location" else _OTHER
         theta[term.roots] = sd * term.term.regulariser.is_sd
     return theta
 

@@ -21,7 +21,7 @@ from bayesjoint.optimize.recipes.mixed.mode import Problem
 _FLOOR, _FLOOR_OF_LARGEST = 1e-2, 1e-3
 _MOST_SD = 10.0  # outside the location, where it would be e⁵ times σ; the weak penalty makes it 1
 _STRIDE = 5.0  # the most that one step multiplies or divides an sd by
-_COSTLY_CORE, _MOST_STEPS = 400, 6  # beyond that size a step costs as much as a new quadratic
+_COSTLY_CORE, MOST_STEPS = 400, 6  # beyond that size a step costs as much as a new quadratic
 
 
 class Working:
@@ -49,12 +49,15 @@ class Working:
         self.is_sd, weak = np.zeros(objective.size, bool), problem.shrinkage.weak
         #: For each entry, the information over the scores' variance, or 1 if that is more.
         self.trust, scores = np.ones(objective.size), point.saved[1][1:]
+        #: For each root, the rate of any exponential prior (Simpson and others, 2017).
+        self.rates = np.zeros(objective.size)
         for term in self.layout.terms:
             if problem.robust and term.is_curve and term.part.name != "location":
                 ratio = weights[term.block, term.block].sum() / (
                     scores[term.block] ** 2 @ objective.w
                 )
                 self.trust[term.at] = min(ratio, 1.0)
+                self.rates[term.roots] = term.term.memory["kurtosis"] ** 0.5 / term.part.slopes.sd
             at, levels = term.roots, 1 if term.is_curve else len(term.at)
             self.is_sd[at] = term.term.regulariser.is_sd
             self.floors[at] = _FLOOR / np.sqrt(objective.n / levels) / point.score_sd[at]
@@ -82,17 +85,18 @@ class Working:
         found = np.append(
             (start + step)[: self.layout.coefficients], theta[self.layout.coefficients :]
         )
-        return Marginal(self, found, value / 2 + self.log_det_slope @ step, precision, system)
+        value = value / 2 + self.log_det_slope @ step + self.rates @ found
+        return Marginal(self, found, value, precision, system)
 
-    def minimize(self, now: "Marginal", tolerance: float, most: int = _MOST_STEPS) -> "Marginal":
+    def minimize(self, now: "Marginal", tolerance: float, most: int = MOST_STEPS) -> "Marginal":
         """Step until the gain is under `tolerance`, or a new quadratic is due."""
         for _ in range(1 if self.costly else most):
-            before, now = now, self._step(now)
+            before, now = now, self._step(now, tolerance)
             if before.value - now.value < tolerance and not now.grew(before):
                 break
         return now
 
-    def _step(self, now: "Marginal") -> "Marginal":
+    def _step(self, now: "Marginal", tolerance: float) -> "Marginal":
         (gradient, information), index = now.derivatives, now.index
         roots, floors, caps = now.theta[index], self.floors[index], self.caps[index]
         is_sd, outwards = self.is_sd[index], gradient * roots < 0
@@ -106,17 +110,16 @@ class Working:
         joint, alone = np.zeros((2, len(index)))
         alone[free] = -gradient[free] / unit**2
         joint[free] = linalg.solve(scaled + 1e-4 * np.eye(len(free)), alone[free] * unit) / unit
+        if -gradient @ joint < tolerance and (np.abs(joint) <= reach).all():
+            return now
         tries = [(joint, 1), (joint, 1 / 2), (alone, 1), (alone, 1 / 4), (alone, 1 / 16)]
-        for step, length in tries if len(free) else ():
+        for step, length in tries:
             new = roots + length * np.clip(step, -_STRIDE * reach, (_STRIDE - 1) * reach)
-            size = np.where(
-                is_sd, np.maximum(np.abs(new), np.maximum(reach / _STRIDE, floors)), np.abs(new)
-            )
             # An sd that is sent past zero is on its way there.
-            size = np.where(is_sd & (new * roots < 0), np.maximum(reach / _STRIDE, floors), size)
+            least, crossed = np.maximum(reach / _STRIDE, floors), is_sd & (new < 0)
             theta = now.theta.copy()
-            theta[index] = np.minimum(size, caps) * np.where(is_sd, 1, np.sign(new))
-            self._turn_columns(theta, index[is_sd & (new * roots < 0)])
+            theta[index] = np.clip(new, np.where(is_sd, least, -caps), caps)
+            self._turn_columns(theta, index[crossed])
             try:
                 if (trial := self.at(theta)).value < now.value:
                     return trial
@@ -172,7 +175,7 @@ class Marginal:
             )
             slope = (s - s @ system.blocks(term.at) @ s - products - products.swapaxes(1, 2)) / 2
             changes = regulariser.derivatives(roots)
-            gradient[at] = (changes * slope).sum(axis=(1, 2, 3))
+            gradient[at] = (changes * slope).sum(axis=(1, 2, 3)) + self.working.rates[term.roots]
             own[at, at] = regulariser.curvature(roots, slope)
             y = changes @ (a * np.sqrt(self.working.trust[term.at]))[..., None]
             moved[term.at, at], pulled[term.at, at] = (
@@ -191,10 +194,9 @@ class Marginal:
         sds = np.sqrt(covariance.diagonal())
         root = np.linalg.cholesky(covariance / sds / sds[:, None])
         z = linalg.solve_triangular(root, own / sds, lower=True)
-        z *= np.sqrt(self.working.trust[curve.at[0, 0]])
-        return (
-            float(z @ z + self.precision.log_det(curve)) / 2 + np.log(root.diagonal() * sds).sum()
-        )
+        fit = self.working.trust[curve.at[0, 0]] * z @ z + self.precision.log_det(curve)
+        prior = self.working.rates[curve.roots] @ self.theta[curve.roots]
+        return float(fit / 2 + np.log(root.diagonal() * sds).sum() - prior)
 
     def at_floor(self) -> Array:
         """Mark the sds that are zero, but for the floor that keeps their precision finite."""
