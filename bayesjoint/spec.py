@@ -129,6 +129,11 @@ class Spec(Statement):
         }
 
     @property
+    def is_normal(self) -> bool:
+        """Whether the response is normal, and no mixture of normals."""
+        return self.family.logp is FAMILIES["normal"].logp and self.components == 1
+
+    @property
     def has_smooths(self) -> bool:
         """Whether any part has one."""
         return any(design.curves for design in self.designs.values())

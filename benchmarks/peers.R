@@ -1,7 +1,10 @@
 # Time one R peer: Rscript peers.R CASE FILE REPEATS. Prints the median seconds and its answer.
 arguments <- commandArgs(trailingOnly = TRUE)
 case <- arguments[1]
-package <- c(skew_t = "sn", gaulss = "mgcv", flexmix = "flexmix", glasso = "glasso")[[case]]
+package <- c(
+  skew_t = "sn", gaulss = "mgcv", flexmix = "flexmix", glasso = "glasso",
+  smooths = "mgcv", crossed = "lme4", dispersion = "glmmTMB"
+)[[case]]
 if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) quit(status = 3)
 data <- read.csv(arguments[2])
 terms <- function(stem) grep(paste0("^", stem), names(data), value = TRUE)
@@ -11,6 +14,18 @@ work <- switch(case,
   gaulss = function() {
     formulas <- list(reformulate(terms("x"), "y"), reformulate(terms("z")))
     as.numeric(logLik(gam(formulas, gaulss(b = 0), data)))
+  },
+  smooths = function() {
+    smooths <- sprintf("s(%s, bs = 'ps', k = 20)", terms("x"))
+    formulas <- list(reformulate(smooths, "y"), reformulate(smooths))
+    -mean((fitted(gam(formulas, gaulss(b = 0), data, optimizer = "efs"))[, 1] - data$mean)^2)
+  },
+  crossed = function() sqrt(VarCorr(lmer(y ~ service + (1 | s) + (1 | d), data))$s[1]),
+  dispersion = function() {
+    fixed <- c("SES", "Sex", "Minority")
+    formula <- reformulate(c(fixed, "(1 | School)"), "MathAch")
+    fit <- glmmTMB(formula, data, dispformula = reformulate(fixed), REML = TRUE)
+    sqrt(VarCorr(fit)$cond$School[1])
   },
   flexmix = function() {
     first <- 1 + (data$y > median(data$y))

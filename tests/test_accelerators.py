@@ -26,6 +26,14 @@ MODELS = {
     "fixed nu": {"formula": ONE, "family": "skew_t", "nu": 4},
     "mixture with gates and free nu": MIXED | {"family": "skew_t_normal", "skew": "d"},
     "mixture with constant weights": MIXED | {"family": "student_t", "nu": 5, "gate": "1"},
+    "random terms": {
+        "formula": "y ~ s(a, k=5, by=g) + (1 + b | k) + (1 | g:k) + offset(b)",
+        "family": "skew_t",
+        "scale": "te(c, d, k=3) + (c || k)",
+        "skew": "(1 | g)",
+    },
+    "mixture with random terms": MIXED
+    | {"formula": "mixed ~ s(a, k=4) + (1 | k)", "gate": "s(d, k=4) + (1 | g)"},
     "several normal": {"formula": SEVERAL},
     "several with free nu": {"formula": SEVERAL, "family": "student_t"},
     "several, some skewed": {"formula": SEVERAL, "family": "skew_normal", "skew": "y + mixed"},
@@ -44,6 +52,7 @@ def plain_function(inputs, outputs):
 @pytest.mark.parametrize("name", MODELS)
 def test_an_objective_agrees_with_its_graph(data, name):
     rng, rows = generator(), data[:30].assign(unit=lambda d: d.y / 50, g=list("uvw") * 10)
+    rows["k"] = np.arange(30) // 6
     model = bj.Model(data=rows, weights=rng.integers(1, 4, 30), **MODELS[name])
     objective = model._graph(model._prior("normal")).objective
     theta = rng.uniform(-0.3, 0.3, objective.size)
@@ -68,7 +77,8 @@ def test_an_objective_agrees_with_its_graph(data, name):
         _, curvature, scores = ((above - below) / 2e-6 for above, below in zip(*ends, strict=True))
         found = -objective.n * objective.hessian(point, index) @ line[index]
         assert_allclose(found, curvature[index], rtol=1e-5, atol=1e-4)
-        if not (name.startswith("kernel") and 0 in index):  # its intercept maximises nothing
+        # A kernel's intercept maximises nothing, and random terms make the rows dependent.
+        if not (name.startswith("kernel") and 0 in index) and "random" not in name:
             along = line[index] @ objective.scores(point, index)
             found = objective.w @ along**2 / objective.n
             assert_allclose(found, np.cov(scores, aweights=objective.w, ddof=0), rtol=1e-5)
@@ -78,7 +88,8 @@ def test_an_objective_agrees_with_its_graph(data, name):
         expected = np.array([np.hstack(function(each, objective.w)[:2]) for each in thetas])
         assert_allclose(objective.log_likelihoods(thetas, True), expected, rtol=1e-7, atol=1e-7)
         assert_allclose(objective.log_likelihoods(thetas), expected[:, :1], rtol=1e-10)
-        hessians = [objective.hessian(objective.evaluate(t), np.arange(len(t))) for t in thetas]
+        every = np.arange(objective.layout.coefficients)
+        hessians = [objective.hessian(objective.evaluate(t), every) for t in thetas]
         assert_allclose(objective.mean_hessian(thetas), np.mean(hessians, axis=0), atol=1e-10)
 
     params = objective.params(x)

@@ -201,7 +201,7 @@ def test_a_model_too_large_is_refused(terms, arguments):
         ("y ~ (a", "Cannot read"),
         ("y ~", "empty"),
         ("y ~ a^2", r"I\(x\*\*2\)"),
-        ("y ~ (1 | g)", "no random effects"),
+        ("y ~ a | g", "its own brackets"),
         ("y ~ a - b", r"b is not among those before it. To subtract, write I\(a - b\)"),
         ("y ~ -a", "a is not among"),
         ("y ~ a * (1 - b)", "b is not among"),

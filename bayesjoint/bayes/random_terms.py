@@ -25,7 +25,7 @@ def sd_scale(part: Parameter) -> float:
 
 
 def direction_df(width: int, row: int) -> float:
-    """Return ν, where LKJ makes this row of Λ point along (normals, a χ of ν degrees of freedom)."""
+    """Return ν, where under LKJ this row of Λ points along (normal variables, a χ with ν df)."""
     return width + 2 * LKJ - 1 - row
 
 
@@ -77,8 +77,8 @@ def factor_entries(term: Placed, phi: Tensor) -> tuple[Array, Array, Tensor]:
 def build(layout: MixedLayout, optional: Callable[[Placed], bool]) -> tuple[Tensor, Start]:
     """Add all the random terms. Return their part of θ, and its start.
 
-    The data ``random_information`` are zero until they are set to each coefficient's curvature. A coefficient is then
-    centred as far as the rows determine it, anew at each value of its sd.
+    The data ``random_information`` are zero until they are set to each coefficient's curvature.
+    A coefficient is then centred as far as the rows determine it, anew at each value of its sd.
     """
     import pymc as pm
 

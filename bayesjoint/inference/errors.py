@@ -44,7 +44,7 @@ def default_covariance(estimate: Estimate, options: Options) -> Covariance:
 
 
 def read_labels(labels: Any, spec: Spec, argument: str) -> Array:
-    """Number the fitted rows' labels from 0, given a column's name or one for each input row."""
+    """Return the fitted rows' labels as codes, given a column's name or one for each row."""
     table = spec.table
     if isinstance(labels, str):
         if labels not in table.columns:

@@ -18,8 +18,14 @@ _SPIKED_SHARE, _SPIKE, _TIED_ROWS = 0.1, 3.0, 200
 #: Another seed misses a maximum that k starts found with a probability of about exp(-k).
 ENOUGH_HITS = 3
 _DIFFERENT = 0.03  # a mean change in the rows' log-densities
-_CLOSE = 3.0  # a difference in the penalised log-likelihood
+CLOSE = 3.0  # a difference in the penalised log-likelihood
 _DECISIVE = 1e-5  # a p-value
+#: The warning of rival optima, for one component and for a mixture.
+RIVALS = [
+    "The likelihood has rival optima that predict differently, so another seed may give another "
+    f"fit. Compare a few seeds, or use fewer {what}."
+    for what in ("terms in the skewness", "components or terms")
+]
 
 
 def bounds(objective: Objective, params: Params) -> list[str]:
@@ -37,6 +43,11 @@ def bounds(objective: Objective, params: Params) -> list[str]:
     return notes
 
 
+def differ(objective: Objective, one: Array, other: Array) -> bool:
+    """Tell whether two sets of the rows' log-densities amount to different predictions."""
+    return bool(objective.w @ np.abs(one - other) > _DIFFERENT * objective.n)
+
+
 def rivals(objective: Objective, found: list[Solution]) -> list[str]:
     """Say when random starts found maxima that predict differently, and may have missed more."""
     if not isinstance(objective, RowObjective):
@@ -45,20 +56,13 @@ def rivals(objective: Objective, found: list[Solution]) -> list[str]:
     gaps = [
         objective.n * (other.cost - best.cost)
         for other in found[1:]
-        if objective.w @ np.abs(objective.log_densities(other.point) - own)
-        > _DIFFERENT * objective.n
+        if differ(objective, own, objective.log_densities(other.point))
     ]
     # Only a mixture's most promising starts are finished, so their agreement shows less.
     mixture = objective.spec.components > 1
-    close = mixture and any(0 <= gap < _CLOSE for gap in gaps)
+    close = mixture and any(0 <= gap < CLOSE for gap in gaps)
     random = mixture or sum(solution.hits for solution in found) > 2
-    if not (gaps and random and (close or best.hits < ENOUGH_HITS)):
-        return []
-    return [
-        "The likelihood has rival optima that predict differently, so another seed may give "
-        "another fit. Compare a few seeds, or use "
-        + ("fewer components or terms." if mixture else "fewer terms in the skewness.")
-    ]
+    return [RIVALS[mixture]] * bool(gaps and random and (close or best.hits < ENOUGH_HITS))
 
 
 def lost_terms(objective: Objective, shrinkage: Shrinkage, point: Point) -> list[str]:

@@ -1,4 +1,4 @@
-"""Smooths and group effects in tables: one line for a smooth, and a group's sds and correlations."""
+"""Random terms in tables: one line for a smooth, and a group's sds and correlations."""
 
 from collections.abc import Iterator
 

@@ -12,7 +12,8 @@ Laplace        e, exponential          log width          2 e · width²
 horseshoe      λ, half-Cauchy          log τ, log c²      1/(1/(τλ)² + 1/c²)
 =============  ======================  =================  ===========================
 
-A chain's state is one vector: θ with any `roots`, the local variables, the hyperparameters, and its centre.
+A chain's state is one vector: θ with any `roots`, the local variables, the hyperparameters, and its
+centre.
 """
 
 import math

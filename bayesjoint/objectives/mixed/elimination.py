@@ -207,7 +207,7 @@ class Elimination:
         return core, between, within
 
     def covariances(self, one: Array, other: Array) -> Array:
-        """Return entries of A⁻¹. Each array is of one kind, and two eliminated ones of one level."""
+        """Return entries of A⁻¹. Two arrays of eliminated entries must agree in their levels."""
         core, between, within = self._inverse
         one, other = (one, other) if one.flat[0] >= other.flat[0] else (other, one)
         if one.flat[0] < self._first:
@@ -228,7 +228,7 @@ class Elimination:
         return self.covariances(at[..., None], at[:, None])
 
     def row_covariances(self, k: int, m: int) -> Array:
-        """Return the covariance of two predictors in each row. With groups they must be the same."""
+        """Return two predictors' covariance in each row. With groups they must be the same."""
         (core, between, _), own, other = self._inverse, self.columns[k], self.columns[m]
         a, b = self._places[own.index], self._places[other.index]
         x, y = own.x[a >= 0], other.x[b >= 0]

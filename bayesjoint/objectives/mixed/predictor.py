@@ -61,7 +61,7 @@ class MixedPredictor(Predictor):
         return found
 
     def _new_sds(self, part: str, prepared: Params, table: Table) -> Array | None:
-        """Return the sd of the new levels' effects as (draws, components, rows), if there are any."""
+        """Return the sd of the new levels' effects, as (draws, components, rows)."""
         total, first, pair = None, 0, 0
         for group in self.spec.designs[part].groups:
             width, pairs = group.regulariser.width, group.pairs.T

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.families import FAMILIES
 from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes.mixed import report, selection, starts
@@ -67,8 +66,8 @@ def _penalised(fits: InitialFits, options: Options) -> Estimate:
 def _unpenalised(rough: Settled) -> Settled:
     """Finish a solution. A normal response with smooths in its scale gets mgcv's criterion."""
     objective, spec = rough.problem.objective, rough.problem.objective.spec
-    normal = spec.family.logp is FAMILIES["normal"].logp and spec.components == 1
-    if normal and spec.designs["scale"].curves and not spec.has_groups and rough.solution.converged:
+    smooth_scale = spec.is_normal and spec.designs["scale"].curves and not spec.has_groups
+    if smooth_scale and rough.solution.converged:
         problem = Problem(objective, replace(rough.problem.shrinkage, floors=True))
         if (found := settle(problem, rough.theta, FINE, observed=True)).solution.converged:
             return found

@@ -1,5 +1,6 @@
 """A mixed model's coefficients, given the variances of its random terms."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,26 +47,17 @@ class Problem:
         return self.shrinkage.each(self.shrinkage.tau < NEVER)
 
     def factorised(
-        self, point: Point, precision: Precision, fixed: Array, integrated: Array
+        self, point: Point, weights: Array, precision: Precision, fixed: Array, integrated: Array
     ) -> tuple[Curvature, Elimination]:
-        """Return the observed curvature, or the nearest blend in which `integrated` is definite."""
+        """Sum the rows' curvatures, or their nearest blend in which `integrated` is definite."""
         objective, allowed = self.objective, precision.covered.copy()
-        allowed[: len(fixed)], observed = fixed, objective.observed(point)
-        observed[self.allowance.blocks, self.allowance.blocks] += self.allowance.derivatives(point)[
-            1
-        ]
+        allowed[: len(fixed)], ridge = fixed, objective.n * self.shrinkage.ridge
         for share in _BLENDS:
-            weights = (
-                observed + share * (objective.expected(point) - observed) if share else observed
-            )
-            curvature = objective.curvature(weights, allowed)
-            try:
-                ridge = objective.n * self.shrinkage.ridge
+            blend = weights + share * (objective.expected(point) - weights) if share else weights
+            curvature = objective.curvature(blend, allowed)
+            with contextlib.suppress(np.linalg.LinAlgError):
                 return curvature, Elimination(curvature, precision, integrated, ridge)
-            except np.linalg.LinAlgError:
-                if share == _BLENDS[-1]:
-                    raise
-        raise AssertionError
+        raise np.linalg.LinAlgError("The information matrix of the random terms is singular.")
 
 
 class Profile:
@@ -78,10 +70,12 @@ class Profile:
         objective, allowed = problem.objective, problem.allowed
         self.problem, self._rows, self._point = problem, objective.rows, point
         self._index = index = np.flatnonzero(allowed)
-        curvature, random = problem.factorised(point, precision, allowed, allowed & False)
+        scales, weights = problem.allowance.blocks, objective.observed(point)
+        by_row = np.zeros((len(weights), 1, len(objective.w)))
+        by_row[scales, 0], added = problem.allowance.derivatives(point)
+        weights[scales, scales] += added
+        curvature, random = problem.factorised(point, weights, precision, allowed, allowed & False)
         against = curvature.against(index)
-        by_row = np.zeros((len(objective.columns), 1, len(objective.w)))
-        by_row[problem.allowance.blocks, 0] = problem.allowance.derivatives(point)[0]
         slope = objective.n * point.gradient + precision @ point.theta
         slope += objective.pulled_back(by_row)[0]
         self._step, self._response = -random.solve(slope), -random.solve(against)
@@ -182,6 +176,6 @@ def _check_not_exact(objective: MixedObjective, point: Point) -> None:
         and np.median(sds) < _EXACT * layout.block("location").stretch
     ):
         raise ExactFitError(
-            "The scale has no estimate: it runs to zero, because the location, with its smooths and "
-            "random effects, fits the response exactly." + objective.about_ties
+            "The scale has no estimate: it runs to zero, because the location, with its smooths "
+            "and random effects, fits the response exactly." + objective.about_ties
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.mixed.objective import MixedObjective
+from bayesjoint.optimize import doubts
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import starts
 from bayesjoint.optimize.recipes.mixed import labels
@@ -20,7 +21,7 @@ from bayesjoint.optimize.ridge import Ridge
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.size import is_wide
 
-#: The sds to start from: supple curves in the location, and stiff ones in parts that could take its place.
+#: The sds to start from: a location's curves are supple, lest another part take their place.
 _LOCATION_CURVE, _OTHER = 1.0, 0.3
 _FOLLOWED = 2  # of the maxima that each search finds
 
@@ -97,10 +98,14 @@ def solutions(objective: MixedObjective, options: Options) -> tuple[list[Settled
             shrinkage = replace(own.shrinkage, linear=0 * own.shrinkage.linear)
             shrinkage = shrinkage.only(own.allowed | (solution.point.theta != 0))
             problem = Problem(objective, shrinkage, robust=options.ridged)
-            found.append((finite(problem, theta, ROUGH), own.notes))
-    found.sort(key=lambda pair: (pair[0].problem.shrinkage.weak, pair[0].score))
-    best = [settled for settled, _ in found]
-    return [_heaviest_first(best[0]) if mixture else best[0], *best[1:]], found[0][1]
+            found.append(finite(problem, theta, ROUGH))
+    best, *others = sorted(found, key=lambda other: (other.problem.shrinkage.weak, other.score))
+    close = [other for other in others if other.score < best.score + doubts.CLOSE]
+    ours, *theirs = (settled.solution.point.saved[1][0] for settled in (best, *close))
+    rivalled = any(doubts.differ(objective, ours, other) for other in theirs)
+    return [_heaviest_first(best) if mixture else best, *others], [
+        doubts.RIVALS[mixture]
+    ] * rivalled
 
 
 def _heaviest_first(found: Settled) -> Settled:

@@ -19,6 +19,7 @@ from bayesjoint.optimize.recipes.mixed.mode import Problem
 
 #: A root's floor, in standard errors of one level's effect. Below it a variance counts as zero.
 _FLOOR, _FLOOR_OF_LARGEST = 1e-2, 1e-3
+AT_FLOOR = 3.0  # times the floor, within which a root has reached it
 _MOST_SD = 10.0  # outside the location, where it would be e⁵ times σ; the weak penalty makes it 1
 _STRIDE = 5.0  # the most that one step multiplies or divides an sd by
 _COSTLY_CORE, MOST_STEPS = 400, 6  # beyond that size a step costs as much as a new quadratic
@@ -130,7 +131,7 @@ class Working:
         return now
 
     def _turn_columns(self, theta: Array, crossed: Array) -> None:
-        """Change the sign of the columns of Λ whose diagonal crossed zero, which leaves ΛΛ' as is."""
+        """Negate the columns of Λ whose diagonal crossed zero, which leaves ΛΛ' as it is."""
         for term in self.layout.terms:
             if not self.is_sd[term.roots].all():
                 columns, own = term.term.regulariser.places[1], np.arange(len(theta))[term.roots]
@@ -200,4 +201,16 @@ class Marginal:
 
     def at_floor(self) -> Array:
         """Mark the sds that are zero, but for the floor that keeps their precision finite."""
-        return self.working.is_sd & (self.theta <= 3 * self.working.floors)
+        return self.working.is_sd & (self.theta <= AT_FLOOR * self.working.floors)
+
+    @cached_property
+    def information(self) -> tuple[Array, Array, Array, Array]:
+        """The roots that are not at a bound, their units, and the eigensystem in those units."""
+        sizes = np.abs(self.theta)
+        inside = ~self.at_floor() & (sizes < self.working.caps)
+        for term in self.precision.blocks:
+            inside[term.roots] &= (sizes > AT_FLOOR * self.working.floors)[term.roots].any()
+        free = inside[self.index]
+        matrix = self.derivatives[1][np.ix_(free, free)]
+        unit = np.sqrt(matrix.diagonal().clip(1e-300))
+        return self.index[free], unit, *np.linalg.eigh(matrix / unit / unit[:, None])
