@@ -197,17 +197,15 @@ def _fold(result: Fit | Posterior, seed: int, test: Array) -> tuple[Array, list[
 def _resampled(
     model: Model, like: Posterior, seed: int, rows: Table
 ) -> tuple[Array, list[str], bool]:
-    settings = like.settings | {"seed": seed, "log_likelihood": False}
+    settings = dict[str, Any](like.settings, seed=seed, log_likelihood=False)
     if settings["prior"] is None:
         raise ValueError("its prior is not built in, so the loaded file cannot sample again")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesjointWarning)
-        nuts = like.pareto_k is None
-        post = (
-            model.sample(**settings | {"progress_bar": False})
-            if nuts
-            else model.approximate(**settings)
-        )
+        if like.pareto_k is None:
+            post = model.sample(**dict[str, Any](settings, progress_bar=False))
+        else:
+            post = model.approximate(**settings)
     mixed = max(float(value.max()) for value in post.mixing["r_hat"].values()) < 1.1
     return post.logpdf(rows), post.objective.dropped, mixed
 

@@ -99,7 +99,9 @@ def approximate(arguments: Namespace) -> None:
     names = ("prior", "draws", "seed", "keep")
     result = _model(arguments).approximate(**{key: getattr(arguments, key) for key in names})
     checks = result.idata["sample_stats"].attrs
-    finite = {name: min(k, sys.float_info.max) for name, k in checks.items()}  # JSON has no inf
+    finite = {
+        str(name): min(k, sys.float_info.max) for name, k in checks.items()
+    }  # JSON has no inf
     _report_draws(result, None, finite, arguments)
 
 

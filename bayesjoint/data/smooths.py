@@ -35,7 +35,7 @@ class Smooth:
     @property
     def factors(self) -> tuple[Factor, ...]:
         """The arguments, and any `by`."""
-        return (*self.arguments, *[self.by] * (self.by is not None))  # type: ignore[list-item]
+        return self.arguments if self.by is None else (*self.arguments, self.by)
 
 
 def is_smooth(factor: Factor) -> bool:

@@ -4,6 +4,7 @@ A smooth is its straight terms, which are ordinary ones, plus a *curve*: the res
 turned so that the penalty is diagonal, and made orthogonal to those terms over the training rows.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -132,8 +133,8 @@ def learn(smooth: Smooth, codings: Mapping[Factor, Linear], table: Table, w: Arr
     if by and by.keys and not isinstance(by, Levels):
         raise ValueError(f"In {smooth.name}, by must be a factor or one column of numbers.")
     levels: list[Any] = by.keys if by and by.keys else [None]
-    limits.check("basis columns", len(levels) * np.prod(sizes), 2 * limits.BASIS_COLUMNS)
-    limits.check_memory("the basis", (len(levels) + 3) * np.prod(sizes) * len(table))
+    limits.check("basis columns", len(levels) * math.prod(sizes), 2 * limits.BASIS_COLUMNS)
+    limits.check_memory("the basis", (len(levels) + 3) * math.prod(sizes) * len(table))
     curves = [Curve(smooth, codings, {"level": x, "ends": ends, "k": sizes}) for x in levels]
     free, rough, weights = curves[0]._basis(table)
     for curve in curves:

@@ -81,7 +81,7 @@ class Group:
         if len(own) > 1:
             known = pd.MultiIndex.from_arrays(list(self.seen.T))
             return known.get_indexer(pd.MultiIndex.from_arrays(own))
-        return pd.Index(self.seen[:, 0]).get_indexer(own[0])
+        return pd.Index(self.seen[:, 0]).get_indexer(pd.Index(own[0]))
 
 
 def _key_codes(bar: Bar, codings: Mapping[Factor, Any], table: Table) -> list[Array]:

@@ -115,7 +115,10 @@ class MixedLayout(Layout):
     def unpack(self, theta: Tensor) -> dict[str, Tensor]:
         """Return the fixed coefficients, and the parameters of `Design.random_labels`."""
         xp, found = namespace(theta), self.fixed.unpack(theta[..., : self.fixed.size])
-        names, pieces = [block.name for block in self.fixed.blocks], defaultdict(list)
+        names, pieces = (
+            [block.name for block in self.fixed.blocks],
+            defaultdict[str, list[Tensor]](list),
+        )
         for k, name in enumerate(names):
             component = names[:k].count(name) + (name == "gate")
             if (design := self.designs.get(name)) and design.random_labels:

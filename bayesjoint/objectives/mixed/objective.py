@@ -1,6 +1,7 @@
 """A row model's objective, with random terms added to its predictors."""
 
 import copy
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -176,7 +177,9 @@ class MixedObjective(Objective):
 
     def mean_hessian(self, thetas: Array) -> Array:
         """Return the mean of `hessian` over these θ, which need no roots, in the coefficients."""
-        return self._whole(sum(self.observed(self.evaluate(x)) for x in thetas) / len(thetas))
+        return self._whole(
+            reduce(np.add, (self.observed(self.evaluate(x)) for x in thetas)) / len(thetas)
+        )
 
     def log_likelihoods(self, thetas: Array, gradient: bool = False) -> Array:
         """Return each θ's log-likelihood, followed in its row by any `gradient`."""

@@ -33,7 +33,7 @@ class Allowance:
         """Take the leverages under the rows' curvatures at a point, whose sum is factorised."""
         names = np.array([block.name for block in objective.rows.layout.blocks])
         locations, scales = (np.flatnonzero(names == name) for name in ("location", "scale"))
-        leverages = [weights[k, k] * system.row_covariances(k, k) for k in locations]
+        leverages = [weights[k, k] * system.row_covariances(k, k) for k in locations.tolist()]
         # A row of less than unit weight cannot give up a whole degree of freedom.
         shares = np.minimum(objective.w, 1)
         return cls(scales, np.clip(leverages, 0, _MOST), point.saved[0][1 + scales], shares)

@@ -35,7 +35,7 @@ def of_terms(marginal: Marginal, theta: Array, edf: dict[Placed, float]) -> list
         if (np.abs(theta[term.roots]) >= marginal.working.caps[term.roots]).any():
             notes.append(f"The sd of {name} runs to infinity, and is held at a bound.")
         if not term.is_curve:
-            notes += _of_group(objective, term, name, theta[term.roots], flat[term.roots].any())
+            notes += _of_group(objective, term, name, theta[term.roots], any(flat[term.roots]))
         elif edf[term] > _FULL * own.width > _FEW and list(own.smooth.k) == own.memory["k"]:
             notes.append(f"{name} uses nearly all of its basis, and may be too stiff. Raise k.")
     return notes

@@ -6,6 +6,7 @@ no random term in its scale, that is REML itself.
 """
 
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def _log_det_slope(marginal: Marginal) -> Array:
     objective, point = marginal.working.problem.objective, marginal.working.point
     (arguments, out), model, count = point.saved, objective.rows.model, len(objective.columns)
     covariances, by_row = np.empty((count, count, len(objective.w))), []
-    for k, m in zip(*np.triu_indices(count), strict=True):
+    for k, m in combinations_with_replacement(range(count), 2):
         covariances[k, m] = covariances[m, k] = marginal.system.row_covariances(k, m)
     for k in range(count):
         moved, step = arguments.copy(), _STEP * np.sqrt(covariances[k, k]) + 1e-300
