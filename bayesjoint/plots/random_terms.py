@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
@@ -76,7 +77,7 @@ def _lines(ax: Axes, result: Result, part: str, curves: list[Any], interval: flo
     per = smooth.by is not None and curves[0][1].memory["level"] is None
     ax.set_ylabel(f"change in the slope of {plain(smooth.by)}" if per else "effect")
     if len(curves) > 1:
-        ax.legend(fontsize="small")
+        ax.legend(title=smooth.by and plain(smooth.by), fontsize="small")
 
 
 def _with_by(curve: Curve, rows: Table, training: Table) -> Table:
@@ -101,13 +102,13 @@ def _surface(ax: Axes, result: Result, part: str, curves: list[Any], interval: f
         table
     )
     reach = np.abs(middle).max() or 1.0
-    levels: Array = np.linspace(-reach, reach, 14)
+    levels = MaxNLocator(12, symmetric=True).tick_values(-reach, reach)
     image = ax.tricontourf(x, z, middle, levels, cmap="coolwarm")
     if (unsure := np.minimum(-low, high)).max() > 0:
         ax.tricontourf(x, z, unsure, [0, np.inf], colors="none", hatches=["///"])
     ax.scatter(x, z, s=4, color="0.2", linewidths=0)
     ax.set(xlabel=plain(curve.smooth.arguments[0]), ylabel=plain(curve.smooth.arguments[1]))
-    ax.figure.colorbar(image, ax=ax, label="effect", format="{x:.3g}")
+    ax.figure.colorbar(image, ax=ax, label="effect")
 
 
 def group_effects(result: Result, interval: float = 0.9, *, fig: Any = None) -> Any:
