@@ -21,6 +21,7 @@ _ADVICE = {
     "(draws=, thin=)": "(--draws, --thin)",
     "Pass it again: bj.load(path, family=...)": "Only Python can load it",
     "tau_precision": "--tau-precision",
+    "Pass the values themselves, as in groups=": "Only Python can take its values, as groups=",
     "(data=False)": "(--no-data)",
 }
 _FLAGS = "family|select|prior|target_accept|sheet|decimal|encoding"

@@ -4,9 +4,8 @@ import ast
 import contextlib
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations
 
 from bayesjoint.data import limits, smooths, syntax
 from bayesjoint.data.columns import Uses
@@ -120,7 +119,9 @@ def parse(
     terms = [term for term in terms if term not in offsets and term not in random]
     bars = tuple(factor for (factor,) in random if isinstance(factor, Bar))
     calls = [smooths.read(factor) for (factor,) in random if not isinstance(factor, Bar)]
-    terms, calls = _with_straight_terms(terms, calls, bars, expansion.named)
+    if calls:
+        groupings = {bar.grouping for bar in bars}
+        terms, calls = smooths.with_straight_terms(terms, calls, groupings, expansion.named)
     named = {name for factor in expansion.named for name in factor.columns()}
     implicit = {f.label for term in terms for f in term if not f.code} & expansion.dotted - named
     offset = tuple(term[0] for term in offsets)
@@ -129,34 +130,6 @@ def parse(
 
 def _is_random(factor: Factor) -> bool:
     return isinstance(factor, Bar) or (factor.code is not None and smooths.is_smooth(factor))
-
-
-def _with_straight_terms(
-    terms: list[Product], calls: list[Smooth], bars: tuple[Bar, ...], named: set[Factor]
-) -> tuple[list[Product], list[Smooth]]:
-    """Add the terms that each smooth's penalty leaves free, and the main effect of its `by`.
-
-    They are centred, so that the intercept is at the mean of each smooth. A column that the formula
-    also has in a term of its own stays as it is, unless only a dot or a selector brought it in.
-    """
-    if not calls:
-        return terms, calls
-    alone = {x for call in calls if not (call.period or call.by) for x in call.arguments}
-    alone -= named | {factor for term in terms if len(term) > 1 for factor in term}
-    found, done = _terms(term for term in terms if not (term and term[0] in alone)), []
-    for call in calls:
-        lines = [
-            x if frozenset([x]) in found else smooths.wrapped("center", x) for x in call.arguments
-        ]
-        by = call.factors[len(lines) :]
-        if by and by[0] not in {bar.grouping for bar in bars}:
-            found.setdefault(frozenset(by), by)
-        sizes = () if call.period else range(1, len(lines) + 1)
-        straight = [(*term, *by) for size in sizes for term in combinations(lines, size)]
-        own = [term for term in straight if frozenset(term) not in found]
-        found |= _terms(own)
-        done.append(replace(call, straight=tuple(straight), own=tuple(own)))
-    return [*found.values()], done
 
 
 def parse_responses(

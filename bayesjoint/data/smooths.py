@@ -1,7 +1,8 @@
 """Read the calls ``s(...)`` and ``te(...)`` of a formula."""
 
 import ast
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 
 from bayesjoint.data import limits
 from bayesjoint.data.expressions import Factor
@@ -65,6 +66,29 @@ def read(factor: Factor) -> Smooth:
     name = f"{function}({', '.join([*arguments, *(f'period={p:g}' for p in periods)])})"
     by = _factor(named["by"]) if "by" in named else None
     return Smooth(name, arguments, tuple(map(int, k)), by, periods[0] if periods else None)
+
+
+def with_straight_terms(
+    terms: list[tuple[Factor, ...]], calls: list[Smooth], groupings: set[str], named: set[Factor]
+) -> tuple[list[tuple[Factor, ...]], list[Smooth]]:
+    """Add the terms that each smooth's penalty leaves free, and the main effect of its `by`.
+
+    They are centred, so that the intercept is at the mean of each smooth. A column that is `named`
+    as a term too stays as it is, and one that only a dot or a selector brought in gives way.
+    """
+    alone = {x for call in calls if not (call.period or call.by) for x in call.arguments}
+    alone -= named | {factor for term in terms if len(term) > 1 for factor in term}
+    found, done = {frozenset(term): term for term in terms if alone.isdisjoint(term)}, []
+    for call in calls:
+        lines = [x if frozenset([x]) in found else wrapped("center", x) for x in call.arguments]
+        if (by := call.factors[len(lines) :]) and by[0] not in groupings:
+            found.setdefault(frozenset(by), by)
+        sizes = () if call.period else range(1, len(lines) + 1)
+        straight = [(*term, *by) for size in sizes for term in combinations(lines, size)]
+        own = [term for term in straight if frozenset(term) not in found]
+        found |= {frozenset(term): term for term in own}
+        done.append(replace(call, straight=tuple(straight), own=tuple(own)))
+    return [*found.values()], done
 
 
 def wrapped(function: str, factor: Factor) -> Factor:

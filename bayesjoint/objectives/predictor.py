@@ -42,6 +42,12 @@ class Predictor:
         """Return as many of the draws as these rows can be answered for."""
         return prepared
 
+    def with_new_effects(
+        self, prepared: Params, table: Table, rng: np.random.Generator
+    ) -> tuple[Params, Table]:
+        """Draw whatever these rows share, and so must be simulated before them."""
+        return prepared, table
+
     def breadth(self, prepared: Params, table: Table) -> int:
         """Count the values that `predictive` holds for one of these rows."""
         return len(prepared["location"]) * self.spec.components * len(self.spec.response.labels)

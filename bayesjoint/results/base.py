@@ -304,7 +304,12 @@ class Result(ABC):
             return predictive.random(rng).swapaxes(0, 1)
 
         batches, rows = np.array_split(chosen, -(-len(chosen) // 250)), self._rows(data, False)
-        found = [self._ask(question, rows, False, self._prepared(chosen=some)) for some in batches]
+        found = []
+        for some in batches:
+            prepared, table = self.predictor.with_new_effects(
+                self._prepared(chosen=some), rows[0], rng
+            )
+            found.append(self._ask(question, (table, rows[1]), False, prepared))
         return np.concatenate(found, axis=1).swapaxes(0, 1)
 
     def membership(self, data: Data | None = None) -> Array:

@@ -107,6 +107,12 @@ class Design:
                     f"{own[0].name} needs a column of numbers, not {listing(coding.keys, 2)}. For "
                     f"a factor's effects, write {factor} or (1 | {factor})."
                 )
+        for smooth in formula.smooths:
+            if smooth.by in {bar.grouping for bar in formula.bars} and not codings[smooth.by].keys:
+                raise ValueError(
+                    f"{smooth.name} would be multiplied by the numbers in {smooth.by!r}, which "
+                    f"label a group. Write by=C({smooth.by})."
+                )
         design = cls(formula, codings)
         for smooth in formula.smooths:
             design.curves += curves.learn(smooth, codings, table, w)

@@ -83,6 +83,11 @@ class Group:
             return known.get_indexer(pd.MultiIndex.from_arrays(own))
         return pd.Index(self.seen[:, 0]).get_indexer(pd.Index(own[0]))
 
+    def new_codes(self, table: Table) -> Array:
+        """Return each row's place among the levels that these rows have."""
+        own = [self.codings[factor].codes(table)[1].codes for factor in self.bar.by]
+        return np.unique(own, axis=1, return_inverse=True)[1].ravel()
+
 
 def _key_codes(bar: Bar, codings: Mapping[Factor, Any], table: Table) -> list[Array]:
     return [codings[factor].codes(table)[0] for factor in bar.by]

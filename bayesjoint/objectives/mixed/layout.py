@@ -79,11 +79,8 @@ class MixedLayout(Layout):
                 found += [(k, curve, np.eye(1)) for curve in design.curves if curve.width]
                 found += [(k, *own) for own in zip(design.groups, codings[block.name], strict=True)]
         places = self._place([term for _, term, _ in found])
-        names, end = (
-            [block.name for block in fixed.blocks],
-            self.dense + sum(t.width for _, t, _ in found if isinstance(t, Group)),
-        )
-        first_root = end
+        names = [block.name for block in fixed.blocks]
+        end = first_root = fixed.size + sum(at.size for at in places)
         for (k, term, coding), at in zip(found, places, strict=True):
             block, roots = fixed.blocks[k], slice(end, end := end + len(term.regulariser.is_sd))
             component = names[:k].count(block.name) + (block.name == "gate")

@@ -1,6 +1,8 @@
 """Predict with random terms. A new level's effects are integrated out."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -11,12 +13,14 @@ from bayesjoint.data.table import Table
 from bayesjoint.families import FAMILIES, numerics
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.objectives.predictor import Predictor
+from bayesjoint.terms.groups import Group
 
 #: Even nodes over this many sds on each side, and no further apart than the errors' sd, integrate a
 #: normal effect to about six digits.
 _REACH, _MOST_NODES = 6.0, 241
 _HERMITE = {"scale": 11, "skew": 7}  # nodes, for the parts that move the density gently
 _GATE_POINTS = 256
+_DRAWN = "\0drawn "  # begins the names of simulated effects, and of no user's column
 _MOST_DRAWS = 200  # of a posterior, where each needs its nodes
 
 
@@ -50,36 +54,54 @@ class MixedPredictor(Predictor):
         if f"{part}_basis" in prepared:
             basis = np.vstack([curve.columns(table) for curve in design.curves])
             found = found + prepared[f"{part}_basis"] @ basis
-        for group in design.groups:
+        for k, group in enumerate(design.groups):
             codes, z = group.codes(table), group.inner.matrix(table)
+            first = at + len(z) * codes.clip(0)
             for j, column in enumerate(z * (codes >= 0)):
-                found = (
-                    found
-                    + prepared[f"{part}_effect"][..., at + len(z) * codes.clip(0) + j] * column
-                )
+                found = found + prepared[f"{part}_effect"][..., first + j] * column
+            if (key := f"{_DRAWN}{part}{k}") in prepared:
+                drawn = prepared[key][..., table.columns[key], :]
+                found = found + (drawn * z.T).sum(axis=-1) * (codes < 0)
             at += group.width
         return found
 
-    def _new_sds(self, part: str, prepared: Params, table: Table) -> Array | None:
-        """Return the sd of the new levels' effects, as (draws, components, rows)."""
-        total, first, pair = None, 0, 0
+    def _covariances(self, part: str, prepared: Params) -> Iterator[tuple[Group, Array]]:
+        """Yield each group with the covariance of one level's effects, in the last two axes."""
+        first, pair = 0, 0
         for group in self.spec.designs[part].groups:
-            width, pairs = group.regulariser.width, group.pairs.T
-            if (new := group.codes(table) < 0).any():
-                z = prepared[f"{part}_sd"][..., first : first + width, None] * group.inner.matrix(
-                    table
-                )
-                variance = (z**2).sum(axis=-2)
-                for k, (i, j) in enumerate(pairs, pair):
-                    variance += (
-                        2 * prepared[f"{part}_cor"][..., k, None] * z[..., i, :] * z[..., j, :]
-                    )
-                total = variance.clip(0) * new + (0 if total is None else total)
-            first, pair = first + width, pair + len(pairs)
-        return None if total is None else np.sqrt(total).reshape(len(total), -1, len(table))
+            width, (i, j) = group.regulariser.width, group.pairs
+            sds = prepared[f"{part}_sd"][..., first : (first := first + width)]
+            found = np.zeros((*sds.shape, width)) + np.eye(width)
+            if len(i):
+                own = prepared[f"{part}_cor"][..., pair : (pair := pair + len(i))]
+                found[..., i, j] = found[..., j, i] = own
+            yield group, found * sds[..., None] * sds[..., None, :]
+
+    def with_new_effects(
+        self, prepared: Params, table: Table, rng: np.random.Generator
+    ) -> tuple[Params, Table]:
+        """Draw each new level's effects, and add columns that say which rows share them."""
+        drawn, columns = {}, {}
+        for part in self._with_new_levels(table):
+            for k, (group, covariance) in enumerate(self._covariances(part, prepared)):
+                codes = columns[key := f"{_DRAWN}{part}{k}"] = group.new_codes(table)
+                values, vectors = np.linalg.eigh(covariance)
+                z = rng.normal(size=(*values.shape[:-1], codes.max() + 1, values.shape[-1]))
+                drawn[key] = z * np.sqrt(values.clip(0))[..., None, :] @ vectors.mT
+        return prepared | drawn, replace(table, columns=table.columns | columns)
+
+    def _new_sds(self, part: str, prepared: Params, table: Table) -> Array:
+        """Return the sd of the new levels' effects, as (draws, components, rows)."""
+        total = np.zeros(())
+        for group, covariance in self._covariances(part, prepared):
+            z = group.inner.matrix(table) * (group.codes(table) < 0)
+            total = total + (covariance @ z * z).sum(axis=-2).clip(0)
+        return np.sqrt(total).reshape(len(total), -1, len(table))
 
     def _with_new_levels(self, table: Table) -> list[str]:
-        designs = self.spec.designs.items()
+        """Name the parts that have effects yet to be integrated out."""
+        drawn = any(name.startswith(_DRAWN) for name in table.columns)
+        designs = () if drawn else self.spec.designs.items()
         return [p for p, d in designs if any((g.codes(table) < 0).any() for g in d.groups)]
 
     def _integrated(self, table: Table) -> list[str]:
@@ -104,7 +126,7 @@ class MixedPredictor(Predictor):
         population = super().predictive(prepared, table)
         if table is None or not (parts := self._with_new_levels(table)):
             return population
-        sds: dict[str, Array] = {p: self._new_sds(p, prepared, table) for p in parts}  # type: ignore[misc]
+        sds = {p: self._new_sds(p, prepared, table) for p in parts}
         if "gate" in sds:
             population.log_weights = _mean_weights(population.log_weights, sds["gate"])
         rules = {p: _rule(p, sds[p], population.values) for p in self._integrated(table)}

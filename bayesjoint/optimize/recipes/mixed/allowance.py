@@ -1,62 +1,118 @@
-"""The restricted likelihood's allowance, in the scale, for the location's degrees of freedom.
+"""The restricted likelihood's allowance, in the other parts, for the location's degrees of freedom.
 
-Integrating the location out adds ½ log|A| to the cost. When one row's log σ² changes by Δ, that
-changes by ½ log(1 - h + h·exp(-Δ)), where h is the row's leverage. The sum of these has the right
-gradient. Unlike the tangent, it also leaves no reward for fitting a row exactly.
+Integrating the location out adds ½ log|A| to the cost. When one row's information on the location
+is multiplied by r, that changes by ½ log(1 - h + h·r), where h is the row's leverage. The sum of
+these has the right gradient. Unlike the tangent, it leaves no reward for fitting a row exactly.
+
+The information is I(λ, ν)/σ². Without the I, σ would gain from growing and λ would follow it.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.interpolate import CubicSpline, PPoly
 
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.mixed.elimination import Elimination
 from bayesjoint.objectives.mixed.objective import MixedObjective
+from bayesjoint.objectives.row_models import Plain
 
 _MOST = 0.999  # of a leverage, which only rounding takes to 1
+#: Standardised responses, fine enough near 0 for the steepest side that a skewness can give.
+_NODES = 0.003 * np.sinh(np.linspace(-12, 12, 161))
+_SKEWS, _SCALARS = 0.3 * np.sinh(np.linspace(-8, 8, 65)), 30  # where I is tabulated
+_MINUS = PPoly(np.array([[-1.0], [0.0]]), [0.0, 1.0])  # the log-information in the scale
+
+
+def _log_information(model: Plain, typical: Array, k: int, grid: Array) -> Any:
+    """Return log I as a function of predictor k, with the other shapes at `typical` values."""
+    link, others = model.family.support.link, [0.0, 0.0, *typical[2:], *model.constants]
+    arguments = np.empty((1 + len(others), len(grid), len(_NODES)))
+    arguments[0], arguments[1:] = link.inverse(_NODES), np.reshape(others, (-1, 1, 1))
+    arguments[1 + k] = grid[:, None]
+    out = model.values(arguments.reshape(len(arguments), -1), True).reshape(
+        -1, *arguments.shape[1:]
+    )
+    masses = np.exp(out[0] + link.log_slope(_NODES)) * np.gradient(_NODES)
+    return CubicSpline(grid, np.log(np.nansum(masses * out[1] ** 2, axis=1)))
+
+
+class _Component(NamedTuple):
+    """The scale's block and then the shapes', the log-information in each, and its sum at first."""
+
+    blocks: list[int]
+    functions: list[Callable[..., Array]]
+    first: Array
+
+    def at(self, point: Point, order: int = 0) -> Array:
+        pairs = zip(self.blocks, self.functions, strict=True)
+        return np.array([function(point.saved[0][1 + k], order) for k, function in pairs])
 
 
 @dataclass(frozen=True)
 class Allowance:
-    """The leverages in each scale block, as (blocks, rows), and the log σ² that they belong to."""
+    """Each component's leverages and log σ² at some point, as (components, rows)."""
 
-    blocks: Array
+    components: Sequence[_Component]
     leverages: Array
-    centres: Array
+    scales: Array
     shares: Array
 
     @classmethod
     def at(
         cls, objective: MixedObjective, point: Point, weights: Array, system: Elimination
-    ) -> "Allowance":
+    ) -> Self:
         """Take the leverages under the rows' curvatures at a point, whose sum is factorised."""
-        names = np.array([block.name for block in objective.rows.layout.blocks])
-        locations, scales = (np.flatnonzero(names == name) for name in ("location", "scale"))
-        leverages = [weights[k, k] * system.row_covariances(k, k) for k in locations.tolist()]
+        model = getattr(objective.rows.model, "component", objective.rows.model)
+        each, predictors, components = len(model.parts), point.saved[0][1:], []
+        locations = range(0, each * objective.spec.components, each)
+        for first in locations:
+            typical, functions = np.median(predictors[first : first + each], axis=1), [_MINUS]
+            for k, part in enumerate(model.parts[2:], 2):
+                low, high = part.linked_bounds
+                grid = np.linspace(low, high, _SCALARS) if part.scalar else _SKEWS
+                functions.append(_log_information(model, typical, k, grid))
+            own = _Component([*range(first + 1, first + each)], [*functions], np.zeros(0))
+            components.append(own._replace(first=own.at(point).sum(axis=0)))
+        leverages = [weights[k, k] * system.row_covariances(k, k) for k in locations]
         # A row of less than unit weight cannot give up a whole degree of freedom.
-        shares = np.minimum(objective.w, 1)
-        return cls(scales, np.clip(leverages, 0, _MOST), point.saved[0][1 + scales], shares)
+        shares, scales = np.minimum(objective.w, 1), predictors[[k + 1 for k in locations]]
+        return cls(components, np.clip(leverages, 0, _MOST), scales, shares)
 
     def _terms(self, point: Point) -> tuple[Array, Array]:
-        moved = self.leverages * np.exp(self.centres - point.saved[0][1 + self.blocks])
+        changes = [own.at(point).sum(axis=0) - own.first for own in self.components]
+        moved = self.leverages * np.exp(changes) if changes else self.leverages
         return moved, 1 - self.leverages + moved
 
     def value(self, point: Point) -> float:
         """Return the change in the cost."""
         return float((self.shares * np.log(self._terms(point)[1])).sum() / 2)
 
-    def derivatives(self, point: Point) -> tuple[Array, Array]:
-        """Return its first and second derivatives in each row's log σ²."""
-        h = np.divide(*self._terms(point))
-        return -self.shares * h / 2, self.shares * h * (1 - h) / 2
+    def add_to(self, point: Point, weights: Array, own_rows: bool = True) -> Array:
+        """Add its second derivatives to the rows' curvatures, and return its (blocks, rows) first.
+
+        Without `own_rows` they are those for changes that all the rows share.
+        """
+        slopes = np.zeros(weights.shape[1:])
+        for own, h in zip(self.components, np.divide(*self._terms(point)), strict=True):
+            first, half = own.at(point, 1), self.shares * h / 2
+            slopes[own.blocks] = half * first
+            weights[own.blocks, own.blocks] += half * own.at(point, 2)
+            weights[np.ix_(own.blocks, own.blocks)] += (
+                own_rows * half * (1 - h) * first * first[:, None]
+            )
+        return slopes
 
     def discounted(self, weights: Array) -> Array:
         """Take from the rows' information on the scale the share that the location has used."""
         left = np.ones(weights.shape[1:])
-        left[self.blocks] = np.sqrt(1 - self.leverages)
+        for own, h in zip(self.components, self.leverages, strict=True):
+            left[own.blocks[0]] = np.sqrt(1 - h)
         return weights * left * left[:, None]
 
 
 #: Allows for nothing.
-NONE = Allowance(np.zeros(0, int), *np.zeros((3, 0, 1)))
+NONE = Allowance([], *np.zeros((3, 0, 1)))

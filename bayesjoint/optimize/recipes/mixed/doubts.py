@@ -25,7 +25,7 @@ _INTERPOLATED, _DIP = 0.9, 0.2  # a leverage, and a share of the median σ
 def of_terms(marginal: Marginal, theta: Array, edf: dict[Placed, float]) -> list[str]:
     """Word the notes on each random term. In this θ, the roots at their floor are zero."""
     objective, notes = marginal.working.problem.objective, list[str]()
-    free, unit, values, vectors = marginal.information
+    free, unit, values, vectors = marginal.information(average=True)
     flat = np.zeros(len(theta), bool)
     flat[free] = np.abs(vectors[:, values < CONFOUNDED]).sum(axis=1) > 0.1
     flat[free] |= unit * np.abs(theta[free]) < 1 / _UNKNOWN
@@ -63,7 +63,9 @@ def _of_group(
             "arbitrary."
         )
     rows = np.median(np.bincount(group.codes(objective.table), objective.w)) / len(varies)
-    if term.part.name != "location" and rows < _TINY:
+    spec = objective.spec
+    exact = term.part.name == "location" and len(spec.family.parts) == 2 and spec.components == 1
+    if rows < _TINY and not exact:
         yield (
             f"{name} has only about {rows:.2g} rows for each effect. Laplace's method is poor "
             "there, and its variance may be well off. Use sample."
@@ -81,9 +83,7 @@ def overfits(problem: Problem, active: Array, edf: dict[Placed, float]) -> list[
             f"The location has {used:.0f} degrees of freedom for {len(objective.w)} rows, so "
             f"predictions will be too sure. {cure}"
         ]
-    dips = allowance.centres < np.median(allowance.centres, axis=1, keepdims=True) + 2 * np.log(
-        _DIP
-    )
+    dips = allowance.scales - np.median(allowance.scales, axis=1, keepdims=True) < 2 * np.log(_DIP)
     if curves and (rows := (dips & (allowance.leverages > _INTERPOLATED)).any(axis=0)).any():
         return [
             f"The location all but interpolates training {objective.table.where(rows)}, where σ is "

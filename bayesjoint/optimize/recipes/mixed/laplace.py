@@ -13,7 +13,7 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Point
 from bayesjoint.optimize.recipes.mixed.allowance import NONE, Allowance
-from bayesjoint.optimize.recipes.mixed.mode import Problem, mode
+from bayesjoint.optimize.recipes.mixed.mode import Problem, exact_fit, mode
 from bayesjoint.optimize.recipes.mixed.variances import MOST_STEPS, Marginal, Working
 from bayesjoint.optimize.shrinkage import STRENGTHS
 from bayesjoint.optimize.solvers.newton import Solution
@@ -118,4 +118,6 @@ def finite(problem: Problem, theta: Array, tolerance: float) -> Settled:
         found = settle(replace(problem, shrinkage=bounded), start, tolerance)
         if found.solution.converged:
             break
+    if found.solution.status == "collapsed" and objective.spec.components == 1:
+        raise exact_fit(objective)
     return found

@@ -70,10 +70,8 @@ class Profile:
         objective, allowed = problem.objective, problem.allowed
         self.problem, self._rows, self._point = problem, objective.rows, point
         self._index = index = np.flatnonzero(allowed)
-        scales, weights = problem.allowance.blocks, objective.observed(point)
-        by_row = np.zeros((len(weights), 1, len(objective.w)))
-        by_row[scales, 0], added = problem.allowance.derivatives(point)
-        weights[scales, scales] += added
+        weights = objective.observed(point)
+        by_row = problem.allowance.add_to(point, weights)[:, None]
         curvature, random = problem.factorised(point, weights, precision, allowed, allowed & False)
         against = curvature.against(index)
         slope = objective.n * point.gradient + precision @ point.theta
@@ -175,7 +173,13 @@ def _check_not_exact(objective: MixedObjective, point: Point) -> None:
         objective.spec.components == 1
         and np.median(sds) < _EXACT * layout.block("location").stretch
     ):
-        raise ExactFitError(
-            "The scale has no estimate: it runs to zero, because the location, with its smooths "
-            "and random effects, fits the response exactly." + objective.about_ties
-        )
+        raise exact_fit(objective)
+
+
+def exact_fit(objective: MixedObjective) -> ExactFitError:
+    """Return the error for a scale that runs to zero."""
+    return ExactFitError(
+        "The scale has no estimate: it runs to zero, because the location, with its smooths and "
+        "random effects, fits the response exactly, in all rows or in too many of them."
+        + objective.about_ties
+    )

@@ -38,7 +38,11 @@ def describe(found: Settled, notes: Sequence[str]) -> Estimate:
         theta[term.at] *= theta[term.roots].any()
     size, extra = objective.rows.size, np.zeros(objective.size - objective.rows.size)
     fixed = replace(solution, point=replace(point, theta=theta[:size]))
-    estimate = report.describe(objective.rows, problem.shrinkage, fixed, notes=notes)
+    shrinkage, blocks = problem.shrinkage, objective.rows.layout.blocks
+    owners = objective.rows.layout.owner[shrinkage.ridge > 0]
+    if not any(blocks[k].parameter.ridge_text for k in owners):  # it has bounded the sds alone
+        shrinkage = replace(shrinkage, weak=0.0)
+    estimate = report.describe(objective.rows, shrinkage, fixed, notes=notes)
     for name in ("rates", "ridge", "linear", "ratios"):
         setattr(estimate, name, np.append(getattr(estimate, name), extra))
     live, root = layout.live(theta), None
@@ -69,6 +73,7 @@ def _root(found: Settled, marginal: Marginal, active: Array) -> Array:
     problem, point, spec = found.problem, found.solution.point, found.problem.objective.spec
     layout, precision = problem.objective.layout, Precision(problem.objective.layout, point.theta)
     weights = problem.objective.observed(point)
+    problem.allowance.add_to(point, weights, own_rows=False)
     if spec.is_normal and not spec.designs["scale"].random_labels:
         weights[0, 1] = weights[1, 0] = 0.0  # the scale is then one of the variances that are given
     try:
@@ -85,7 +90,7 @@ def _root(found: Settled, marginal: Marginal, active: Array) -> Array:
         linalg.solve_triangular(linalg.cholesky(columns[exact], lower=True), columns.T, lower=True)
     ]
     rows += [_of_levels(system, rows[0], at) for at in _groupings(layout) if at[0, 0] not in exact]
-    free, unit, values, vectors = marginal.information
+    free, unit, values, vectors = marginal.information(average=False)
     rows.append(np.zeros((len(free), layout.size)))
     rows[-1][:, free] = (vectors / np.sqrt(values.clip(doubts.CONFOUNDED))).T / unit
     return np.vstack(rows)

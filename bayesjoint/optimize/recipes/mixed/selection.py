@@ -31,7 +31,7 @@ def _without_weak_curves(now: Marginal, options: Options) -> Array:
     price = PRICES.get(options.criterion(rows), PRICES["aic"])(rows.n, rows.size)
     while True:
         gains = {
-            term: 2 * now.evidence(term)
+            term: 2 * now.along(term, np.zeros(1)).item()
             for term in now.precision.blocks
             if term.is_curve and not term.is_kept(options.keep)
         }

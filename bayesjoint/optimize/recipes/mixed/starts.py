@@ -16,6 +16,7 @@ from bayesjoint.optimize.recipes.mixed import labels
 from bayesjoint.optimize.recipes.mixed.allowance import NONE
 from bayesjoint.optimize.recipes.mixed.laplace import ROUGH, Settled, finite
 from bayesjoint.optimize.recipes.mixed.mode import Problem
+from bayesjoint.optimize.recipes.mixed.restarts import highest
 from bayesjoint.optimize.recipes.mixture import starts as mixture_starts
 from bayesjoint.optimize.ridge import Ridge
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
@@ -82,7 +83,7 @@ def solutions(objective: MixedObjective, options: Options) -> tuple[list[Settled
         designs = {name: design for name, design in spec.designs.items() if name != "gate"}
         single = replace(spec, components=1, designs=designs)
         one = MixedObjective(single, objective.table, objective.w, objective.coordinates)
-    first = _symmetric(one, options)
+    first = highest(_symmetric(one, options))
     if not (mixture or is_wide(rows) or "skew" in spec.designs):
         return [first], []
     maxima = mixture_starts.maxima if mixture else starts.maxima

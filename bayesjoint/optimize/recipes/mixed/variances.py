@@ -98,7 +98,8 @@ class Working:
         return now
 
     def _step(self, now: "Marginal", tolerance: float) -> "Marginal":
-        (gradient, information), index = now.derivatives, now.index
+        (gradient, average, rest), index = now.derivatives, now.index
+        information = average + rest
         roots, floors, caps = now.theta[index], self.floors[index], self.caps[index]
         is_sd, outwards = self.is_sd[index], gradient * roots < 0
         held = np.where(outwards, np.abs(roots) >= caps, is_sd & (np.abs(roots) <= 1.5 * floors))
@@ -161,8 +162,11 @@ class Marginal:
         return bool((self.theta[own] > 2 * before.theta[own]).any())
 
     @cached_property
-    def derivatives(self) -> tuple[Array, Array]:
-        """The value's gradient in the roots `index`, and about its second derivatives."""
+    def derivatives(self) -> tuple[Array, Array, Array]:
+        """The value's gradient in the roots `index`, and two terms of its second derivatives.
+
+        The first is the average information, and the second comes from G's curvature in the roots.
+        """
         precision, system, count = self.precision, self.system, len(self.index)
         scores, extra = precision @ self.theta, self.working.log_det_slope
         extra = precision @ system.solve(extra) if extra.any() else extra
@@ -182,35 +186,41 @@ class Marginal:
             moved[term.at, at], pulled[term.at, at] = (
                 np.moveaxis(x[..., 0], 0, -1) for x in (y, s @ y)
             )
-        return gradient, own + (moved.T @ pulled - pulled.T @ system.solve(pulled)) / 2
+        return gradient, (moved.T @ pulled - pulled.T @ system.solve(pulled)) / 2, own
 
     def edf(self, term: Placed) -> float:
         """Return a term's effective degrees of freedom."""
         shrunk = self.precision.blocks[term] * self.system.blocks(term.at)
         return float(max(term.at.size - shrunk.sum(), 0.0))
 
-    def evidence(self, curve: Placed) -> float:
-        """Return the log of the marginal likelihood's ratio to that without this curve."""
-        covariance, own = self.system.blocks(curve.at.T)[0], self.theta[curve.at[:, 0]]
-        sds = np.sqrt(covariance.diagonal())
-        root = np.linalg.cholesky(covariance / sds / sds[:, None])
-        z = linalg.solve_triangular(root, own / sds, lower=True)
-        fit = self.working.trust[curve.at[0, 0]] * z @ z + self.precision.log_det(curve)
-        prior = self.working.rates[curve.roots] @ self.theta[curve.roots]
-        return float(fit / 2 + np.log(root.diagonal() * sds).sum() - prior)
+    def along(self, curve: Placed, multiples: Array) -> Array:
+        """Return the change in the value when a curve's variances are multiplied by each of these.
+
+        With a curve in the location, σ and all the sds follow by the best common factor.
+        """
+        working, at = self.working, curve.at[:, 0]
+        sds = curve.term.regulariser.sds(self.theta[curve.roots])
+        left, vectors = np.linalg.eigh(self.system.blocks(curve.at.T)[0] / sds / sds[:, None])
+        left, m = left.clip(1e-300, 1), multiples[:, None]
+        ratios, squares = left + m * (1 - left), (self.theta[at] / sds @ vectors) ** 2
+        fit = working.trust[at[0]] * (squares * (1 - m) / ratios).sum(axis=1) / 2
+        if curve.part.name == "location":
+            half = max(working.problem.objective.n - working.fixed.sum(), 1) / 2
+            fit = half * np.log(np.maximum(1 + fit / half, 1e-6))
+        prior = (np.sqrt(multiples) - 1) * (working.rates[curve.roots] @ self.theta[curve.roots])
+        return fit + np.log(ratios).sum(axis=1) / 2 + prior
 
     def at_floor(self) -> Array:
         """Mark the sds that are zero, but for the floor that keeps their precision finite."""
         return self.working.is_sd & (self.theta <= AT_FLOOR * self.working.floors)
 
-    @cached_property
-    def information(self) -> tuple[Array, Array, Array, Array]:
-        """The roots that are not at a bound, their units, and the eigensystem in those units."""
+    def information(self, average: bool) -> tuple[Array, Array, Array, Array]:
+        """Return the roots that are not at a bound, their units, and an eigensystem in those."""
         sizes = np.abs(self.theta)
         inside = ~self.at_floor() & (sizes < self.working.caps)
         for term in self.precision.blocks:
             inside[term.roots] &= (sizes > AT_FLOOR * self.working.floors)[term.roots].any()
         free = inside[self.index]
-        matrix = self.derivatives[1][np.ix_(free, free)]
+        matrix = np.sum(self.derivatives[1 : 2 if average else 3], axis=0)[np.ix_(free, free)]
         unit = np.sqrt(matrix.diagonal().clip(1e-300))
         return self.index[free], unit, *np.linalg.eigh(matrix / unit / unit[:, None])
