@@ -49,7 +49,10 @@ def table(report):
         "fits": by_model.size(),
         "median gain": by_model["gain"].median().round(3),
         f"lose {LOSS}": by_model["lost"].sum(),
-        "median CPU seconds": by_model["seconds"].median().round(2),
+        "median CPU seconds": by_model["seconds"]
+        .median()
+        .round(2)
+        .drop("NGBoost", errors="ignore"),
     }
     if "NGBoost" in means:
         wins = means.gt(means["NGBoost"], axis=0).sum().drop("NGBoost")

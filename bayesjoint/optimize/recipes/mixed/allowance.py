@@ -22,7 +22,7 @@ from bayesjoint.objectives.row_models import Plain
 
 _MOST = 0.999  # of a leverage, which only rounding takes to 1
 #: Standardised responses, fine enough near 0 for the steepest side that a skewness can give.
-_NODES = 0.003 * np.sinh(np.linspace(-12, 12, 161))
+_NODES, _WIDTHS = 0.003 * np.sinh(_U := 0.15 * np.arange(-80, 81)), 0.003 * 0.15 * np.cosh(_U)
 _SKEWS, _SCALARS = 0.3 * np.sinh(np.linspace(-8, 8, 65)), 30  # where I is tabulated
 _MINUS = PPoly(np.array([[-1.0], [0.0]]), [0.0, 1.0])  # the log-information in the scale
 
@@ -36,7 +36,7 @@ def _log_information(model: Plain, typical: Array, k: int, grid: Array) -> Any:
     out = model.values(arguments.reshape(len(arguments), -1), True).reshape(
         -1, *arguments.shape[1:]
     )
-    masses = np.exp(out[0] + link.log_slope(_NODES)) * np.gradient(_NODES)
+    masses = np.exp(out[0] + link.log_slope(_NODES)) * _WIDTHS
     return CubicSpline(grid, np.log(np.nansum(masses * out[1] ** 2, axis=1)))
 
 

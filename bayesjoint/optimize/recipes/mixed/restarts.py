@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayesjoint.arrays import Array
+from bayesjoint.errors import ExactFitError
 from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.optimize.recipes.mixed.laplace import ROUGH, Settled, settle
 from bayesjoint.optimize.recipes.mixed.variances import Marginal
@@ -53,9 +54,17 @@ def _opposed_effects(objective: MixedObjective, theta: Array) -> Iterator[Array]
 def highest(found: Settled) -> Settled:
     """Return this solution, or a better one."""
 
+    has_curves = found.problem.objective.spec.has_smooths
+
     def better(now: Settled, theta: Array) -> Settled:
-        other = settle(now.problem, theta, ROUGH)
-        return other if other.score < now.score - ROUGH else now
+        try:
+            other = settle(now.problem, theta, ROUGH)
+        except ExactFitError:
+            return now
+        # With many curves and few rows, the criterion also rises towards interpolation.
+        used, before = (s.problem.allowance.leverages.sum() for s in (other, now))
+        proper = used <= max(len(now.problem.objective.w) / 2, before) or not has_curves
+        return other if proper and other.score < now.score - ROUGH else now
 
     for theta in _opposed_effects(found.problem.objective, found.theta) if found.marginal else ():
         found = better(found, theta)
