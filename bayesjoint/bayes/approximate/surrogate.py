@@ -22,7 +22,7 @@ _ASTRAY = 10.0  # a draw whose log-weight is this many robust sds under the medi
 _SAME = 1.0  # centres whose means are within this many sds in every entry are one
 _REFIT_DRAWS, _FEWEST_OWN = 400, 30  # in a refit, and the least that a centre is refitted to
 _WIDEST = 0.05  # the least share of its curvature that a direction keeps when it is widened
-_NEGLIGIBLE = 30.0  # a centre whose draws' log-likelihood is this far below the best's is dropped
+_NEGLIGIBLE = 30.0  # a centre whose log-mass is this far below the best's is dropped
 
 
 class Surrogate:
@@ -74,6 +74,11 @@ class Centre(NamedTuple):
     c: float
     states: Array
     values: Array
+
+    @property
+    def mass(self) -> float:
+        """About the log of its evidence under a standard normal prior, which a spike lacks."""
+        return float(self.values.mean() - np.linalg.slogdet(np.eye(len(self.b)) + self.h)[1] / 2)
 
 
 def expansion(target: Target, thetas: Array, gradients: Array) -> tuple[Array, Array]:
@@ -133,7 +138,7 @@ def lost(size: int) -> float:
 def _settle(target: Target, prior: Hierarchy, mode: Array, rng: np.random.Generator) -> Centre:
     """Refit a quadratic to its own draws, half-damped, from the expansion at a mode.
 
-    If its draws go astray, the one before stands.
+    If its draws go astray, the one before stands, or if there is none it is made stiffer.
     """
     states, size = initial_state(prior, mode)[None], target.size
     there = target((mode := mode[:size])[None], True)
@@ -151,7 +156,11 @@ def _settle(target: Target, prior: Hierarchy, mode: Array, rng: np.random.Genera
             middle - _ASTRAY * max(high - middle, 1), gaps.max() - 3 * _ASTRAY - size
         )
         if sound.sum() < _DRAWS / 8 or found[sound, 0].max() < floor:
-            break
+            if len(last.values) > 1:
+                break
+            stiffer = np.diag(h.diagonal() / 2)
+            h, b, states = h + stiffer, b + stiffer @ mode, last.states.copy()
+            continue
         last = Centre(h, b, np.median(gaps[sound]), draws[sound], found[sound, 0])
         if done < _ROUNDS:
             new_h, new_b = expansion(target, draws[sound, :size], found[sound, 1:])
@@ -178,7 +187,7 @@ def fit(
     modes = np.delete(modes, slice(_MOST_CENTRES - 2, -2), axis=0)
     settled = [_settle(target, prior, mode, rng) for mode in modes]
     settled.sort(key=lambda centre: -centre.values.mean())
-    kept, least = list[Centre](), settled[0].values.mean() - _NEGLIGIBLE - target.size
+    kept, least = list[Centre](), max(c.mass for c in settled) - _NEGLIGIBLE - target.size
     for new in settled:
         own = new.states[:, : target.size]
         apart = [
@@ -186,7 +195,7 @@ def fit(
             > _SAME**2 * (own.var(axis=0) + theirs.var(axis=0)) / 2
             for theirs in (old.states[:, : target.size] for old in kept)
         ]
-        if all(map(np.any, apart)) and new.values.mean() > least:
+        if all(map(np.any, apart)) and new.mass > least:
             new.states[:, -1] = len(kept)
             kept.append(new)
     h, b, c, states, _ = zip(*kept, strict=True)

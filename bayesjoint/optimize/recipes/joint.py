@@ -14,7 +14,7 @@ from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import starts
 from bayesjoint.optimize.report import Estimate, describe
 from bayesjoint.optimize.shrinkage import Shrinkage
-from bayesjoint.optimize.size import is_large
+from bayesjoint.optimize.size import is_large, too_many_columns
 from bayesjoint.optimize.solvers.newton import TIGHT, Newton
 from bayesjoint.optimize.tuning.path_grid import InitialFits, choose
 
@@ -51,6 +51,10 @@ def modes(joint: JointObjective, options: Options) -> Array:
         other = Newton(joint).minimize(where.only(active), start, TIGHT)
         if other.converged and joint.n * (best.loss - other.point.loss) > least:
             found.append(other)
+    if too_many_columns(joint.size, len(joint.w), joint.n):
+        # With so few rows, even the ridge's maximum can be a spike that holds none of the mass.
+        active = free | (allowed & joint.layout.part("location"))
+        found += starts.maxima(joint, shrinkage.only(active), options)[:1]
     return np.array([solution.point.theta for solution in found])
 
 

@@ -53,7 +53,6 @@ def _opposed_effects(objective: MixedObjective, theta: Array) -> Iterator[Array]
 
 def highest(found: Settled) -> Settled:
     """Return this solution, or a better one."""
-
     has_curves = found.problem.objective.spec.has_smooths
 
     def better(now: Settled, theta: Array) -> Settled:
