@@ -8,6 +8,8 @@ from bayesjoint.arrays import Array
 from bayesjoint.bayes.blocks import WALL
 from bayesjoint.objectives.rows import RowObjective
 
+_FLOPS = 100  # of a factorisation, that cost as much as one predictor in one row
+
 
 class Target:
     """The log-likelihood, plus the priors that are not normal: those of log ν, and of floors.
@@ -15,8 +17,9 @@ class Target:
     Attributes
     ----------
     work : int
-        How many linear predictors it has evaluated, over all rows. It bounds a run as time would,
-        but leaves the draws a function of the seed.
+        How many linear predictors it has evaluated, over all rows, or the worth in those of the
+        factorisations between them. It bounds a run as time would, but leaves the draws a function
+        of the seed.
     """
 
     def __init__(self, objective: RowObjective[Any, Any]) -> None:
@@ -31,7 +34,8 @@ class Target:
 
     def __call__(self, thetas: Array, gradient: bool = False) -> Array:
         """Return each θ's value, followed in its row by any `gradient`. Failures are -inf."""
-        self.work += len(thetas) * len(self.objective.w) * len(self.objective.layout.blocks)
+        predictors = len(self.objective.w) * len(self.objective.layout.blocks)
+        self.work += len(thetas) * max(predictors, self.size**3 // _FLOPS)
         found = self.objective.log_likelihoods(thetas, gradient)
         if len(self._scalars):
             logs = thetas[:, self._scalars]
