@@ -85,7 +85,7 @@ class Spec(Statement):
         if self.summaries:
             return self.summaries["sds"]
         table, designs = self.training()[0], {"response": self.response} | self.designs
-        return {part: design.matrix(table).std(axis=1).tolist() for part, design in designs.items()}
+        return {part: design.sds(table).tolist() for part, design in designs.items()}
 
     @cached_property
     def kind(self) -> kinds.Kind:
@@ -132,6 +132,13 @@ class Spec(Statement):
     def is_normal(self) -> bool:
         """Whether the response is normal, and no mixture of normals."""
         return self.family.logp is FAMILIES["normal"].logp and self.components == 1
+
+    @property
+    def has_many_levels(self) -> bool:
+        """Whether a factor's columns are to be looked up, and never formed."""
+        widths = [len(d.labels) for d in self.designs.values() if d.many_levels is not None]
+        plain = self.kind is kinds.JOINT and not self.random
+        return bool(plain and widths and 2 * max(widths) <= self.fitted_rows)
 
     @property
     def has_smooths(self) -> bool:

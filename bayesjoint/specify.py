@@ -75,9 +75,13 @@ def learn(statement: Statement, parsed: Parsed, table: Table, w: Array) -> Spec:
     designs = {name: Design.learn(part, rows, w[used]) for name, part in parsed.formulas.items()}
     if any(coding.keys for coding in designs["response"].codings.values()):
         raise ValueError("Each response must be one column of numbers.")
+    spec = assemble(statement, parsed, designs, table, w, (len(rows), float(w[used].sum())))
     width = sum(len(design.labels) for design in designs.values())
+    if spec.has_many_levels:
+        limits.check_memory("the curvature of its coefficients", 8 * width**2)
+        width -= sum((d.term_of == d.many_levels).sum() for d in designs.values())
     limits.check_memory("the design matrix", (width + 12 * statement.components**2) * len(rows))
-    return assemble(statement, parsed, designs, table, w, (len(rows), float(w[used].sum())))
+    return spec
 
 
 def assemble(

@@ -222,6 +222,11 @@ def random_terms():
             return bj.Model(formula, rows, scale=scale).fit(None).params["location_sd"].values[0]
 
         yield beside(f"{name}, {case}", peer_name, case, rows, ours, within=1e-3)
+    data, levels = simulate(20_000, (1, 1)), rng.integers(1000, size=20_000)
+    data = data.assign(g=levels, y=data["y"] + rng.normal(size=1000)[levels])
+    for penalty, name in ((None, "`fit(None)`"), ("scad", "default fit")):
+        seconds = timed(lambda p=penalty: bj.Model("y ~ x0 + C(g)", data, scale="z0").fit(p), 1)[0]
+        yield f"A plain factor of 1,000 levels, n = 20,000, {name}", seconds, "", "", ""
 
 
 def with_memory(work):

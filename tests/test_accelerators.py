@@ -23,6 +23,7 @@ MODELS = {
         | ({"skew": "d"} if "skew" in family.parameters else {})
         for name, family in bj.FAMILIES.items()
     },
+    "many levels": {"formula": "y ~ a + C(k) + b", "family": "student_t", "scale": "C(k) + c"},
     "fixed nu": {"formula": ONE, "family": "skew_t", "nu": 4},
     "mixture with gates and free nu": MIXED | {"family": "skew_t_normal", "skew": "d"},
     "mixture with constant weights": MIXED | {"family": "student_t", "nu": 5, "gate": "1"},
@@ -50,7 +51,8 @@ def plain_function(inputs, outputs):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_an_objective_agrees_with_its_graph(data, name):
+def test_an_objective_agrees_with_its_graph(data, name, monkeypatch):
+    monkeypatch.setattr("bayesjoint.terms.design._MANY_LEVELS", 4)
     rng, rows = generator(), data[:30].assign(unit=lambda d: d.y / 50, g=list("uvw") * 10)
     rows["k"] = np.arange(30) // 6
     model = bj.Model(data=rows, weights=rng.integers(1, 4, 30), **MODELS[name])

@@ -1,9 +1,12 @@
 """Factorise symmetric matrices from inside compiled loops, and tell when that is unsafe."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bayesjoint.arrays import Array
 from bayesjoint.compile.jit import jit
+
+_LARGE = 150  # rows of a matrix, beyond which LAPACK's blocking outweighs the cost of calling it
 
 
 @jit
@@ -73,3 +76,14 @@ def invert(matrix: Array) -> tuple[Array, float]:
         for j in range(i + 1):
             row[j] /= root[i, i]
     return np.dot(inverse.T, inverse), log_det
+
+
+def inverse_of(matrix: Array) -> tuple[Array, float]:
+    """Return what `invert` does, from outside compiled loops."""
+    if len(matrix) < _LARGE:
+        return invert(matrix)
+    root, failed = lapack.dpotrf(matrix.T, lower=1)
+    if failed or not (root.diagonal() ** 2 > 1e-13 * matrix.diagonal()).all():
+        return root, -np.inf
+    half = lapack.dpotri(root, lower=1)[0]
+    return half + np.tril(half, -1).T, 2 * float(np.log(root.diagonal()).sum())

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from functools import singledispatch
+from typing import Any, Literal
 
 import numpy as np
 import pytensor.tensor as pt
@@ -166,17 +167,24 @@ def _wide_terms(term_of: Array, also: Collection[int] = ()) -> list[slice]:
 def lone_rows(x: Array, w: Array) -> Array:
     """Mark the rows that go far to fix their own fitted values, as those of a rare level do."""
     unit = x / np.maximum(np.sqrt((x**2) @ w), 1e-300)[:, None]
-    leverage = np.einsum("ji,ji->i", np.linalg.pinv(gram(unit, w)) @ unit, unit)
+    leverage = quadratic_forms(unit, np.linalg.pinv(gram(unit, w)))
     return leverage * min(w.mean(), 1) > max(_LONE, _LONE_TIMES * len(x) / max(w.sum(), len(w)))
 
 
-def gram(x: Array, w: Array) -> Array:
+@singledispatch
+def gram(x: Any, w: Array) -> Array:
     """Return x diag(w) x', without a second copy of a long design."""
     total = np.zeros((len(x), len(x)))
     for start in range(0, len(w), 8192):
         rows = x[:, start : start + 8192] * np.sqrt(w[start : start + 8192])
         total += rows @ rows.T
     return total
+
+
+@singledispatch
+def quadratic_forms(x: Any, matrix: Array) -> Array:
+    """Return x_i' matrix x_i for each row i of the data."""
+    return np.einsum("ji,ji->i", matrix @ x, x)
 
 
 def _repeats(x: Array, share: Array, term_of: Array) -> Array:

@@ -3,6 +3,7 @@
 from bayesjoint import kinds
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.objectives.base import Objective
+from bayesjoint.objectives.indexed import IndexedObjective
 from bayesjoint.objectives.kde.objective import KernelObjective
 from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.objectives.multivariate.objective import MultivariateObjective
@@ -19,6 +20,8 @@ _OBJECTIVES: dict[kinds.Kind, type[Objective]] = {
 
 
 def _class(spec: Spec) -> type[Objective]:
+    if spec.has_many_levels:
+        return IndexedObjective
     return MixedObjective if spec.random else _OBJECTIVES[spec.kind]
 
 

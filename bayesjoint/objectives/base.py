@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array, Params, Tensor
 from bayesjoint.data import scaling
-from bayesjoint.data.scaling import Coordinates
+from bayesjoint.data.scaling import Coordinates, Scaling
 from bayesjoint.data.table import Table
 from bayesjoint.data.ties import Ties
 from bayesjoint.errors import ExactFitError, listing
@@ -177,24 +177,25 @@ class Objective(ABC):
 
     def _standardise(self, part: Parameter, out: Array | None = None) -> tuple[Block, Array]:
         """Build one part's design, in `out` if given, and return its block and kept columns."""
-        design = self.spec.designs[part.name]
-        x = design.matrix(self.table, out)
-        found = scaling.standardise(
-            x,
-            self.w,
-            design.term_of,
-            design.intercept,
-            self.coordinates,
-            design.margins,
-            design.spans_one,
+        x = self.spec.designs[part.name].matrix(self.table, out)
+        found = self._scaling(part, x, self.w)
+        return self._block_of(part, found), x[: len(found.live)]
+
+    def _scaling(self, part: Parameter, x: Array, w: Array) -> Scaling:
+        """Standardise a part's columns in place."""
+        d = self.spec.designs[part.name]
+        return scaling.standardise(
+            x, w, d.term_of, d.intercept, self.coordinates, d.margins, d.spans_one
         )
-        if dead := np.setdiff1d(np.arange(len(x)), found.live).tolist():
+
+    def _block_of(self, part: Parameter, found: Scaling) -> Block:
+        design = self.spec.designs[part.name]
+        if dead := np.setdiff1d(np.arange(found.width), found.live).tolist():
             self.dropped.append(f"{listing(design.labels[i] for i in dead)} in {part.name}")
         sparse = np.array([term.regulariser == "sparse" for term in design.terms], bool)
         term_of = np.where(sparse[design.term_of], design.term_of, -1)[found.live]
         term_of[: found.intercept] = -1
-        block = Block(part, design.terms, term_of, found, margins=design.margins)
-        return block, x[: len(found.live)]
+        return Block(part, design.terms, term_of, found, margins=design.margins)
 
     def _centre_and_sd(
         self, y: Array, label: str, intercept: bool, shift_free: bool = False

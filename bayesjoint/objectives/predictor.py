@@ -73,4 +73,4 @@ class Predictor:
         if table is None:
             return np.zeros((*coefficients.shape[:-1], 1))
         design = self.spec.designs[part]
-        return coefficients @ design.matrix(table) + design.offset(table)
+        return design.times(coefficients, table) + design.offset(table)

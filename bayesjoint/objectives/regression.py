@@ -43,26 +43,21 @@ class Regression(Objective):
         The location is measured from the response's centre in its standard deviations, and the
         scale from its log-variance. With `shift_free`, that sd is about the centre in any case.
         """
-        designs, blocks, at = self.spec.designs, {}, 0
-        widths = [1 if part.scalar else len(designs[part.name].labels) for part in parts]
-        x, self.offsets, self._columns = np.empty((sum(widths), len(self.w))), {}, {}
-        for part, width in zip(parts, widths, strict=True):
-            if part.scalar:
-                block, x[at], offset = Block.plain(part), 1.0, np.zeros(1)
-            else:
-                block = self._standardise(part, x[at : at + width])[0]
-                offset = designs[part.name].offset(self.table)
-            blocks[part.name], self.offsets[part.name] = block, offset
-            self._columns[part.name], at = slice(at, at + block.size), at + block.size
-        self.ties = Ties.find(self.y, self.w)
-        self.x, label = x[:at], self.spec.response.labels[0]
+        designs, blocks = self.spec.designs, self._standardise_all(parts)
+        edges = np.cumsum([0, *(block.size for block in blocks.values())]).tolist()
+        self._columns = {name: slice(*edges[k : k + 2]) for k, name in enumerate(blocks)}
+        self.offsets = {
+            name: designs[name].offset(self.table) if name in designs else np.zeros(1)
+            for name in blocks
+        }
+        self.ties, label = Ties.find(self.y, self.w), self.spec.response.labels[0]
         centre, sd = self._centre_and_sd(
             self.linked_y - self.offsets["location"],
             label,
             blocks["location"].scaling.intercept,
             shift_free,
         )
-        self.x[self._columns["location"]] *= sd
+        self._stretch_location(sd)
         blocks["location"] = replace(blocks["location"], stretch=sd, shift=centre)
         if "scale" in blocks and blocks["scale"].scaling.intercept:
             mean_offset = np.average(self.offsets["scale"] + 0 * self.w, weights=self.w)
@@ -74,9 +69,24 @@ class Regression(Objective):
         self.offsets = {name: self.offsets[name] + block.shift for name, block in blocks.items()}
         return blocks
 
+    def _standardise_all(self, parts: list[Parameter]) -> dict[str, Block]:
+        widths = [1 if p.scalar else len(self.spec.designs[p.name].labels) for p in parts]
+        x, blocks, at = np.empty((sum(widths), len(self.w))), {}, 0
+        for part, width in zip(parts, widths, strict=True):
+            if part.scalar:
+                blocks[part.name], x[at] = Block.plain(part), 1.0
+            else:
+                blocks[part.name] = self._standardise(part, x[at : at + width])[0]
+            at += blocks[part.name].size
+        self.x = x[:at]
+        return blocks
+
+    def _stretch_location(self, sd: float) -> None:
+        self.x[self._columns["location"]] *= sd
+
     def _arrange(self, layout: Layout) -> None:
         """Take θ to be laid out so."""
-        self.layout, rows = layout, np.arange(len(self.x))
+        self.layout, rows = layout, np.arange(max(at.stop for at in self._columns.values()))
         self.source = np.concatenate([rows[self._columns[block.name]] for block in layout.blocks])
 
     @property
@@ -87,6 +97,10 @@ class Regression(Objective):
     def design(self, part: str) -> Array:
         """Return one part's standardised columns."""
         return self.x[self._columns[part]]
+
+    def term_columns(self, entries: slice) -> tuple[Array, Array]:
+        """Return the columns of one term's entries of θ, and the weights of their rows."""
+        return self.x[self.source[entries]], self.w
 
     def fill_predictors(self, theta: Array, rows: slice, out: Array) -> None:
         """Write each block's linear predictor in some rows into a row of `out`."""
@@ -134,13 +148,20 @@ class Regression(Objective):
 
     def row_order(self) -> Array:
         """Sort the rows by their values, so that random starts ignore the order they came in."""
-        ties = np.cos(np.arange(len(self.x))) @ self.x
+        names = dict.fromkeys(block.name for block in self.layout.blocks)
+        angles = np.arange(self.source.max() + 1)
+        ties = np.sum([np.cos(angles[self._columns[k]]) @ self.design(k) for k in names], axis=0)
         return np.lexsort((self.w, ties.astype(np.float32), self.y.astype(np.float32)))
 
     def thinned(self, rows: Array) -> Self:
         """Return the objective of a few rows, in the same θ."""
+        other = self._with_rows(rows)
+        other.x = np.ascontiguousarray(self.x[:, rows])
+        return other
+
+    def _with_rows(self, rows: Array) -> Self:
         other = self.reweighted(self.w[rows])
-        other.x, other.y = np.ascontiguousarray(self.x[:, rows]), self.y[rows]
+        other.y = self.y[rows]
         other.offsets = {k: v if len(v) == 1 else v[rows] for k, v in self.offsets.items()}
         return other
 
@@ -157,7 +178,8 @@ class Regression(Objective):
             # A constant gate is one number, and so needs no softmax in every row.
             if not block.parameter.scalar and (block.name != "gate" or block.size > 1):
                 offset = np.broadcast_to(self.offsets[block.name], self.y.shape).copy()
-                data |= {f"x_{block.name}": self.design(block.name), f"offset_{block.name}": offset}
+                x = np.asarray(self.design(block.name))
+                data |= {f"x_{block.name}": x, f"offset_{block.name}": offset}
         return data
 
     def graph_predictors(self, data: dict[str, Tensor], blocks: list[Tensor]) -> list[Tensor]:

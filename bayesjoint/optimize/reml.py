@@ -9,8 +9,8 @@ away. Its tangent is -½ Σ h_i log σ²_i, where h is the leverage (Verbyla, 19
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.compile.linalg import invert
-from bayesjoint.data.scaling import gram
+from bayesjoint.compile.linalg import inverse_of
+from bayesjoint.data.scaling import gram, quadratic_forms
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.objectives.rows import RowObjective
@@ -28,7 +28,7 @@ def _pairs(objective: Regression) -> list[tuple[int, int]]:
 
 def _tangent(objective: Regression, leverage: Array, w: Array) -> Array:
     # A row of less than unit weight cannot give up a whole degree of freedom.
-    return -objective.design("scale") @ (leverage * np.minimum(w, 1)) / (2 * objective.n)
+    return objective.design("scale") @ (leverage * np.minimum(w, 1)) / (-2 * objective.n)
 
 
 def at_start(objective: Regression, allowed: Array) -> Array:
@@ -49,9 +49,10 @@ def at(objective: Regression, point: Point, ridge: Array, allowed: Array) -> Arr
     shares = objective.model.responsibilities(arguments)
     for (location, scale), share in zip(_pairs(objective), shares, strict=True):
         index, w = np.flatnonzero(allowed & (layout.owner == location)), objective.w * share
-        x, precisions = objective.x[objective.source[index]], w * np.exp(-arguments[1 + scale])
-        inverse, log_det = invert(gram(x, precisions) + objective.n * np.diag(ridge[index]))
+        x = objective.design("location")[allowed[layout.slices[location]]]
+        precisions = w * np.exp(-arguments[1 + scale])
+        inverse, log_det = inverse_of(gram(x, precisions) + objective.n * np.diag(ridge[index]))
         if np.isfinite(log_det):
-            leverage = precisions * np.einsum("ji,ji->i", inverse @ x, x)
+            leverage = precisions * quadratic_forms(x, inverse)
             linear[layout.slices[scale]] = _tangent(objective, leverage, w)
     return linear

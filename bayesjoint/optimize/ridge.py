@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.compile.linalg import invert
+from bayesjoint.compile.linalg import inverse_of
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.optimize import reml
@@ -36,7 +36,7 @@ class Ridge:
         logarithmic = (self.weights > 0) & ~layout.part("location")
         for g in np.flatnonzero(logarithmic[shrinkage.edges[:-1]]):
             term = slice(*shrinkage.edges[g : g + 2])
-            self.weights[term] = _kurtosis(objective.x[objective.source[term]], objective.w)
+            self.weights[term] = _kurtosis(*objective.term_columns(term))
         marked = {b.parameter: layout.part(b.name) & (self.weights > 0) for b in layout.blocks}
         self.parts = {part: at for part, at in marked.items() if at.any()}
         self.variances = np.ones(objective.size)
@@ -98,7 +98,7 @@ class Ridge:
         usable = variances
         for _ in range(_MOST_UPDATES):
             ridge = self._added(shrinkage, variances).ridge[index]
-            inverse, log_det = invert(hessian + np.diag(ridge))
+            inverse, log_det = inverse_of(hessian + np.diag(ridge))
             if not np.isfinite(log_det):
                 return usable
             theta[index], edf[index] = inverse @ pull, np.clip(1 - ridge * inverse.diagonal(), 0, 1)
@@ -140,7 +140,7 @@ class EffectiveDf:
                 self._curvature = self.objective.hessian(self.point, self._index)
                 self._curvature += np.diag(ridge[self._index])
             own = active[self._index]
-            inverse, log_det = invert(self._curvature[own][:, own])
+            inverse, log_det = inverse_of(self._curvature[own][:, own])
             from_prior = np.clip(ridge[index] * inverse.diagonal(), 0, 1).sum()
             self._known[key] = float(active.sum() - (from_prior if np.isfinite(log_det) else 0))
         return self._known[key]

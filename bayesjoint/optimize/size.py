@@ -21,4 +21,4 @@ def is_wide(objective: Regression) -> bool:
 
 def is_large(objective: Regression) -> bool:
     """Tell whether each solution is costly enough to skip those that cannot be chosen."""
-    return objective.x.size >= _LARGE_CELLS
+    return (objective.source.max() + 1) * len(objective.w) >= _LARGE_CELLS

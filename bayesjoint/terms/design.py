@@ -1,5 +1,6 @@
 """Design matrices: a formula's terms, with what they learnt from the training rows."""
 
+import copy
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,12 +16,15 @@ from bayesjoint.arrays import Array
 from bayesjoint.data import limits
 from bayesjoint.data.expressions import Factor
 from bayesjoint.data.formula import Formula, Product
+from bayesjoint.data.indexed import Indexed
 from bayesjoint.data.table import Table
 from bayesjoint.errors import listing
 from bayesjoint.terms import curves, factors
 from bayesjoint.terms.curves import Curve
 from bayesjoint.terms.factors import Levels, Linear
 from bayesjoint.terms.groups import Group, seen_levels
+
+_MANY_LEVELS = 100  # beyond which looking a factor up costs less than multiplying by its columns
 
 
 @dataclass(frozen=True)
@@ -244,6 +248,49 @@ class Design:
             out[at] = column
         _check_finite(out, self.labels, table)
         return out
+
+    @cached_property
+    def many_levels(self) -> int | None:
+        """The place of the widest factor that has many levels and is in no interaction."""
+        uses = Counter(factor for term in self.formula.terms for factor in term)
+        widths = {
+            k: self.terms[k].width
+            for k, term in enumerate(self.formula.terms if self.levels else ())
+            if len(term) == 1 and uses[term[0]] == 1 and term[0] in self.levels
+        }
+        widest = max(widths, key=widths.__getitem__, default=None)
+        return widest if widest is not None and widths[widest] >= _MANY_LEVELS else None
+
+    def indexed(self, table: Table) -> Indexed:
+        """Return the design with the columns of `many_levels` as each row's level."""
+        others, coding, skip = self._apart
+        by_level = np.eye(len(coding.keys))[skip:]
+        at = self.term_of == self.many_levels
+        return Indexed(at, others.matrix(table), by_level, coding.known_codes(table))
+
+    @cached_property
+    def _apart(self) -> tuple[Self, Any, int]:
+        """The other terms with their columns as they are here, and that factor's coding."""
+        others, k = copy.copy(self), self.many_levels or 0
+        ((coding, skip),) = self.terms[k].factors
+        others.terms = self.terms[:k] + self.terms[k + 1 :]
+        others.labels = [label for term in others.terms for label in term.labels]
+        others._in_terms = {f: own for f, own in self._in_terms.items() if own is not coding}
+        return others, coding, skip
+
+    def times(self, coefficients: Array, table: Table) -> Array:
+        """Multiply coefficients, along their last axis, by the design."""
+        return coefficients @ (self.matrix if self.many_levels is None else self.indexed)(table)
+
+    def sds(self, table: Table) -> Array:
+        """Return each column's standard deviation."""
+        if self.many_levels is None:
+            return self.matrix(table).std(axis=1)
+        x = self.indexed(table)
+        means = x @ np.full(len(table), 1 / len(table))
+        found = np.sqrt(np.abs(means * (1 - means)))
+        found[~x.looked_up] = x.dense.std(axis=1)
+        return found
 
     def offset(self, table: Table) -> Array:
         """Return the sum of the offsets: one value per row, or a single zero."""

@@ -65,8 +65,8 @@ class Levels(Linear):
         value = as_factor(self.factor.evaluate(table, self.memory))
         return pd.Index(self.keys).get_indexer(value.categories)[value.codes], value
 
-    def columns(self, table: Table) -> Array:
-        """Return the indicators in some rows."""
+    def known_codes(self, table: Table) -> Array:
+        """Return the `codes`, and refuse a new level."""
         codes, value = self.codes(table)
         if (codes < 0).any():
             unseen = dict.fromkeys(np.asarray(value)[codes < 0].tolist())
@@ -74,7 +74,11 @@ class Levels(Linear):
                 f"Column {self.factor.label!r} has the level {listing(unseen)}, which the model "
                 f"was not fitted to. It knows {listing(self.keys, 10)}."
             )
-        return codes == np.arange(len(self.keys))[:, None]
+        return codes
+
+    def columns(self, table: Table) -> Array:
+        """Return the indicators in some rows."""
+        return self.known_codes(table) == np.arange(len(self.keys))[:, None]
 
     def knows(self, table: Table) -> Array:
         """Mark the rows whose level was seen in training."""
