@@ -1,6 +1,7 @@
 """The sampler's callback behaves as nutpie's own."""
 
 import _thread
+import signal
 import sys
 
 import numpy as np
@@ -66,7 +67,10 @@ def test_a_discrete_prior_is_refused(data):
 
 
 @pytest.mark.parametrize("chains", [1, 2])
-def test_an_interrupt_is_raised(data, chains):
+def test_an_interrupt_is_raised(data, chains, request):
+    # A shell starts its background jobs with interrupts ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     sent = []
 
     def press(progress):
