@@ -13,11 +13,12 @@ from bayesjoint import objectives as objectives
 from bayesjoint import optimize, parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
-from bayesjoint.errors import BayesjointWarning, SamplingWarning, check_count, listing, warn
+from bayesjoint.errors import BayesjointWarning, SamplingWarning, check_count, warn
 from bayesjoint.families.numerics import log_sum
 from bayesjoint.inference.errors import read_labels
 from bayesjoint.model import Model
 from bayesjoint.optimize.tuning import criteria
+from bayesjoint.results import outcomes
 from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
@@ -61,6 +62,9 @@ def compare(
     Gelman and Gabry, 2017). Fits are refitted without each fold, tuning included, so that their
     selection is charged for. So are kernel pseudo-posteriors, whose rows are dependent.
 
+    Where the responses are different transforms of one column, such as ``log(y)`` and ``y``, all
+    are scored on the scale of that column. A density is never ranked against a probability.
+
     Parameters
     ----------
     results : dict
@@ -86,7 +90,7 @@ def compare(
         raise TypeError("compare takes a dict from names to fits and posteriors.")
     if not results:
         raise ValueError("compare needs at least one result.")
-    _check_same_rows(results)
+    jacobians = outcomes.jacobians({name: result.spec for name, result in results.items()})
     w = next(iter(results.values())).objective.w
     if folds is not None:
         check_count("folds", folds, 2)
@@ -97,6 +101,7 @@ def compare(
         else _refitted(name, result, units, folds, seed, n_jobs)
         for name, result in results.items()
     }
+    scored = {name: (own[0] + jacobians[name], *own[1:]) for name, own in scored.items()}
     order = sorted(scored, key=lambda name: -(w @ scored[name][0]))
 
     n = max(w.sum(), len(w)) if groups is None else units.max() + 1
@@ -121,24 +126,6 @@ def _read_groups(groups: Any, results: Mapping[str, Result]) -> Array:
     specs = [result.spec for result in results.values()]
     holding = (spec for spec in specs if isinstance(groups, str) and groups in spec.table.columns)
     return read_labels(groups, next(holding, specs[0]), "groups")
-
-
-def _check_same_rows(results: Mapping[str, Result]) -> None:
-    (first, one), *others = ((name, result.objective) for name, result in results.items())
-    for name, other in others:
-        both = listing([first, name])
-        if len(one.w) != len(other.w):
-            raise ValueError(
-                f"{both} were fitted to different rows ({len(one.w)} and {len(other.w)}). "
-                "Drop the incomplete rows first, and fit both to the rest."
-            )
-        if not np.array_equal(one.y, other.y):
-            raise ValueError(
-                f"{both} have different responses or rows ({listing(one.spec.response.labels)} and "
-                f"{listing(other.spec.response.labels)}), so their densities are not comparable."
-            )
-        if not np.array_equal(one.w, other.w):
-            raise ValueError(f"{both} have different case weights.")
 
 
 def _psis(name: str, post: Posterior) -> tuple[Array, str, int]:

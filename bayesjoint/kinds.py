@@ -10,6 +10,11 @@ from bayesjoint.families.elliptical import Elliptical
 FEATURES = {
     "scale": ("A `scale` formula", "A scale formula has no meaning for {kind}."),
     "skew": ("A `skew` formula", "A skew formula has no meaning for {kind}."),
+    "nu": ("A `nu` formula", "A nu formula is not available for {kind}."),
+    "zero": ("`zero=`", "zero is not available for {kind}."),
+    "censored": ("A censored response", "A censored response is not available for {kind}."),
+    "truncated": ("A truncated response", "A truncated response is not available for {kind}."),
+    "original": ("`original=True`", "original=True is not available for {kind}."),
     "gate": ("A `gate` formula", "A gate formula has no meaning for one component."),
     "random": (
         "Smooths and random effects",
@@ -84,14 +89,16 @@ JOINT = Kind(
     "joint",
     "One response",
     "one response",
-    _always("scale skew random ridge lqa validation surrogate psis")
+    _always("scale skew nu zero censored truncated original random ridge lqa validation")
+    | _always("surrogate psis")
     | {"cp": ("normal", "constant scale")},
 )
 MIXTURE = Kind(
     "mixture",
     "Mixture",
     "a mixture",
-    _always("scale skew gate random membership indicators ridge lqa surrogate psis"),
+    _always("scale skew nu censored original gate random membership indicators ridge lqa")
+    | _always("surrogate psis"),
     leading=("component",),
     dims={"gate": ("gate_term",), "weights": ()},
 )
@@ -107,7 +114,7 @@ MULTIVARIATE = Kind(
     },
     held=("nu",),
 )
-KERNEL = Kind("kernel", "Kernel", "family 'kernel'", _always("ridge lqa validation"))
+KERNEL = Kind("kernel", "Kernel", "family 'kernel'", _always("original ridge lqa validation"))
 KINDS = (JOINT, MIXTURE, MULTIVARIATE, KERNEL)
 
 

@@ -44,17 +44,24 @@ class Model:
         ``"y ~ x1 + x2"`` for the location. ``"y1 + y2 ~ x"`` makes a multivariate regression.
         ``.`` is every other column but row names, and ``0 +`` drops the intercept. Any part may
         have smooths, ``s(x)`` and ``te(x, z)``, and random effects, such as ``(1 + x | g)``.
+        The response may be ``censored(y, lower=, upper=)``, ``truncated(y, lower=, upper=)``,
+        ``surv(time, event)`` or ``interval(low, high)``.
     data : pandas or polars frame, or dict of columns
         The columns used are copied.
     family : str or Family, default "normal"
-        ``normal``, ``student_t``, ``skew_normal``, ``skew_t_normal``, ``skew_t``, ``lognormal``
-        or ``kernel``. For ``lognormal``, the location is log E[y] and the scale is
-        log(Var[y]/E[y]²).
+        For a real response ``normal``, ``student_t``, ``skew_normal``, ``skew_t_normal``,
+        ``skew_t``, ``sinh_arcsinh``, ``gev`` or ``kernel``. For a positive one ``lognormal``,
+        ``gamma``, ``weibull``, ``box_cox_normal`` or ``box_cox_t``, and for counts ``poisson`` or
+        ``negative_binomial``, all with a location on the log scale. For a share, ``beta``.
     scale, skew, gate : str, default "1"
         Right-hand sides for log σ², λ and a mixture's log-odds. With several responses, `skew`
         names those that may be skewed.
-    nu : float, optional
-        Fixes the degrees of freedom, which are otherwise estimated.
+    nu : float or str, optional
+        A number fixes the tail parameter ν, which is otherwise estimated. Text is a right-hand
+        side for log ν.
+    zero : str, optional
+        A right-hand side, such as ``"1"``, for the log-odds of an extra zero. That inflates the
+        zeros of counts, and is a hurdle for a positive family.
     components : int, default 1
         Two or more make a mixture.
     weights : str or array, optional
@@ -71,13 +78,15 @@ class Model:
         *,
         scale: str = "1",
         skew: str = "1",
-        nu: float | None = None,
+        nu: float | str | None = None,
+        zero: str | None = None,
         components: int = 1,
         gate: str = "1",
         weights: str | ArrayLike | None = None,
         missing: str = "drop",
     ) -> None:
         formulas = {"formula": formula, "scale": scale, "skew": skew, "gate": gate}
+        formulas |= {} if zero is None else {"zero": zero}
         self.spec = specify(formulas, data, family, nu, components, weights, missing)
         self._built: dict[Coordinates, Objective] = {}
         self._objective("canonical")  # so that bad data are refused here

@@ -33,7 +33,7 @@ class JointRegressor(RegressorMixin, BaseEstimator):
     location, scale, skew, gate : str
         Right-hand sides in a frame's column names, or in ``x0``, ``x1``, ... for an array. By
         default the location uses every column and the others none.
-    family, nu, components
+    family, nu, zero, components
         As for `Model`.
     penalty, tau, select, adaptive, standardize, ridge, keep, solver
         As for `Model.fit`.
@@ -54,7 +54,8 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         location: str = ".",
         scale: str = "1",
         skew: str = "1",
-        nu: float | None = None,
+        nu: float | str | None = None,
+        zero: str | None = None,
         components: int = 1,
         gate: str = "1",
         penalty: Any = "scad",
@@ -68,7 +69,7 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         prior: Any = None,
         random_state: Any = 0,
     ) -> None:
-        self.family, self.nu, self.components = family, nu, components
+        self.family, self.nu, self.zero, self.components = family, nu, zero, components
         self.location, self.scale, self.skew, self.gate = location, scale, skew, gate
         self.penalty, self.tau, self.select, self.keep = penalty, tau, select, keep
         self.adaptive, self.standardize, self.solver = adaptive, standardize, solver
@@ -138,7 +139,7 @@ class JointRegressor(RegressorMixin, BaseEstimator):
     def _fit(self, frame: pd.DataFrame, weights: Array) -> Any:
         parts = {
             key: getattr(self, key)
-            for key in ("family", "scale", "skew", "nu", "components", "gate")
+            for key in ("family", "scale", "skew", "nu", "zero", "components", "gate")
         }
         model = Model(
             f"{' + '.join(self._responses)} ~ {self.location}", frame, weights=weights, **parts

@@ -9,15 +9,19 @@ import xarray as xr
 
 from bayesjoint import kinds
 from bayesjoint.arrays import Array, Params
+from bayesjoint.data.censoring import Limits
 from bayesjoint.data.columns import read_like
-from bayesjoint.data.formula import columns_of, uses_of
+from bayesjoint.data.formula import columns_of, complete, uses_of
 from bayesjoint.data.frames import Data, as_frame
 from bayesjoint.data.table import Table
 from bayesjoint.families import FAMILIES, Family
 from bayesjoint.families.parameters import GATE, PRECISION, Parameter
+from bayesjoint.families.zeros import WithZeros
 from bayesjoint.terms import ranges
 from bayesjoint.terms.design import Design
+from bayesjoint.terms.factors import Limited
 from bayesjoint.terms.ranges import Ranges
+from bayesjoint.terms.transforms import Transform
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Statement:
     Attributes
     ----------
     formulas : dict
-        The texts of ``formula``, ``scale``, ``skew`` and ``gate``.
+        The texts of ``formula``, ``scale``, ``skew`` and ``gate``, and of any ``nu`` and ``zero``.
     available, reserved : list of str
         The data's columns, and those that ``.`` and the selectors pass over.
     strict : bool
@@ -95,10 +99,31 @@ class Spec(Statement):
     def require(self, feature: str, *facts: str) -> None:
         """Refuse a feature that this model lacks. `facts` are those that only the caller knows."""
         own = {
-            "normal": self.family.logp is FAMILIES["normal"].logp,
+            "normal": self.family.logp is FAMILIES["normal"].logp and not self.limited,
             "constant scale": "scale" in self.designs and len(self.designs["scale"].labels) == 1,
         }
         self.kind.require(feature, [*facts, *filter(own.get, own)])
+
+    @cached_property
+    def distribution(self) -> Family:
+        """The family, with any formula for ν and any extra zeros."""
+        family = self.family.with_nu_formula() if "nu" in self.designs else self.family
+        return WithZeros(family) if "zero" in self.designs else family
+
+    @property
+    def limited(self) -> Limited | None:
+        """The response's coding, if it is censored or truncated."""
+        coding = next(iter(self.response.codings.values()))
+        return coding if isinstance(coding, Limited) else None
+
+    @property
+    def transform(self) -> Transform:
+        """How a single response follows from its column. One that cannot be undone is refused."""
+        self.require("original")
+        ((factor, coding),) = self.response.codings.items()
+        found = Transform.of(factor, coding.memory)
+        found.check(self.table.take(self.used))
+        return found
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -108,7 +133,7 @@ class Spec(Statement):
     @property
     def estimated(self) -> list[Parameter]:
         """The family's other parameters."""
-        return [part for part in self.family.parts if part.name not in self.fixed]
+        return [part for part in self.distribution.parts if part.name not in self.fixed]
 
     @cached_property
     def parts(self) -> dict[str, Parameter]:
@@ -130,8 +155,9 @@ class Spec(Statement):
 
     @property
     def is_normal(self) -> bool:
-        """Whether the response is normal, and no mixture of normals."""
-        return self.family.logp is FAMILIES["normal"].logp and self.components == 1
+        """Whether the response is normal, with no limits, and no mixture of normals."""
+        normal = self.family.logp is FAMILIES["normal"].logp
+        return normal and self.components == 1 and not self.limited
 
     @property
     def has_many_levels(self) -> bool:
@@ -200,7 +226,7 @@ class Spec(Statement):
         lines += [
             f"  {name} ~ {text.strip(' ~')}"
             for name, text in self.formulas.items()
-            if name != "formula" and text.strip(" ~") != "1"
+            if name == "zero" or (name != "formula" and text.strip(" ~") != "1")
         ]
         return [line if len(line) < 300 else line[:296] + " ..." for line in lines]
 
@@ -208,6 +234,11 @@ class Spec(Statement):
         """Return the response in some rows: a vector, or one column for each of several."""
         y = self.response.matrix(table)
         return y[0] if len(y) == 1 else np.ascontiguousarray(y.T)
+
+    def outcome(self, table: Table) -> Array | Limits:
+        """Return what a likelihood takes of some rows: `observed`, or its limits."""
+        y = self.observed(table)
+        return self.limited.limits(table) if self.limited else y
 
     def training(self) -> tuple[Table, Array]:
         """Return the rows that are fitted, and their weights."""
@@ -233,7 +264,7 @@ class Spec(Statement):
         if not isinstance(table, Table):
             uses = uses_of([design.formula for design in (self.response, *self.designs.values())])
             table = read_like(as_frame(data), names, uses, self.table)
-        usable = table.complete(names)
+        usable = complete([design.formula for design in designs], table)
         if data is None and not self.used.all():  # dropped rows may hold anything
             for design in designs:
                 usable[np.flatnonzero(usable)] = design.knows(table.take(usable))

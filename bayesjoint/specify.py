@@ -10,9 +10,9 @@ import pandas as pd
 
 from bayesjoint import kinds
 from bayesjoint.arrays import Array
-from bayesjoint.data import formula, limits
+from bayesjoint.data import censoring, formula, limits
 from bayesjoint.data.columns import read_columns
-from bayesjoint.data.formula import CONSTANT, Formula, columns_of, uses_of
+from bayesjoint.data.formula import CONSTANT, Formula, columns_of, complete, uses_of
 from bayesjoint.data.frames import ROW_NAMES, Data, as_frame, has_index
 from bayesjoint.data.table import Table
 from bayesjoint.data.weights import read_weights
@@ -30,7 +30,7 @@ def specify(
     formulas: dict[str, str],
     data: Data,
     family: str | Family,
-    nu: float | None,
+    nu: float | str | None,
     components: int,
     weights: object,
     missing: str,
@@ -44,6 +44,9 @@ def specify(
     frame = as_frame(data)
     reserved = [weights] if isinstance(weights, str) else []
     reserved += [name for name in ROW_NAMES if name in frame.columns]
+    if isinstance(nu, str):
+        _checked_nu(1.0, family)
+        formulas, nu = formulas | {"nu": nu}, None
     nu, available = _checked_nu(nu, family), frame.columns.tolist()
     statement = Statement(formulas, available, reserved, family, nu, int(components), strict=True)
     parsed = parse(statement)
@@ -52,7 +55,7 @@ def specify(
     w = read_weights(weights, frame, has_index(data), table)
     _warn_of_counters(table, everything)
     _warn_of_booleans(frame, [f for part, f in parsed.formulas.items() if part != "response"])
-    _report_missing(table, w, missing)
+    _report_missing(table, everything, w, missing)
     return replace(learn(statement, parsed, table, w), indexed=has_index(data))
 
 
@@ -65,11 +68,12 @@ class Parsed(NamedTuple):
 
 def learn(statement: Statement, parsed: Parsed, table: Table, w: Array) -> Spec:
     """Fix the designs on the usable rows."""
-    used = _usable(table, w)
+    used = _usable(parsed, table, w)
     if used.sum() < 2:
         raise ValueError(f"The data have {used.sum()} usable row(s); a model needs at least 2.")
     rows = table if used.all() else table.take(used)
-    for name in parsed.formulas["response"].columns:
+    response = parsed.formulas["response"]
+    for name in () if response.factors[0].function == "surv" else response.columns:
         if isinstance(column := rows.columns[name], pd.Categorical):
             raise ValueError(f"The response {name!r} must hold numbers, not {listing(column, 2)}.")
     designs = {name: Design.learn(part, rows, w[used]) for name, part in parsed.formulas.items()}
@@ -100,14 +104,14 @@ def assemble(
         skewed=parsed.skewed,
         table=table,
         weights=w,
-        used=_usable(table, w),
+        used=_usable(parsed, table, w),
         fitted_rows=size[0],
         total_weight=size[1],
     )
 
 
-def _usable(table: Table, w: Array) -> Array:
-    return table.complete(table.columns) & (w > 0)
+def _usable(parsed: Parsed, table: Table, w: Array) -> Array:
+    return complete(parsed.formulas.values(), table) & (w > 0)
 
 
 def parse(statement: Statement) -> Parsed:
@@ -136,19 +140,41 @@ def parse(statement: Statement) -> Parsed:
         part = formula.parse(right, available, taken, strict)
         if part != CONSTANT and not in_family:
             raise ValueError(f"A {name} formula has no meaning for family {family.name!r}.")
-        if part != CONSTANT:
+        if part != CONSTANT or name == "zero":
             kind.require(name)
-        if in_family and kind.has(name):
+        if in_family and kind.has(name) and (name, part) != ("nu", CONSTANT):
             parts[name] = part
     if "gate" in parts and (parts["gate"].offsets or () not in parts["gate"].terms):
         raise ValueError("gate needs its intercept, and an offset has no meaning in it.")
     if any(part.smooths or part.bars for part in parts.values()):
         kind.require("random")
+    _check_limits_and_zeros(response, parts, family, kind)
     covariates = set(columns_of(list(parts.values())))
     for (factor,) in response.terms:
         if covariates.issuperset(factor.columns()):
             raise ValueError(f"The response {factor.label!r} cannot be its own covariate.")
     return Parsed({"response": response} | parts, skewed)
+
+
+def _check_limits_and_zeros(
+    response: Formula, parts: dict[str, Formula], family: Family, kind: kinds.Kind
+) -> None:
+    if "zero" in parts and family.support.low < 0:
+        raise ValueError(
+            f"zero has no meaning for family {family.name!r}, which takes negative values too. "
+            "Use a positive family such as 'gamma', or censored(y, lower=0)."
+        )
+    factors = [f for own in (response, *parts.values()) for f in own.factors if f.code]
+    calls = [call for f in factors for name in censoring.CALLS for call in f.calls(name)]
+    if not calls:
+        return
+    name, first = calls[0].function, response.factors[0]
+    kind.require("truncated" if name == "truncated" else "censored")
+    if len(calls) > 1 or first.function != name:
+        raise ValueError(f"{calls[-1].function}() may stand only for the whole left of '~'.")
+    if family.support.discrete or "zero" in parts:
+        what = "beside zero" if "zero" in parts else f"for the counts of family {family.name!r}"
+        raise ValueError(f"{name}() is not available {what}.")
 
 
 def _grouping_columns(statement: Statement) -> set[str]:
@@ -178,7 +204,7 @@ def _checked_nu(nu: object, family: Family) -> float | None:
         )
     if isinstance(nu, bool) or not isinstance(nu, Real) or not 0 < float(nu) < np.inf:
         raise ValueError(
-            f"nu must be a positive finite number, or None to estimate it, not {nu!r}."
+            f"nu must be a positive finite number, None to estimate it, or a formula, not {nu!r}."
         )
     return float(nu)
 
@@ -213,12 +239,11 @@ def _warn_of_booleans(frame: pd.DataFrame, parts: list[Formula]) -> None:
                 )
 
 
-def _report_missing(table: Table, w: Array, missing: str) -> None:
-    complete = table.complete(table.columns) & ~np.isnan(w)
-    if not complete.all():
-        names = [name for name in table.columns if not table.complete([name]).all()]
+def _report_missing(table: Table, parts: list[Formula], w: Array, missing: str) -> None:
+    if (lacking := ~complete(parts, table) | np.isnan(w)).any():
+        names = [name for name in table.columns if not table.complete([name])[lacking].all()]
         names += ["weights"] * bool(np.isnan(w).any())
-        detail = f"missing values in {listing(names)} ({table.where(~complete)})"
+        detail = f"missing values in {listing(names)} ({table.where(lacking)})"
         if missing == "raise":
             raise ValueError(f"The data have {detail}.")
-        warn(f"Dropped {(~complete).sum()} of {len(table)} rows for {detail}.", DataWarning)
+        warn(f"Dropped {lacking.sum()} of {len(table)} rows for {detail}.", DataWarning)

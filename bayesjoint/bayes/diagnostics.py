@@ -55,7 +55,8 @@ def doubts(draws: Draws, horseshoe: bool = False) -> list[str]:
             f"The approximation failed its check: Pareto k is {k:.2f}, not below {MOST_K}, and "
             "tempering did not close the gap. Do not rely on it: use sample, or a simpler model."
         )
-    if (theta.mean(axis=(0, 1)) < objective.layout.lower + 1)[objective.layout.part("scale")].any():
+    floored = objective.layout.part("scale") & (not objective.family.support.discrete)
+    if (theta.mean(axis=(0, 1)) < objective.layout.lower + 1)[floored].any():
         notes.append(
             "A component has collapsed onto rows that it fits exactly, and its scale is held at "
             "the floor. Look for tied responses."

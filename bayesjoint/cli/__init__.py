@@ -24,6 +24,13 @@ def ridge(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
+def _number_or_terms(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading FILE (detected unless given)")
     group.add_argument("--delimiter", metavar="CHARACTER")
@@ -43,11 +50,12 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add(
         "--family",
         default="normal",
-        help="normal (default), student_t, skew_t, lognormal, kernel, ...; a wrong name lists all",
+        help="normal (default), student_t, gamma, poisson, kernel, ...; a wrong name lists all",
     )
     add("--scale", default="1", metavar="TERMS", help="the terms of log sigma^2")
     add("--skew", default="1", metavar="TERMS", help="the terms of the skewness")
-    add("--nu", type=float, help="fix the degrees of freedom")
+    add("--nu", type=_number_or_terms, help="a number fixes the tail parameter; or its log's terms")
+    add("--zero", metavar="TERMS", help="the terms of the log-odds of an extra zero, such as 1")
     add("--bandwidth", type=float, metavar="H", help="fix the bandwidth of the kernel family")
     add("--components", type=int, default=1, metavar="M", help="2 or more make a mixture")
     add("--gate", default="1", metavar="TERMS", help="the terms of a mixture's weights")
@@ -108,6 +116,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("saved", metavar="SAVED", help="a file from --save")
     predict.add_argument("file", metavar="FILE")
     predict.add_argument("--quantile", type=float, nargs="+", default=[], metavar="Q")
+    predict.add_argument("--original", action="store_true", help="undo a response such as log(y)")
     _add_reading(predict)
     compare = command("compare", "rank saved results by out-of-sample log-density")
     compare.add_argument("saved", metavar="SAVED", nargs="+")

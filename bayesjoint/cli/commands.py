@@ -4,6 +4,7 @@ import json
 import re
 import sys
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,10 @@ _ADVICE = {
     "Pass it again: bj.load(path, family=...)": "Only Python can load it",
     "tau_precision": "--tau-precision",
     "Pass the values themselves, as in groups=": "Only Python can take its values, as groups=",
+    "original=True": "--original",
     "(data=False)": "(--no-data)",
 }
-_FLAGS = "family|select|prior|target_accept|sheet|decimal|encoding"
+_FLAGS = "family|zero|select|prior|target_accept|sheet|decimal|encoding"
 _WORDING = re.compile(
     rf"\b(?:the option (?P<option>{_FLAGS})|(?P<flag>{_FLAGS})=(?P<value>'[^']*'|[\d.]*\d))|"
     + "|".join(map(re.escape, _ADVICE))
@@ -71,7 +73,8 @@ def _model(arguments: Namespace) -> "bj.Model":
             raise ValueError("--bandwidth needs --family kernel.")
         family = bj.Kernel(arguments.bandwidth)
     options = {
-        k: getattr(arguments, k) for k in ("scale", "skew", "nu", "components", "gate", "weights")
+        k: getattr(arguments, k)
+        for k in ("scale", "skew", "nu", "zero", "components", "gate", "weights")
     }
     return bj.Model(arguments.formula, _read(arguments), family, **options)
 
@@ -135,8 +138,9 @@ def _report(result: Any, table: pd.DataFrame, facts: dict[str, Any], arguments: 
 def predict(arguments: Namespace) -> None:
     """Write the mean and any quantiles as CSV."""
     result, frame = bj.load(arguments.saved), _read(arguments, keep_empty=True)
-    found = {"mean": result.predict(frame)}
-    found |= {f"q{q:.15g}": result.predict(frame, "quantile", q) for q in arguments.quantile}
+    predicted = partial(result.predict, frame, original=arguments.original)
+    found = {"mean": predicted()}
+    found |= {f"q{q:.15g}": predicted("quantile", q) for q in arguments.quantile}
     responses = result.spec.response.labels
     if len(responses) > 1:
         # Starting with the kind keeps a response's name from starting a spreadsheet formula.

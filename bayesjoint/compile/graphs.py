@@ -3,12 +3,15 @@
 import threading
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import toposort
 
 from bayesjoint.arrays import Tensor
@@ -43,6 +46,18 @@ def fingerprint(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable
         place |= {output: (len(nodes), i) for i, output in enumerate(node.outputs)}
         nodes.append((node.op, *map(identify, node.inputs)))
     return tuple(variable.type for variable in inputs), tuple(nodes), tuple(map(identify, outputs))
+
+
+def inlined(value: Tensor) -> Tensor:
+    """Write out the operations, such as `pt.logaddexp`, that PyTensor keeps as small graphs."""
+    while True:
+        ops = (node for node in toposort([value]) if isinstance(node.op, OpFromGraph))
+        # One that a user made may state its own derivatives.
+        if not (node := next((n for n in ops if type(n.op) is not OpFromGraph), None)):
+            return value
+        op: Any = node.op
+        own = clone_replace(op.inner_outputs, dict(zip(op.inner_inputs, node.inputs, strict=True)))
+        value = graph_replace(value, dict(zip(node.outputs, own, strict=True)), strict=False)
 
 
 def shield_branches(outputs: list[Tensor]) -> list[Tensor]:

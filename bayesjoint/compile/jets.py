@@ -10,6 +10,8 @@ from bayesjoint.compile.jit import jit
 type Jet = tuple[float, float, float]
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+#: Within this of a removable singularity, a series of so many terms gives two derivatives in full.
+_NEAR, _TERMS = 0.03, 13
 
 
 @jit
@@ -43,6 +45,39 @@ def _stirling(x: float) -> Jet:
         power *= inverse * inverse
         order += 2
     return value, first * inverse, second * inverse * inverse
+
+
+@jit
+def stirling_error(x: float) -> Jet:
+    """Return the jet of log Γ(x) - (x - ½) log x + x - log √(2π), for x > 0."""
+    if not x > 0:
+        return math.nan, math.nan, math.nan
+    if x >= 12.0:
+        return _stirling(x)
+    top, product, first, second = x, 1.0, 0.0, 0.0
+    while top < 12.0:
+        inverse = 1.0 / top
+        product *= top
+        first -= inverse
+        second += inverse * inverse
+        top += 1.0
+    far, log_top, log_x = _stirling(top), math.log(top), math.log(x)
+    value = (top - 0.5) * log_top - (x - 0.5) * log_x - (top - x) - math.log(product)
+    first += log_top - log_x + 0.5 / x - 0.5 / top
+    second += (1 + 0.5 / top) / top - (1 + 0.5 / x) / x
+    return far[0] + value, far[1] + first, far[2] + second
+
+
+@jit
+def log_gamma(x: float) -> Jet:
+    """Return the jet of log|Γ(x)|: that, the digamma function and the trigamma function."""
+    at = 1.0 - x if x < 0 else x
+    error = stirling_error(at)
+    first, second = math.log(at) - 0.5 / at + error[1], (1 + 0.5 / at) / at + error[2]
+    if x < 0:  # Euler's reflection
+        first -= math.pi / math.tan(math.pi * x)
+        second = (math.pi / math.sin(math.pi * x)) ** 2 - second
+    return math.lgamma(x), first, second
 
 
 @jit
@@ -138,3 +173,47 @@ def log_t_cdf(k: float, d: float) -> tuple[float, float, float, float, float, fl
     hazard = math.exp(front - jet[0])
     in_k = -hazard * ((d + 1) * k / (d + k2) + hazard)
     return jet[0], hazard, jet[1], in_k, hazard * (front1 - jet[1]), jet[2]
+
+
+@jit
+def exprel(x: float) -> Jet:
+    """Return the jet of (exp(x) - 1)/x."""
+    if not abs(x) < _NEAR:
+        value, grown = math.expm1(x) / x, math.exp(x)
+        first = (grown - value) / x
+        return value, first, (grown - 2 * first) / x
+    value = first = second = 0.0
+    for k in range(_TERMS, 1, -1):
+        second, first, value = (
+            (x * second + 2 * first) / k,
+            (x * first + value) / k,
+            1 + x * value / k,
+        )
+    return value, first, second
+
+
+@jit
+def log1prel(x: float) -> Jet:
+    """Return the jet of log(1 + x)/x."""
+    if not abs(x) < _NEAR:
+        value, slope = math.log1p(x) / x, 1 / (1 + x)
+        first = (slope - value) / x
+        return value, first, -(slope * slope + 2 * first) / x
+    value = first = second = 0.0
+    for k in range(_TERMS, 0, -1):
+        second, first, value = -x * second - 2 * first, -x * first - value, 1 / k - x * value
+    return value, first, second
+
+
+@jit
+def choose(condition: bool, one: float, other: float) -> float:
+    """Stand for a switch. Numba takes minutes over hundreds of branches in one function."""
+    return one if condition else other
+
+
+@jit
+def erfcx(x: float) -> float:
+    """Return exp(x²) erfc(x), which is no jet."""
+    if x < 6.0:
+        return math.exp(x * x) * math.erfc(x)
+    return math.sqrt(2 / math.pi) / log_ndtr(-math.sqrt(2.0) * x)[1]

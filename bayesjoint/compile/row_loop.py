@@ -20,7 +20,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from bayesjoint.arrays import Array, Tensor, symmetric
 from bayesjoint.compile import cache, jets
-from bayesjoint.compile.graphs import doubles, shield_branches
+from bayesjoint.compile.graphs import doubles, inlined, shield_branches
 from bayesjoint.compile.jit import jit
 from bayesjoint.compile.special import JETS_HASH, JetOp
 
@@ -28,20 +28,33 @@ _INFIX = {
     "Add": "+", "Mul": "*", "Sub": "-", "TrueDiv": "/", "Pow": "**",
     "LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NEQ": "!=",
 }  # fmt: skip
+_IN_NUMPY = (
+    "Exp Exp2 Expm1 Log Log2 Log10 Log1p Sqrt Abs Sign Floor Ceil IsNan IsInf Sin Cos Tan ArcTan "
+    "Sinh Cosh Tanh ArcSinh ArcCosh ArcTanh"
+)
 _TEMPLATES = {
     "Neg": "-{0}",
     "Sqr": "{0} * {0}",
     "Reciprocal": "1.0 / {0}",
     "Second": "{1}",
     "Identity": "{0}",
-    "Switch": "{1} if {0} else {2}",
+    "Switch": "choose({0} != 0, float({1}), float({2}))",
     "Sigmoid": "1.0 / (1.0 + np.exp(-{0}))",
     "Softplus": "max({0}, 0.0) + np.log1p(np.exp(-abs({0})))",
-    **{
-        name: f"np.{name.lower()}({{0}})"
-        for name in ("Exp", "Expm1", "Log", "Log1p", "Sqrt", "Abs", "Sign", "Sinh", "Cosh", "Tanh")
-    },
+    "Log1mexp": "choose({0} > -0.7, np.log(-np.expm1({0})), np.log1p(-np.exp({0})))",
+    "Clip": "np.minimum(np.maximum({0}, {1}), {2})",
+    "AND": "({0} != 0) & ({1} != 0)",
+    "OR": "({0} != 0) | ({1} != 0)",
+    "Invert": "{0} == 0",
+    "GammaLn": "math.lgamma({0})",
+    "Psi": "log_gamma({0})[1]",
+    "TriGamma": "log_gamma({0})[2]",
+    "Erfcx": "erfcx({0})",
+    **{name: f"math.{name.lower()}({{0}})" for name in ("Gamma", "Erf", "Erfc")},
+    **{name: f"np.{name.lower()}({{0}}, {{1}})" for name in ("Maximum", "Minimum")},
+    **{name: f"np.{name.lower()}({{0}})" for name in _IN_NUMPY.split()},
 }
+_JETS = "log_ndtr log_t_cdf log_gamma_ratio stirling_error log_gamma exprel log1prel erfcx choose"
 
 
 class RowLoop:
@@ -65,7 +78,7 @@ class RowLoop:
         self, function: Callable[..., Tensor], arity: int, wrt: Sequence[int], steady: int = 0
     ) -> None:
         inputs = [pt.dscalar() for _ in range(arity)]
-        value = pt.as_tensor(function(*inputs))
+        value = inlined(pt.as_tensor(function(*inputs)))
         if value.ndim:
             raise ValueError("A log-density must be elementwise: one value for each row.")
         varying = [inputs[i] for i in wrt]
@@ -107,6 +120,8 @@ def _expression(node: Any, arguments: list[str]) -> str:
         return f"{op.name}({', '.join(arguments)})"
     if kind == "Cast" and node.outputs[0].dtype.startswith("float"):
         return f"1.0 * {arguments[0]}"
+    if kind in ("AND", "OR", "Invert") and node.outputs[0].dtype != "bool":  # those are bitwise
+        raise NotImplementedError
     if kind in _INFIX:
         return f" {_INFIX[kind]} ".join(arguments)
     if kind in _TEMPLATES:
@@ -155,8 +170,8 @@ def _source(inputs: list[Tensor], outputs: list[Tensor], steady: int) -> str:
 
 
 def _compile(source: str) -> Any:
-    scope = {"np": np, "inf": math.inf, "nan": math.nan}
-    scope |= {name: getattr(jets, name) for name in ("log_ndtr", "log_t_cdf", "log_gamma_ratio")}
+    scope = {"np": np, "math": math, "inf": math.inf, "nan": math.nan}
+    scope |= {name: getattr(jets, name) for name in _JETS.split()}
     return jit(cache.from_source(source, "loop", scope, JETS_HASH))
 
 

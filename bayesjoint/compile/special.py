@@ -1,4 +1,4 @@
-"""log Φ, log T and a ratio of gamma functions as PyTensor Ops that state their derivatives."""
+"""Special functions for graphs: Ops that state their derivatives, and a few stable forms."""
 
 from collections.abc import Sequence
 from hashlib import sha256
@@ -94,3 +94,30 @@ def log_t_cdf(x: Tensor, nu: Tensor) -> Tensor:
 def log_gamma_ratio(a: Tensor, h: Tensor) -> Tensor:
     """Return log Γ(a + h) - log Γ(a) - h log a, differentiable in `a`."""
     return _value("log_gamma_ratio", 1, a, h)
+
+
+def stirling_error(x: Tensor) -> Tensor:
+    """Return log Γ(x) - (x - ½) log x + x - log √(2π), which is near 1/(12x)."""
+    return _value("stirling_error", 1, x)
+
+
+def exprel(x: Tensor) -> Tensor:
+    """Return (exp(x) - 1)/x, which is 1 at 0."""
+    return _value("exprel", 1, x)
+
+
+def log1prel(x: Tensor) -> Tensor:
+    """Return log(1 + x)/x, which is 1 at 0."""
+    return _value("log1prel", 1, x)
+
+
+def log1mexp(x: Tensor) -> Tensor:
+    """Return log(1 - exp(x)) for x ≤ 0, to full absolute precision."""
+    return pt.log(-pt.expm1(x))
+
+
+def log_gumbel_tail(x: Tensor, side: Tensor) -> Tensor:
+    """Return log P(E ≤ exp(x)) if `side` is -1, and else log P(E > exp(x)), for E ~ Exp(1)."""
+    # Beyond these ends, the lower tail is exp(x) or 1 to the last digit.
+    lower = pt.switch(x < -36.0, x, log1mexp(-pt.exp(pt.clip(x, -37.0, 6.0))))
+    return pt.switch(side < 0, lower, -pt.exp(pt.switch(side < 0, 0.0, x)))

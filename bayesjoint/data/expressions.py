@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.data import dates, functions
+from bayesjoint.data import censoring, dates, functions
 from bayesjoint.data.columns import LARGEST_EXACT
 from bayesjoint.data.functions import Spelt, numbers
 from bayesjoint.data.levels import as_factor, respelt
@@ -53,12 +53,12 @@ class Factor(str):
     @property
     def function(self) -> str | None:
         """The outermost function, if the factor is a call."""
-        return _callee(self.code)
+        return callee(self.code)
 
     def check(self, strict: bool) -> None:
         """Refuse anything outside the formula language."""
         for node in self._nodes():
-            if strict and node is not self.code and _callee(node) == "offset":
+            if strict and node is not self.code and callee(node) == "offset":
                 raise ValueError(f"An offset must be a whole term, not part of {self.label}.")
 
     def columns(self) -> list[str]:
@@ -80,15 +80,40 @@ class Factor(str):
             value = _Evaluation(table, state, list(self._nodes())).value(node)
         return getattr(node, "id", None) or ast.unparse(node), value
 
+    def observed_arguments(self) -> list[ast.expr]:
+        """List the arguments that hold the value of a censored or truncated response."""
+        if not isinstance(self.code, ast.Call) or self.function not in censoring.CALLS:
+            return []
+        names = ("low", "high") if self.function == "interval" else ("y", "time")
+        named = [key.value for key in self.code.keywords if key.arg in names]
+        return [*self.code.args, *named][: 1 + (self.function == "interval")]
+
+    def complete(self, table: Table) -> Array:
+        """Mark the rows with the values that it needs. A limit that is missing is an open end."""
+        if not (nodes := self.observed_arguments()) or self.function == "surv":
+            return table.complete(self.columns())
+        own = [Factor.expression("", node).columns() for node in nodes]
+        return np.any([table.complete(names) for names in own if names or not any(own)], axis=0)
+
+    def constant(self, node: ast.expr) -> float | None:
+        """Return the value of a part of the expression, unless it reads a column."""
+        if (part := Factor.expression("", node)).columns():
+            return None
+        return float(_Evaluation(Table({}, pd.RangeIndex(0)), {}, list(part._nodes())).value(node))
+
+    def state_of(self, call: ast.Call, state: dict[str, Any]) -> dict[str, Any]:
+        """Return what one of its calls learnt."""
+        return state[str([node for node in self._nodes() if callee(node)].index(call))]
+
     def calls(self, function: str) -> list["Factor"]:
         """List the calls of one function, at any depth."""
-        nodes = [node for node in self._nodes() if _callee(node) == function]
+        nodes = [node for node in self._nodes() if callee(node) == function]
         return [Factor.expression(ast.unparse(node), node) for node in nodes]
 
     def uses(self) -> Iterator[tuple[str, str]]:
         """Yield the columns that are needed as they came, each after its field of `Uses`."""
         for node in self._nodes():
-            how = {"C": "factors", "relevel": "factors", "date": "dates"}.get(_callee(node) or "")
+            how = {"C": "factors", "relevel": "factors", "date": "dates"}.get(callee(node) or "")
             operands = self._operands(node)[: 1 if how else None]
             if how or _operator(node) in _MATCHING:
                 yield from ((how or "compared", x.id) for x in operands if isinstance(x, ast.Name))
@@ -117,11 +142,14 @@ class Factor(str):
         match node:
             case ast.Constant(int() | float() | str() | None) | ast.Name():
                 return []
-            case ast.Call(args=[_, ast.Name(), *_]) if _callee(node) == "C":
+            case ast.Call(args=[_, ast.Name(), *_]) if callee(node) == "C":
                 raise ValueError(f"A formula cannot contain {self}. {functions.REFERENCE_ADVICE}")
             case ast.Call(args=args, keywords=keywords):
                 hidden = any(not key.arg or key.arg[0] == "_" for key in keywords)
-                if (name := str(_callee(node))) in functions.FUNCTIONS and not hidden:
+                if (name := str(callee(node))) in (
+                    *functions.FUNCTIONS,
+                    *censoring.CALLS,
+                ) and not hidden:
                     return [*args, *(key.value for key in keywords)]
                 raise ValueError(
                     f"A formula cannot call {name!r} as in {self.label}. {functions.advice(name)}"
@@ -134,7 +162,8 @@ class Factor(str):
         return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
 
 
-def _callee(node: ast.expr | None) -> str | None:
+def callee(node: ast.expr | None) -> str | None:
+    """Return the name of the function that a node calls, if it is a call."""
     if not isinstance(node, ast.Call):
         return None
     name = getattr(node.func, "id", "an expression").removeprefix("np.").removeprefix("numpy.")
@@ -152,7 +181,7 @@ def _powers(node: ast.expr | None) -> Counter[str] | None:
     match node:
         case ast.Name(name):
             return Counter([name])
-        case ast.Call(args=[inner]) if _callee(node) == "I":
+        case ast.Call(args=[inner]) if callee(node) == "I":
             return _powers(inner)
         case ast.BinOp(left, ast.Mult(), right) if (a := _powers(left)) and (b := _powers(right)):
             return a + b
@@ -205,7 +234,7 @@ class _Evaluation:
         return 1.0 * (reduce(function, arguments) if len(arguments) > 1 else function(*arguments))
 
     def _call(self, node: ast.Call) -> Any:
-        name, first = str(_callee(node)), node.args[0] if node.args else None
+        name, first = str(callee(node)), node.args[0] if node.args else None
         if name == "date" and isinstance(first, ast.Name) and self._is_date(first):
             return self.value(first)
         args = [
@@ -221,7 +250,7 @@ class _Evaluation:
         """Return the kind of time that a column or a call of ``date`` holds, if any."""
         if isinstance(node, ast.Name):
             return self.table.times.get(node.id)
-        return "date" if _callee(node) == "date" else None
+        return "date" if callee(node) == "date" else None
 
     def _is_date(self, node: ast.expr) -> bool:
         return self._time(node) not in (None, "duration")

@@ -7,11 +7,15 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
+from bayesjoint.arrays import Array
 from bayesjoint.data import limits, smooths, syntax
 from bayesjoint.data.columns import Uses
 from bayesjoint.data.expressions import Factor
 from bayesjoint.data.smooths import Smooth
 from bayesjoint.data.syntax import CLOSE, DOT, OPEN, Conditional, Names, Node, Operation, Sum, Token
+from bayesjoint.data.table import Table
 from bayesjoint.errors import closest
 
 type Product = tuple[Factor, ...]  # the intercept is the empty product
@@ -55,6 +59,12 @@ class Formula:
         """The distinct columns that are read."""
         return list(dict.fromkeys(name for factor in self.factors for name in factor.columns()))
 
+    def complete(self, table: Table) -> Array:
+        """Mark the rows that have the values that it needs."""
+        if len(self.factors) == 1 and self.factors[0].code:  # it may be a censored response
+            return self.factors[0].complete(table)
+        return table.complete(self.columns)
+
 
 class Bar(Factor):
     """``(inner | by)``, in which each factor of `by` has levels whatever its column's type."""
@@ -76,6 +86,11 @@ CONSTANT = Formula(((),))
 def columns_of(formulas: list[Formula]) -> list[str]:
     """Return the distinct columns that these formulas read."""
     return list(dict.fromkeys(name for part in formulas for name in part.columns))
+
+
+def complete(formulas: Iterable[Formula], table: Table) -> Array:
+    """Mark the rows that have the values that all these formulas need."""
+    return np.all([formula.complete(table) for formula in formulas], axis=0)
 
 
 def uses_of(formulas: list[Formula]) -> Uses:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from bayesjoint.data import dates, limits
+from bayesjoint.data import censoring, dates, limits
 from bayesjoint.data.levels import BOOLEANS, as_factor, is_boolean, label, respelt, spellings
 from bayesjoint.errors import listing
 
@@ -27,7 +27,7 @@ _LEARNED: dict[str, dict[str, Any]] = {
 }
 FUNCTIONS = (*_ELEMENTWISE, *_PAIRWISE, *_LEARNED, "date", "C", "relevel", "c", "Treatment")
 #: R's and patsy's names for ours.
-ALIASES = {"factor": "C", "as.factor": "C", "pmin": "minimum", "pmax": "maximum"}
+ALIASES = {"factor": "C", "as.factor": "C", "pmin": "minimum", "pmax": "maximum", "Surv": "surv"}
 REFERENCE_ADVICE = (
     "A factor's first level is its reference. To choose it, write C(g, Treatment('b')) or "
     "C(g, levels=['b', 'a'])."
@@ -71,6 +71,8 @@ def call(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any
     """Apply a function. `state` keeps what it learns from the training rows."""
     if name in _LEARNED:
         return _basis(name, args, named, state)
+    if name in censoring.CALLS:
+        return _limits(name, args, named, state)
     if name == "c" and not named:
         return args
     if name in _SPECIAL:
@@ -83,6 +85,24 @@ def call(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any
         hint = ". For another base, write log2(x), log10(x) or I(log(x) / log(3))" * (name == "log")
         raise TypeError(f"{name} takes {1 + (name in _PAIRWISE)} unnamed argument(s){hint}")
     return (_ELEMENTWISE | _PAIRWISE)[name](*map(numbers, args))
+
+
+def _limits(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any]) -> Any:
+    function, usage = censoring.CALLS[name]
+    event = named.get("event", args[1] if args[1:] else None)
+    if name == "surv" and isinstance(event, pd.Categorical) and not is_boolean(event):
+        levels = event.categories.tolist()
+        advice = censoring.EVENT_ADVICE.replace("2", repr(levels[-1]))
+        raise ValueError(f"the event must be two-valued, 0 or 1, not {listing(levels)}. {advice}")
+    args = [None if value is None else numbers(value) for value in args]
+    named = {key: None if value is None else numbers(value) for key, value in named.items()}
+    try:
+        found = function(state, *args, **named)
+    except TypeError:
+        raise TypeError(f"write {usage}") from None
+    if not found["y"].ndim:
+        raise TypeError(f"it needs a column, as in {usage}")
+    return found
 
 
 class Spelt(NamedTuple):

@@ -33,6 +33,8 @@ class Ties:
     @classmethod
     def find(cls, y: Array, w: Array) -> Self | None:
         """Return None unless many rows are tied."""
+        if not len(y):
+            return None
         if len(y) > _MOST_ROWS:
             some = np.random.default_rng(0).choice(len(y), _MOST_ROWS, replace=False)
             y, w = y[some], w[some]

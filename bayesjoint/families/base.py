@@ -1,33 +1,34 @@
 """A family: one log-density graph, and everything that follows from it."""
 
+import copy
 import inspect
-import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
-from typing import Any
+from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from scipy.special import expit
 
-from bayesjoint.arrays import Array, Seed, Tensor
+from bayesjoint.arrays import Array, Seed, Tensor, namespace
 from bayesjoint.compile.graphs import doubles, fingerprint
 from bayesjoint.compile.row_loop import RowLoop
-from bayesjoint.errors import listing
-from bayesjoint.families import numerics
-from bayesjoint.families.parameters import LOG, PARAMETERS, Parameter
-from bayesjoint.families.supports import POSITIVE, REAL, Support
-from bayesjoint.parallel import over_rows
+from bayesjoint.errors import check_choice, listing
+from bayesjoint.families import integration, masses, numerics, summation
+from bayesjoint.families.integration import Function
+from bayesjoint.families.parameters import DISPERSION, LOG, PARAMETERS, Parameter
+from bayesjoint.families.supports import POSITIVE, REAL, SUPPORTS, Support
 
-_QUADRATURE_ERROR = 1e-8
+_TINY = 1e-280  # a probability under which SciPy's functions lose digits, and then underflow
 
 
 class Family:
     """A distribution of the response, defined by its log-density.
 
     Derivatives come from the graph. The distribution function, quantiles, moments and random
-    draws come from integrating it, unless a subclass gives closed forms.
+    draws come from integrating or summing it, unless a subclass gives closed forms.
 
     Parameters
     ----------
@@ -35,13 +36,19 @@ class Family:
         ``logp(y, location, scale)``, optionally followed by ``skew`` and then ``nu``: the
         normalised log-density as an elementwise PyTensor expression, twice differentiable in the
         parameters. ``scale`` is log σ², ``skew`` is any real number and ``nu`` is positive.
+        Only a real response must have ``scale``.
     name : str, optional
         Defaults to the function's name.
     positive : bool, default False
-        Whether y must be positive. ``location`` and σ are then on the scale of log y.
-    support : Support, optional
-        Another range of y, from `bayesjoint.families.supports`. ``location`` and σ are then on the
-        scale of its link.
+        The same as ``support="positive"``.
+    support : {"real", "positive", "unit", "counts"}, optional
+        The range of y. ``location`` and σ are on the scale of y, log y, logit y or the log of the
+        mean. For counts, `logp` is the log-probability and ``scale`` a log-dispersion.
+    tail : callable, optional
+        ``tail(y, side, location, ...)``: log P(Y ≤ y) where `side` is -1, and log P(Y > y) where it
+        is 1, as an expression like `logp`. It spares a continuous family its integrals.
+    parts : list of Parameter, optional
+        Priors, bounds and starts to use in place of the usual ones of the same name.
 
     Notes
     -----
@@ -63,25 +70,31 @@ class Family:
         name: str | None = None,
         *,
         positive: bool = False,
-        support: Support | None = None,
+        support: str | Support | None = None,
+        tail: Callable[..., Tensor] | None = None,
+        parts: Sequence[Parameter] = (),
     ) -> None:
         if not callable(logp):
             raise TypeError(f"Family takes a log-density function first, not {logp!r}.")
+        if support is not None and not isinstance(support, Support):
+            check_choice("support", support, SUPPORTS)
+            support = SUPPORTS[support]
+        if positive and support not in (None, POSITIVE):
+            raise ValueError("positive=True has no meaning beside another support.")
+        self.support: Support = support or (POSITIVE if positive else REAL)
         given = tuple(inspect.signature(logp).parameters)[1:]
-        if given[:2] != ("location", "scale") or given != tuple(
-            p for p in PARAMETERS if p in given
-        ):
+        needed = ("location", "scale")[: 1 + (self.support == REAL)]
+        if given != tuple(name for name in PARAMETERS if name in (*given, *needed)):
             raise ValueError(
                 "A log-density takes y, location and scale, then optionally skew and nu, in that "
                 f"order. After y, this one takes {listing(given) or 'nothing'}."
             )
-        if positive and support not in (None, POSITIVE):
-            raise ValueError("positive=True has no meaning beside another support.")
-        self.logp, self.parameters = logp, given
-        self.parts = tuple(PARAMETERS[name] for name in given)
-        self.support = support or (POSITIVE if positive else REAL)
+        if tail is not None and (self.support.discrete or not callable(tail)):
+            raise ValueError("tail must be a function, and has no meaning for counts.")
+        own = PARAMETERS | {p.name: p for p in (*[DISPERSION] * self.support.discrete, *parts)}
+        self.logp, self.tail, self.parts = logp, tail, tuple(own[name] for name in given)
         self.name: str = name or getattr(logp, "__name__", "custom")
-        self._loops: dict[int, RowLoop] = {}
+        self._loops: dict[tuple[int, int], RowLoop] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_loops": {}}
@@ -95,32 +108,75 @@ class Family:
         return self.support == POSITIVE
 
     @property
-    def integrates(self) -> bool:
-        """Whether the distribution function needs quadrature."""
-        return type(self)._tails is Family._tails
+    def parameters(self) -> tuple[str, ...]:
+        """The names of what the log-density takes after y."""
+        return tuple(part.name for part in self.parts)
+
+    @property
+    def is_own(self) -> bool:
+        """Whether a user wrote it."""
+        return not str(getattr(self.logp, "__module__", "")).startswith("bayesjoint.")
+
+    def integrates(self, moments: bool = False) -> bool:
+        """Tell whether the distribution function, or else the `moments`, lack a closed form."""
+        if moments:
+            return type(self)._moments is Family._moments
+        return type(self)._tails is Family._tails and self.tail is None
+
+    def with_nu_formula(self) -> Self:
+        """Return the family in which log ν is a linear predictor, like the other parts."""
+        other = copy.copy(self)
+        other.parts = tuple(part.with_formula() if part.scalar else part for part in self.parts)
+        return other
+
+    def spread(self, values: Sequence[Tensor]) -> Tensor:
+        """Return about the sd of y on the scale of the location, from arrays or graphs."""
+        xp = namespace(values[0])
+        return xp.exp(values[1] / 2) if "scale" in self.parameters else xp.ones_like(values[0])
+
+    def information(self, y: Array, *predictors: Array) -> list[Array]:
+        """Return roughly how each row's information on each predictor varies from row to row.
+
+        Constant factors do not matter, and what `Parameter.sharpens` says is left out.
+        """
+        found = [np.ones_like(y) for _ in self.parts]
+        if self.support.discrete:
+            dispersed = "scale" in self.parameters
+            excess = expit(predictors[0] + predictors[1]) if dispersed else 0 * y
+            found[: 1 + dispersed] = [np.exp(predictors[0]) * (1 - excess), excess**2][
+                : 1 + dispersed
+            ]
+        if (nu := self.parts[-1]).name == "nu" and not (nu.scalar or nu.sharpens):
+            found[-1] = (3 + np.exp(predictors[-1])) ** -2  # as of Student's t
+        return found
 
     def row_loop(self, varying: int) -> RowLoop:
         """Return the compiled rows, differentiated by the first `varying` parameters.
 
         Its arguments are y and each parameter's linear predictor.
         """
-        if (loop := self._loops.get(varying)) is None:
-            loop = self._loops[varying] = _row_loop(self._trace(), varying)
+        return self._loop(self.logp, 1, varying)
+
+    def tail_loop(self, varying: int) -> RowLoop:
+        """Return the same for `tail`, which takes the side after y."""
+        return self._loop(self.tail, 2, varying)
+
+    def _loop(self, graph: Any, leading: int, varying: int) -> RowLoop:
+        if (loop := self._loops.get((leading, varying))) is None:
+            with doubles():
+                inputs = [pt.dscalar() for _ in range(leading + len(self.parts))]
+                key = fingerprint(inputs, [pt.as_tensor(graph(*inputs))])
+            trace = _Trace(key, leading, self.parts, graph)
+            loop = self._loops[leading, varying] = _row_loop(trace, varying)
         return loop
 
     def retrace(self) -> None:
         """Read a user's `logp` again before its next use, since what it refers to may change."""
-        if not str(getattr(self.logp, "__module__", "")).startswith("bayesjoint."):
+        if self.is_own:
             self._loops = {}
 
-    @doubles()
-    def _trace(self) -> "_Trace":
-        inputs = [pt.dscalar() for _ in range(1 + len(self.parameters))]
-        key = fingerprint(inputs, [pt.as_tensor(self.logp(*inputs))])
-        return _Trace(key, self.parts, self.logp)
-
     def logpdf(self, y: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
-        """Return the log-density at `y`."""
+        """Return the log-density at `y`, or the log-probability of a count."""
         y = np.asarray(y, float)
         return np.where(
             self.support.excludes(y), -np.inf, self._logpdf(y, *self._bind(args, kwargs))
@@ -130,8 +186,9 @@ class Family:
         """Return log P(Y ≤ y) and log P(Y > y)."""
         y = np.asarray(y, float)
         with np.errstate(all="ignore"):
-            lower, upper = self._tails(y, *self._bind(args, kwargs))
-        below, above = y <= self.support.low, y >= self.support.high
+            at = np.floor(y) if self.support.discrete else y
+            lower, upper = self._tails(at, *self._bind(args, kwargs))
+        below, above = self.support.below(y), y >= self.support.high
         lower = np.where(below, -np.inf, np.where(above, 0.0, lower))
         return lower, np.where(above, -np.inf, np.where(below, 0.0, upper))
 
@@ -148,21 +205,33 @@ class Family:
         return np.exp(self.logcdf(y, *args, **kwargs))
 
     def quantile(self, q: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
-        """Return the y at which P(Y ≤ y) = q."""
+        """Return the least y at which P(Y ≤ y) ≥ q."""
         q = np.asarray(q, float)
         if not np.all((q >= 0) & (q <= 1)):
             raise ValueError("q must lie between 0 and 1.")
-        return self._quantile(*np.broadcast_arrays(q, *self._bind(args, kwargs)))
+        with np.errstate(all="ignore"):
+            return self._quantile(*np.broadcast_arrays(q, *self._bind(args, kwargs)))
+
+    def log_mass(self, low: ArrayLike, high: ArrayLike, *args: Any, **kwargs: Any) -> Array:
+        """Return log P(low < Y ≤ high) of a continuous family, as a censored row's fit has it."""
+        low, high, *rest = np.broadcast_arrays(low, high, *self._linked(self._bind(args, kwargs)))
+        ends = self.support.opened(low.ravel(), high.ravel())
+        found = masses.jets(self, *ends, np.reshape(rest, (len(rest), -1)), 0)[0]
+        return np.where(ends[0] < ends[1], found, -np.inf).reshape(low.shape)
+
+    def moments(self, of: Function | None, *args: Any, **kwargs: Any) -> tuple[Array, Array]:
+        """Return the mean and sd of Y, or else of a function `of` it."""
+        values = np.broadcast_arrays(*self._bind(args, kwargs))
+        with np.errstate(all="ignore"):
+            return self._moments_of(of, *values) if of else self._moments(*values)
 
     def mean(self, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
         """Return E[Y], or NaN where it does not exist."""
-        with np.errstate(all="ignore"):
-            return self._moments(*np.broadcast_arrays(*self._bind(args, kwargs)))[0]
+        return self.moments(None, *args, **kwargs)[0]
 
     def sd(self, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
         """Return the standard deviation of Y, or inf where it does not exist."""
-        with np.errstate(all="ignore"):
-            return self._moments(*np.broadcast_arrays(*self._bind(args, kwargs)))[1]
+        return self.moments(None, *args, **kwargs)[1]
 
     def random(
         self, *args: ArrayLike, size: Any = None, seed: Seed = None, **kwargs: ArrayLike
@@ -171,7 +240,8 @@ class Family:
         values = np.broadcast_arrays(*self._bind(args, kwargs))
         shape = values[0].shape if size is None else size
         values = tuple(np.broadcast_to(value, shape) for value in values)
-        return self._random(np.random.default_rng(seed), *values)
+        with np.errstate(all="ignore"):
+            return self._random(np.random.default_rng(seed), *values)
 
     def pymc(self, name: str, *args: Tensor, **kwargs: Any) -> Tensor:
         """Add the distribution to the current PyMC model.
@@ -185,6 +255,8 @@ class Family:
         if self.support.transform and kwargs.get("observed") is None:
             transform = getattr(pm.distributions.transforms, self.support.transform)
             kwargs.setdefault("default_transform", transform)
+        if self.support.discrete and kwargs.get("observed") is None:
+            kwargs.setdefault("dtype", "int64")
         return pm.CustomDist(
             name,
             *[pt.cast(value, "float64") for value in self._order(args, named)],
@@ -196,14 +268,15 @@ class Family:
         )
 
     def _supported_logp(self, y: Tensor, *values: Tensor) -> Tensor:
-        logp = self.logp(y, *values)
+        logp = self.logp(y := pt.cast(y, "float64"), *values)
         return logp if self.support == REAL else pt.switch(self.support.excludes(y), -np.inf, logp)
 
     def _pymc_random(self, *values: Array, rng: Any = None, size: Any = None) -> Array:
         return self.random(*values, size=size, seed=rng)
 
     def _support_point(self, rv: Tensor, size: Tensor, location: Tensor, *rest: Tensor) -> Tensor:
-        return pt.zeros_like(rv) + self.support.link.inverse(location)
+        point = pt.zeros_like(rv) + self.support.link.inverse(location)
+        return pt.cast(pt.floor(point), rv.dtype) if self.support.discrete else point
 
     def _order(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
         rest = self.parameters[len(args) :]
@@ -219,41 +292,33 @@ class Family:
                 raise ValueError(f"{part.name} must be positive and finite.")
         return values
 
+    def _linked(self, values: Sequence[Array]) -> list[Array]:
+        return [part.link.forward(value) for part, value in zip(self.parts, values, strict=True)]
+
     def _logpdf(self, y: Array, *values: Array) -> Array:
-        linked = [part.link.forward(value) for part, value in zip(self.parts, values, strict=True)]
-        return self.row_loop(0).broadcast(y, *linked)[0]
-
-    def _log_mass(self, start: Array, side: Any, values: list[Array]) -> tuple[Array, Array]:
-        """Return y and the log of its probability mass, at the nodes from `start` outwards."""
-        location, scale = values[:2]
-        width = np.exp(scale / 2) + np.abs(start - location) / 16
-        linked, link = start + side * width * numerics.NODES, self.support.link
-        y, log_step = link.inverse(linked), np.log(width) + np.log(numerics.WEIGHTS)
-        log_mass = self._logpdf(y, *values) + (log_step + link.log_slope(linked))
-        lost = (np.isnan(log_mass) | self.support.excludes(y)) & ~np.isnan(width)
-        return y, np.where(lost, -np.inf, log_mass)
-
-    def _mass_at_top(self, *values: Array) -> Array:
-        """Return the probability of values so near a finite upper end that they round to it."""
-        if math.isinf(self.support.high):
-            return np.zeros(len(values[0]))
-        sides = [self._log_mass(values[0], side, list(values))[1] for side in (-1.0, 1.0)]
-        missing = 1 - np.exp(sides).sum(axis=(0, 2))
-        return np.where(np.abs(missing) > _QUADRATURE_ERROR, missing, 0.0)
+        return self.row_loop(0).broadcast(y, *self._linked(values))[0]
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
-        # Integrating away from the location never crosses the cliff of a strongly skewed density.
-        start = self.support.link.forward(y)
-        side = np.where(start <= values[0], -1.0, 1.0)
-        if math.isfinite(self.support.high):  # mass that rounds to the top cannot be integrated
-            side = np.where(integrate_rows(self._mass_at_top, *values) != 0, -1.0, side)
+        if self.tail is None:
+            return (summation if self.support.discrete else integration).tails(self, y, *values)
+        loop, linked = self.tail_loop(0), self._linked(values)
+        # Only the smaller tail has all its digits, and it is nearly always away from the location.
+        side = np.where(self.support.link.forward(y) > values[0], 1.0, -1.0)
+        if (larger := (found := loop.broadcast(y, side, *linked)[0]) > -0.1).any():
+            side = np.where(larger, -side, side)
+            found = loop.broadcast(y, side, *linked)[0]
+        return numerics.both_tails(found, side)
 
-        def tail(start: Array, side: Array, *values: Array) -> Array:
-            return numerics.log_sum(self._log_mass(start, side, list(values))[1], axis=1)
-
-        outer = np.minimum(integrate_rows(tail, start, side, *values), 0.0)
-        inner = np.log1p(-np.exp(outer))
-        return np.where(side < 0, outer, inner), np.where(side < 0, inner, outer)
+    def _logs(
+        self, cdf: Array, sf: Array, y: Array, values: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        """Return `_tails` from their probabilities, or by the general method where those vanish."""
+        side = np.where(cdf < sf, -1.0, 1.0)
+        lower, upper = numerics.both_tails(np.log(least := np.minimum(cdf, sf)), side)
+        if (far := (least < _TINY) & ~self.support.excludes(y)).any():
+            own = (np.broadcast_to(value, far.shape)[far] for value in (y, *values))
+            lower[far], upper[far] = Family._tails(self, *own)
+        return lower, upper
 
     def _quantile(self, q: Array, *values: Array) -> Array:
         flat = [value.ravel() for value in values]
@@ -261,57 +326,41 @@ class Family:
         def tails(y: Array, rows: Array) -> tuple[Array, Array]:
             return self.tails(y, *[value[rows] for value in flat])
 
-        width = np.exp(flat[1] / 2)
-        return numerics.invert(tails, q.ravel(), flat[0], width, self.support).reshape(q.shape)
+        found = numerics.invert(tails, q.ravel(), flat[0], self.spread(flat), self.support)
+        return found.reshape(q.shape)
+
+    def _nodes(self, *values: Array) -> tuple[Array, Array]:
+        return integration.nodes(self, *values)
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
-        def moment(power: int, centre: Array, *values: Array) -> Array:
-            total, farthest = np.zeros((2, len(centre)))
-            for side in (-1.0, 1.0):
-                y, log_mass = self._log_mass(values[0], side, list(values))
-                terms = np.where(log_mass > -700, (y - centre) ** power * np.exp(log_mass), 0.0)
-                total, farthest = total + terms.sum(axis=1), farthest + np.abs(terms[:, -1])
-            if (at_top := self._mass_at_top(*values)).any():
-                total += at_top * (self.support.high - centre[:, 0]) ** power
-            # Mass that is still arriving at the last node means that the integral diverges.
-            return np.where(farthest > 1e-6 * np.exp(power * values[1][:, 0] / 2), np.nan, total)
+        return self._moments_of(np.positive, *values)
 
-        centre = self.support.link.inverse(values[0])
-        mean = centre + integrate_rows(partial(moment, 1), centre, *values)
-        sd = np.sqrt(integrate_rows(partial(moment, 2), mean, *values))
-        return mean, np.where(np.isnan(sd) & ~np.isnan(sum(values)), np.inf, sd)
+    def _moments_of(self, of: Function, *values: Array) -> tuple[Array, Array]:
+        if self.support.discrete:
+            return summation.moments(self, of, values)
+        return integration.moments(self._nodes, of, values)
 
     def _random(self, rng: np.random.Generator, *values: Array) -> Array:
         return self._quantile(np.asarray(rng.random(values[0].shape)), *values)
 
 
-def integrate_rows(integral: Callable[..., Array], *arguments: Array) -> Array:
-    """Broadcast the arguments and hand them to `integral` as columns, a few rows at a time."""
-    arrays = np.broadcast_arrays(*arguments)
-    flat = [array.reshape(-1, 1) for array in arrays]
-
-    def chunk(rows: slice) -> Array:
-        with np.errstate(all="ignore"):
-            return integral(*[array[rows] for array in flat])
-
-    pieces = over_rows(chunk, arrays[0].size, numerics.ROWS_PER_INTEGRAL)
-    return np.concatenate(pieces).reshape(arrays[0].shape)
-
-
 @dataclass(frozen=True)
 class _Trace:
-    """A log-density, compared by its graph and not by the function that wrote it."""
+    """A function of some `leading` arguments and the parameters, compared by its graph."""
 
     fingerprint: Hashable
+    leading: int
     parts: tuple[Parameter, ...]
-    logp: Callable[..., Tensor] = field(compare=False)
+    function: Callable[..., Tensor] = field(compare=False)
 
 
 @lru_cache(256)
 def _row_loop(trace: _Trace, varying: int) -> RowLoop:
-    def row(y: Tensor, *predictors: Tensor) -> Tensor:
-        pairs = zip(trace.parts, predictors, strict=True)
-        return trace.logp(y, *(part.link.inverse(predictor) for part, predictor in pairs))
+    first = trace.leading
+
+    def row(*arguments: Tensor) -> Tensor:
+        pairs = zip(trace.parts, arguments[first:], strict=True)
+        return trace.function(*arguments[:first], *(part.link.inverse(x) for part, x in pairs))
 
     steady = sum(part.scalar for part in trace.parts)
-    return RowLoop(row, 1 + len(trace.parts), range(1, 1 + varying), steady)
+    return RowLoop(row, first + len(trace.parts), range(first, first + varying), steady)

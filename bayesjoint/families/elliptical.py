@@ -20,9 +20,13 @@ class Elliptical(Family):
     """
 
     def __init__(
-        self, logp: Callable[..., Tensor], radial: Callable[..., Tensor], name: str
+        self,
+        logp: Callable[..., Tensor],
+        radial: Callable[..., Tensor],
+        name: str,
+        tail: Callable[..., Tensor] | None = None,
     ) -> None:
-        super().__init__(logp, name)
+        super().__init__(logp, name, tail=tail)
         self.radial = radial
 
     def radial_loop(self, free_nu: bool) -> RowLoop:

@@ -14,6 +14,12 @@ def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
     return normal.logp(pt.log(y), location - variance / 2, pt.log(variance)) - pt.log(y)
 
 
+def tail(y: Tensor, side: Tensor, location: Tensor, scale: Tensor) -> Tensor:
+    """Return the log of a tail, which is a normal one of log y."""
+    variance = pt.softplus(scale)
+    return normal.tail(pt.log(y), side, location - variance / 2, pt.log(variance))
+
+
 def _of_log(location: Array, scale: Array) -> tuple[Array, Array]:
     variance = np.logaddexp(0, scale)
     return location - variance / 2, np.log(variance)
@@ -38,4 +44,4 @@ class Lognormal(Family):
         return np.exp(normal.FAMILY.random(*_of_log(*values), seed=rng))
 
 
-FAMILY = Lognormal(logp, "lognormal", positive=True)
+FAMILY = Lognormal(logp, "lognormal", support="positive", tail=tail)

@@ -5,7 +5,10 @@ import scipy
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.jets import LOG_SQRT_2PI
+from bayesjoint.compile.special import log_ndtr
 from bayesjoint.families.elliptical import Elliptical, standard
+
+_Z = np.arange(-14, 14.1, 0.25)  # the trapezoid rule is exact to rounding at this step
 
 
 def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
@@ -16,6 +19,11 @@ def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
 def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
     """Return the log of φ(z)/σ."""
     return radial(standard(y, location, scale) ** 2, None, 1, None) - scale / 2
+
+
+def tail(y: Tensor, side: Tensor, location: Tensor, scale: Tensor) -> Tensor:
+    """Return the log of a tail: the lower one is Φ(z)."""
+    return log_ndtr(-side * standard(y, location, scale))
 
 
 class Normal(Elliptical):
@@ -31,5 +39,9 @@ class Normal(Elliptical):
     def _quantile(self, q: Array, *values: Array) -> Array:
         return values[0] + np.exp(values[1] / 2) * scipy.special.ndtri(q)
 
+    def _nodes(self, *values: Array) -> tuple[Array, Array]:
+        y = values[0] + np.exp(values[1] / 2) * _Z
+        return y, np.broadcast_to(scipy.special.log_softmax(-(_Z**2) / 2), y.shape)
 
-FAMILY = Normal(logp, radial, "normal")
+
+FAMILY = Normal(logp, radial, "normal", tail)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Link:
 
     forward: Callable[[Tensor], Tensor]
     inverse: Callable[[Tensor], Tensor]
-    log_slope: Callable[[Array], Array]
+    log_slope: Callable[[Tensor], Tensor]
 
 
 def _same(x: Tensor) -> Tensor:
@@ -46,11 +47,15 @@ def _expit(u: Tensor) -> Tensor:
     return 1 / (1 + _exp(-u))
 
 
-def _log_expit_slope(u: Array) -> Array:
-    return -np.logaddexp(0, u) - np.logaddexp(0, -u)
+def _log_expit_slope(u: Tensor) -> Tensor:
+    return -abs(u) - 2 * namespace(u).log1p(_exp(-abs(u)))
 
 
-IDENTITY = Link(_same, _same, np.zeros_like)
+def _zeros(u: Tensor) -> Tensor:
+    return namespace(u).zeros_like(u)
+
+
+IDENTITY = Link(_same, _same, _zeros)
 LOG = Link(_log, _exp, _same)
 LOGIT = Link(_logit, _expit, _log_expit_slope)
 
@@ -96,6 +101,14 @@ class Parameter:
         The weak penalty's precisions for the intercept and the slopes, and the same in words.
     least_score_sd : float
         A floor under the unit in which its optimality conditions are measured.
+    centre : float
+        The predictor at θ = 0, where that does not follow from the response.
+    least, at_least
+        A bound under the intercept at which the family is a simpler one, and that in words.
+    sharpens : float
+        The slope, in this predictor, of the log of a row's information on the location.
+    two_sided : bool
+        Whether zero is a stationary point, with a maximum often on each side.
     """
 
     name: str
@@ -113,11 +126,31 @@ class Parameter:
     ridge: tuple[float, float] = (0.0, 0.0)
     ridge_text: str = ""
     least_score_sd: float = 1e-12
+    centre: float = 0.0
+    least: float = -math.inf
+    at_least: str = ""
+    sharpens: float = 0.0
+    two_sided: bool = False
 
     @property
     def linked_bounds(self) -> Array:
         """The bounds on the linear predictor."""
-        return self.link.forward(np.array(self.bounds))
+        return self.link.forward(np.array(self.bounds)) if self.scalar else np.array(self.bounds)
+
+    def with_formula(self) -> Self:
+        """Return a scalar as a part with coefficients, centred where its prior is."""
+        shape, rate = self.prior_gamma
+        return replace(
+            self,
+            scalar=False,
+            bounds=(-math.inf, math.inf),
+            centre=math.log((shape - 0.5) / rate),  # about the mean of the log
+            prior_sd=(shape - 0.5) ** -0.5,
+            slopes=Slopes(sd=0.4 / (1 + self.sharpens), most=2.0),
+            runaway=12.0,
+            ridge=(0.25, 1.0),
+            ridge_text=f"κ²/2 on {self.name} slopes, κ²/8 on its intercept",
+        )
 
 
 LOCATION = Parameter("location", prior_sd=5.0, slopes=Slopes(start=10.0, most=math.inf))
@@ -130,6 +163,17 @@ SCALE = Parameter(
     ridge=(0.0, 1.0),
     ridge_text="γ²/2 on scale slopes",
     least_score_sd=0.01,  # every score is zero when all the residuals are equal in size
+    sharpens=-1.0,
+)
+#: The scale of counts, which keep a variance of their own as it falls.
+DISPERSION = replace(
+    SCALE,
+    slopes=Slopes(most=2.0),
+    runaway=30.0,
+    collapse=-math.inf,
+    least=-20.0,
+    at_least="the counts are not overdispersed, and the fit is that of Poisson's limit",
+    sharpens=0.0,
 )
 SKEW = Parameter(
     "skew",
@@ -137,6 +181,7 @@ SKEW = Parameter(
     runaway=300.0,
     ridge=(0.04, 1.0),
     ridge_text="α²/2 on skew slopes, α²/50 on the skew intercept",
+    two_sided=True,
 )
 NU = Parameter(
     "nu",
@@ -158,6 +203,17 @@ GATE = Parameter(
     runaway=100.0,
     ridge=(0.0, 0.16),
     ridge_text="0.08 δ² on gate slopes",
+)
+ZERO = Parameter(
+    "zero",
+    prior_sd=2.5,
+    slopes=Slopes(sd=1.0, start=1.0),
+    runaway=30.0,
+    ridge=(0.04, 0.16),
+    ridge_text="0.08 ζ² on zero slopes, ζ²/50 on the zero intercept",
+    least_score_sd=0.01,
+    least=-20.0,
+    at_least="there are no extra zeros, and the fit is that of the family alone",
 )
 PRECISION = Parameter("precision")
 

@@ -7,8 +7,9 @@ import numpy as np
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.special import log_ndtr
 from bayesjoint.families import student_t
-from bayesjoint.families.base import Family, integrate_rows
+from bayesjoint.families.base import Family
 from bayesjoint.families.elliptical import half_mean, reflect, scaled_moments, standard
+from bayesjoint.families.integration import integrate_rows
 from bayesjoint.families.numerics import NODES, WEIGHTS
 
 

@@ -1,5 +1,12 @@
-"""Special functions for a log-density of your own, which state their derivatives."""
+"""Special functions for a log-density of your own, which are stable and compile quickly."""
 
-from bayesjoint.compile.special import log_gamma_ratio, log_ndtr, log_t_cdf
+from bayesjoint.compile.special import (
+    exprel,
+    log1prel,
+    log_gamma_ratio,
+    log_ndtr,
+    log_t_cdf,
+    stirling_error,
+)
 
-__all__ = ["log_gamma_ratio", "log_ndtr", "log_t_cdf"]
+__all__ = ["exprel", "log1prel", "log_gamma_ratio", "log_ndtr", "log_t_cdf", "stirling_error"]

@@ -1,15 +1,18 @@
 """The values that a response can take."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
-from bayesjoint.arrays import Tensor
+import numpy as np
+
+from bayesjoint.arrays import Array, Tensor, namespace
 from bayesjoint.families.parameters import IDENTITY, LOG, LOGIT, Link
 
 
 @dataclass(frozen=True)
 class Support:
-    """An open interval.
+    """An open interval, that with its lower end, or the whole numbers from zero.
 
     Attributes
     ----------
@@ -19,6 +22,8 @@ class Support:
         What a response must be, and what one outside is, for the error message.
     transform : str or None
         The name of the same link in `pymc.distributions.transforms`.
+    has_zero, discrete : bool
+        Whether zero has a probability of its own, and whether every value has.
     """
 
     low: float
@@ -27,12 +32,62 @@ class Support:
     needs: str
     fault: str
     transform: str | None
+    has_zero: bool = False
+    discrete: bool = False
+
+    def below(self, y: Tensor) -> Tensor:
+        """Mark the values at which the distribution function is zero."""
+        return y < self.low if self.has_zero else y <= self.low
 
     def excludes(self, y: Tensor) -> Tensor:
         """Mark the values outside, in an array or a graph. NaN is not among them."""
-        return (y <= self.low) | (y >= self.high)
+        outside = self.below(y) | (y >= self.high)
+        return outside | (y > namespace(y).floor(y)) if self.discrete else outside
+
+    def has_mass(self, y: Array) -> Array:
+        """Mark the values that have a probability, and not a density."""
+        return ((y == 0) & self.has_zero) | self.discrete
+
+    def previous(self, y: Array) -> Array:
+        """Return a value at which the distribution function is P(Y < y)."""
+        return np.where(self.has_mass(y), y - 1, y)
+
+    def opened(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Make the ends of intervals infinite where they reach the support's."""
+        low, high = (
+            np.where(end <= self.low, -np.inf, np.where(end >= self.high, np.inf, end))
+            for end in (low, high)
+        )
+        return low, high
+
+    def with_zero(self) -> Self:
+        """Return the support that has zero too."""
+        if self.has_zero:
+            return self
+        fault = "negative" + " or at least 1" * math.isfinite(self.high)
+        return replace(
+            self, needs=f"{self.needs} or zero", fault=fault, transform=None, has_zero=True
+        )
+
+    def advice(self, y: Array) -> str:
+        """Say what would fit a response that is partly outside."""
+        if not np.isfinite(y).all():
+            return ""
+        if y.min() < 0:
+            return "A family such as 'normal' or 'student_t' takes negative values."
+        zeros, whole = " with zero='1'" * bool(y.min() == 0), bool((y == np.floor(y)).all())
+        counts = " For counts, use 'poisson' or 'negative_binomial'." * whole
+        if y.max() == self.high:
+            return "Write censored(y, upper=0.99) or the like, if a 1 stands for 'nearly 1'."
+        if self.discrete or y.max() > self.high:
+            return f"A family such as 'gamma' or 'lognormal'{zeros} takes these values.{counts}"
+        return f"Give the zeros a part of their own, by zero='1' or zero='x'.{counts}"
 
 
 REAL = Support(-math.inf, math.inf, IDENTITY, "a finite response", "infinite", None)
 POSITIVE = Support(0.0, math.inf, LOG, "a positive response", "zero or negative", "log")
 UNIT = Support(0.0, 1.0, LOGIT, "a response between 0 and 1", "at or beyond those", "logodds")
+COUNTS = Support(0.0, math.inf, LOG, "counts", "negative or a fraction", None, True, True)
+
+#: By the names that `Family` takes.
+SUPPORTS = {"real": REAL, "positive": POSITIVE, "unit": UNIT, "counts": COUNTS}

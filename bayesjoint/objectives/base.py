@@ -70,7 +70,7 @@ class Objective(ABC):
 
     def __init__(self, spec: Spec, table: Table, w: Array, coordinates: Coordinates) -> None:
         self.spec, self.table, self.w, self.coordinates = spec, table, w, coordinates
-        self.family, self.n = spec.family, float(w.sum())
+        self.family, self.n = spec.distribution, float(w.sum())
         self.dropped: list[str] = []
         self.constants: dict[str, float] = {}
         self.y = self.checked_response(table)
@@ -81,7 +81,8 @@ class Objective(ABC):
         if (outside := support.excludes(y)).any():
             raise ValueError(
                 f"The {self.family.name} family needs {support.needs}, but "
-                f"{self.spec.response.labels[0]!r} is {support.fault} in {table.where(outside)}."
+                f"{self.spec.response.labels[0]!r} is {support.fault} in {table.where(outside)}. "
+                f"{support.advice(y)}".strip()
             )
         return y
 
@@ -173,13 +174,17 @@ class Objective(ABC):
         """Return the (draws, rows) log-densities of other rows."""
         predictor = self.predictor
         found = predictor.predictive(predictor.prepare(params, self.constants), table)
-        return found.logpdf(self.spec.observed(table))
+        return found.logpdf(self.spec.outcome(table))
 
     def _standardise(self, part: Parameter, out: Array | None = None) -> tuple[Block, Array]:
         """Build one part's design, in `out` if given, and return its block and kept columns."""
         x = self.spec.designs[part.name].matrix(self.table, out)
-        found = self._scaling(part, x, self.w)
+        found = self._scaling(part, x, self._weights(part))
         return self._block_of(part, found), x[: len(found.live)]
+
+    def _weights(self, part: Parameter) -> Array:
+        """Return the weights of the rows, as far as they bear on a part."""
+        return self.w
 
     def _scaling(self, part: Parameter, x: Array, w: Array) -> Scaling:
         """Standardise a part's columns in place."""
@@ -198,12 +203,18 @@ class Objective(ABC):
         return Block(part, design.terms, term_of, found, margins=design.margins)
 
     def _centre_and_sd(
-        self, y: Array, label: str, intercept: bool, shift_free: bool = False
+        self,
+        y: Array,
+        label: str,
+        intercept: bool,
+        shift_free: bool = False,
+        w: Array | None = None,
     ) -> tuple[float, float]:
         """Return a robust centre and standard deviation of one response, less its offset."""
         if y.min() == y.max():
             raise ExactFitError(
                 f"The response {label!r} is constant, so its scale has no estimate."
             )
-        centre = scaling.quantile(y, self.w, 0.5) if intercept or shift_free else 0
-        return centre * intercept, scaling.robust_sd(y - centre, self.w)
+        w = self.w if w is None else w
+        centre = scaling.quantile(y, w, 0.5) if intercept or shift_free else 0
+        return centre * intercept, scaling.robust_sd(y - centre, w)

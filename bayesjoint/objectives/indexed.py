@@ -30,7 +30,9 @@ class IndexedObjective(RowObjective[Any, Layout]):
                 blocks[name], x = self._standardise(part)
             else:
                 solve = partial(self._scaling, part)
-                found, own = indexed.standardise(design.indexed(self.table), self.w, solve)
+                found, own = indexed.standardise(
+                    design.indexed(self.table), self._weights(part), solve
+                )
                 blocks[name], self._designs[name] = self._block_of(part, found), own
                 continue
             self._designs[name] = Indexed.plain(x)

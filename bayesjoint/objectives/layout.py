@@ -108,6 +108,9 @@ class Layout:
         self.owner = np.repeat(np.arange(len(blocks)), sizes)
         bounds = np.array([block.parameter.linked_bounds for block in blocks])
         self.lower, self.upper = bounds[self.owner, 0], bounds[self.owner, 1]
+        for block, at in zip(blocks, self.slices, strict=True):
+            if block.scaling.intercept:
+                self.lower[at.start] = block.parameter.least
         self._first = {block.name: k for k, block in reversed(list(enumerate(blocks)))}
 
     @property

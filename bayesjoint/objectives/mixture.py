@@ -23,9 +23,10 @@ class MixtureLayout(Layout):
         super().__init__(component.blocks * m + [gate] * (m - 1))
         self.component, self.m = component, m
         self.gates = slice(m * component.size, self.size)
-        if component.block("scale").scaling.intercept:
-            component.lower[component.at("scale").start] = component.block("scale").floor
-            self.lower[: self.gates.start] = np.tile(component.lower, m)
+        for block, at in zip(component.blocks, component.slices, strict=True):
+            if block.scaling.intercept and block.floor > -np.inf:
+                component.lower[at.start] = block.floor
+        self.lower[: self.gates.start] = np.tile(component.lower, m)
 
     def of_component(self, j: int) -> slice:
         """Return where component j lies in θ."""
@@ -65,16 +66,18 @@ class Mixture(RowModel[MixtureLayout]):
     def __init__(self, component: Plain, m: int, complete: bool = False) -> None:
         self.component, self.m, self.complete = component, m, complete
         self.parts, self.constants = [*component.parts, GATE], component.constants
-        each = len(component.parts)
+        each, self.ends = len(component.parts), component.ends
         count = m * each + m - 1
         self.curvature = 1 + count + symmetric(count)
         # The rows of the arguments that each component takes, and those of the gates.
-        constants = 1 + count + np.arange(len(self.constants))
+        constants = 1 + count + np.arange(len(self.constants) + self.ends)
         self._own = np.array([[0, *(1 + j * each + np.arange(each)), *constants] for j in range(m)])
         self._gates = slice(1 + m * each, 1 + count)
 
     def layout(self, blocks: dict[str, Block]) -> MixtureLayout:
         """Repeat the component's blocks, and then the gate's."""
+        if "scale" not in blocks or self.component.family.support.discrete:  # none can collapse
+            return MixtureLayout(self.component.layout(blocks), blocks["gate"], self.m)
         # Without an intercept θ = 0 means σ = 1, which must not be under the floor.
         unit = 1.0 if blocks["scale"].scaling.intercept else min(blocks["location"].stretch, 1.0)
         scale = replace(blocks["scale"], floor=2 * math.log(SCALE_FLOOR * unit))
@@ -84,29 +87,54 @@ class Mixture(RowModel[MixtureLayout]):
         component = self.component.layout(blocks | {"location": location, "scale": scale})
         return MixtureLayout(component, blocks["gate"], self.m)
 
-    def _graph_terms(self, y: Tensor, predictors: list[Tensor]) -> tuple[Tensor, Tensor]:
+    def _graph_terms(
+        self, data: dict[str, Tensor], predictors: list[Tensor]
+    ) -> tuple[Tensor, Tensor]:
         """Return the (components, rows or 1) log-weights and (components, rows) log-densities."""
         each = len(self.component.parts)
-        densities = [self.component.graph(y, predictors[j * each :][:each]) for j in range(self.m)]
+        densities = [
+            self.component.graph(data, predictors[j * each :][:each]) for j in range(self.m)
+        ]
         gates = [pt.atleast_1d(gate) for gate in predictors[self.m * each :]]
         logits = pt.stack([pt.zeros_like(gates[0]), *gates])
         return logits - pt.logsumexp(logits, axis=0), pt.stack(densities)
 
-    def graph(self, y: Tensor, predictors: list[Tensor]) -> Tensor:
+    def graph(self, data: dict[str, Tensor], predictors: list[Tensor]) -> Tensor:
         """Return the log-density with the indicators summed out."""
-        return pt.logsumexp(pt.add(*self._graph_terms(y, predictors)), axis=0)
+        return pt.logsumexp(pt.add(*self._graph_terms(data, predictors)), axis=0)
 
-    def observe(self, y: Tensor, predictors: list[Tensor], w: Tensor | None, latent: bool) -> None:
+    def observe(
+        self, data: dict[str, Tensor], predictors: list[Tensor], w: Tensor | None, latent: bool
+    ) -> None:
         """With `latent`, add ``indicator``, and each row's density under its own component."""
         import pymc as pm
 
         if not latent:
-            return super().observe(y, predictors, w, latent)
+            return super().observe(data, predictors, w, latent)
         if w is not None:
             raise ValueError("indicators=True has no meaning with case weights.")
-        (log_weights, densities), n = self._graph_terms(y, predictors), len(y.get_value())
+        (log_weights, densities), n = (
+            self._graph_terms(data, predictors),
+            len(data["y"].get_value()),
+        )
         chosen = pm.Categorical("indicator", p=pt.exp(log_weights).T, shape=n)
         pm.Potential("y", densities[chosen, pt.arange(n)])
+
+    def graph_data(self, ends: Array) -> dict[str, Array]:
+        """Ask the component."""
+        return self.component.graph_data(ends)
+
+    def information(self, arguments: Array) -> Array:
+        """Share each row out among the components."""
+        pairs = zip(self.responsibilities(arguments), arguments[self._own], strict=True)
+        logits = np.vstack([0 * arguments[0], arguments[self._gates]])
+        prior = scipy.special.softmax(logits, axis=0)[1:]
+        own = [share * self.component.information(rows) for share, rows in pairs]
+        return np.vstack([*own, prior * (1 - prior)])
+
+    def sharpness(self, arguments: Array) -> Array:
+        """Return each component's `Plain.sharpness`."""
+        return np.array([self.component.sharpness(own) for own in arguments[self._own]])
 
     def _components(self, arguments: Array) -> Array:
         return np.array([self.component.derivatives(own) for own in arguments[self._own]])

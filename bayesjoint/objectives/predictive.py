@@ -1,9 +1,15 @@
 """The distribution of the response in given rows, under each of several draws."""
 
+from typing import Any
+
 import numpy as np
 
 from bayesjoint.arrays import Array
+from bayesjoint.data.censoring import Limits
 from bayesjoint.families import Family, numerics
+from bayesjoint.families.integration import Function
+
+_AT_LIMIT = -7.0  # a log-probability, which gives a residual of about ±3
 
 
 class Predictive:
@@ -27,27 +33,34 @@ class Predictive:
     def part(self, name: str) -> Array:
         """Return a linear predictor as (draws, rows...), with any components last."""
         value = np.exp(self.log_weights) if name == "gate" else self.values[name]
+        value = np.log(value) if name == "nu" else value
         value = np.broadcast_to(value, self.shape)
         return value[:, 0] if self.shape[1] == 1 else np.moveaxis(value, 1, -1)
 
-    def joint_logpdf(self, y: Array) -> Array:
-        """Return the log of each component's probability times its density."""
-        return self.log_weights + self.family.logpdf(y, **self.values)
+    def joint_logpdf(self, y: Array | Limits) -> Array:
+        """Return the log of each component's probability times its likelihood."""
+        if not isinstance(y, Limits):
+            return self.log_weights + self.family.logpdf(y, **self.values)
+        found = np.broadcast_to(self.family.logpdf(y.y, **self.values), self.shape).copy()
+        rows = y.low < y.high
+        own = {k: np.broadcast_to(v, self.shape)[..., rows] for k, v in self.values.items()}
+        mass = self.family.log_mass(y.low[rows], y.high[rows], **own)
+        if y.truncated:  # a row whose limits leave it no probability has no density either
+            mass = np.where(mass > -np.inf, found[..., rows] - mass, -np.inf)
+        found[..., rows] = mass
+        return self.log_weights + found
 
-    def logpdf(self, y: Array) -> Array:
+    def logpdf(self, y: Any) -> Array:
         """Return the (draws, rows) log-densities."""
         terms = self.joint_logpdf(y)
         return terms[:, 0] if self.shape[1] == 1 else numerics.log_sum(terms, axis=1)
 
-    def mean(self) -> Array:
-        """Return the mean under each draw."""
-        return (np.exp(self.log_weights) * self.family.mean(**self.values)).sum(axis=1)
-
-    def sd(self) -> Array:
-        """Return the standard deviation under each draw."""
-        weights, means = np.exp(self.log_weights), self.family.mean(**self.values)
-        between = np.nan_to_num(means - (weights * means).sum(axis=1, keepdims=True)) ** 2
-        return np.sqrt((weights * (self.family.sd(**self.values) ** 2 + between)).sum(axis=1))
+    def moments(self, of: Function | None = None) -> tuple[Array, Array]:
+        """Return the mean and sd under each draw: those of y, or of a function `of` it."""
+        weights, (means, sds) = np.exp(self.log_weights), self.family.moments(of, **self.values)
+        mean = (weights * means).sum(axis=1, keepdims=True)
+        between = np.nan_to_num(means - mean) ** 2
+        return mean[:, 0], np.sqrt((weights * (sds**2 + between)).sum(axis=1))
 
     def pooled(self) -> "Predictive":
         """Return the one mixture over all draws."""
@@ -60,13 +73,48 @@ class Predictive:
         values = {name: pool(value) for name, value in self.values.items()}
         return Predictive(self.family, values, pool(self.log_weights - np.log(self.shape[0])))
 
-    def normal_score(self, y: Array) -> Array:
-        """Return Φ⁻¹(F(y)) under each draw."""
-        tails = self.family.tails(y, **self.values)
-        return numerics.normal_score(*(numerics.log_sum(self.log_weights + t, 1) for t in tails))
+    def tails(self, y: Array) -> Array:
+        """Return log P(Y ≤ y) and log P(Y > y) under each draw."""
+        return self._mixed(self.family.tails(y, **self.values))
 
-    def quantile(self, q: float) -> Array:
-        """Return the quantile of each draw's mixture."""
+    def _mixed(self, tails: Any) -> Array:
+        return np.array([numerics.log_sum(self.log_weights + tail, 1) for tail in tails])
+
+    def normal_score(self, y: Array | Limits, uniform: Array) -> Array:
+        """Return Φ⁻¹(F(y)) under each draw.
+
+        Where y is a count or is censored, F is taken at the share `uniform` of the way through its
+        step (Dunn and Smyth, 1996).
+        """
+        if isinstance(y, Limits) and y.truncated:
+            return numerics.normal_score(*self._mixed(self._truncated_tails(y)))
+        low, high = (
+            (y.low, y.high) if isinstance(y, Limits) else (self.family.support.previous(y), y)
+        )
+        found = self.tails(high)
+        if (low < high).any():
+            found = np.logaddexp(found + np.log(uniform), self.tails(low) + np.log1p(-uniform))
+        return numerics.normal_score(*found)
+
+    def _truncated_tails(self, y: Limits) -> list[Array]:
+        whole = self.family.log_mass(y.low, y.high, **self.values)
+        # A value at its limit, as rounding gives, has the residual of one just inside.
+        pieces = (
+            self.family.log_mass(*ends, **self.values) for ends in ((y.low, y.y), (y.y, y.high))
+        )
+        at_limit = (y.y <= y.low) | (y.y >= y.high)
+        return [
+            np.maximum(piece - whole, np.where(at_limit, _AT_LIMIT, -np.inf)) for piece in pieces
+        ]
+
+    def smooth_quantile(self, q: float) -> Array:
+        """Return a count's quantile k less the unused share of its step, so that it has a slope."""
+        k = self.quantile(q)
+        low, high = (np.exp(self.tails((k - back)[:, None])[0]) for back in (1, 0))
+        return k - np.clip(np.nan_to_num((high - q) / (high - low)), 0, 1 - 1e-9)
+
+    def quantile(self, q: float | Array) -> Array:
+        """Return the quantile of each draw's mixture, at one q or one for each row."""
         if self.shape[1] == 1:
             return self.family.quantile(q, **self.values)[:, 0]
 
@@ -83,8 +131,9 @@ class Predictive:
 
         weights = np.exp(log_weights)
         centre = (weights * values[0]).sum(axis=0)
-        width = (weights * (np.exp(values[1] / 2) + np.abs(values[0] - centre))).sum(axis=0)
-        found = numerics.invert(tails, np.full(len(centre), q), centre, width, self.family.support)
+        width = (weights * (self.family.spread(values) + np.abs(values[0] - centre))).sum(axis=0)
+        each = np.broadcast_to(q, (self.shape[0], *self.shape[2:])).ravel()
+        found = numerics.invert(tails, each, centre, width, self.family.support)
         return found.reshape(self.shape[0], *self.shape[2:])
 
     def random(self, rng: np.random.Generator) -> Array:

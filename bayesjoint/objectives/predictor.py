@@ -1,16 +1,22 @@
 """From a model's parameters to the distribution of its response in any rows."""
 
 from collections.abc import Callable, Mapping
+from typing import Literal
 
 import numpy as np
 import scipy
 
 from bayesjoint.arrays import Array, Params
 from bayesjoint.data.table import Table
+from bayesjoint.families.parameters import LOG
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.spec import Spec
 
 _INTEGRATED_DRAWS = 400  # the most draws used where each costs a quadrature
+_MOST_LOG_NU = 50.0  # so that a row far outside the data has a ν that is positive and finite
+
+#: What a prediction takes beyond the density.
+type Needs = Literal["tails", "quantiles", "moments", "integrals"] | None
 
 
 class Predictor:
@@ -23,7 +29,7 @@ class Predictor:
     """
 
     def __init__(self, spec: Spec, training: Callable[[], tuple[Table, Array]]) -> None:
-        self.spec, self.family, self.training = spec, spec.family, training
+        self.spec, self.family, self.training = spec, spec.distribution, training
 
     def prepare(self, params: Params, constants: Mapping[str, float]) -> Params:
         """Add to the parameters whatever `predictive` needs for any rows."""
@@ -34,9 +40,11 @@ class Predictor:
         """Return what must be saved in place of the training rows, if anything."""
         return None
 
-    def most_draws(self, tails: bool) -> float:
-        """Return how many draws a prediction may use, if it needs the `tails` or not."""
-        return _INTEGRATED_DRAWS if tails and self.family.integrates else np.inf
+    def most_draws(self, needs: Needs) -> float:
+        """Return how many draws a prediction may use."""
+        searches = needs == "quantiles" and self.family.support.discrete
+        costly = needs == "integrals" or (needs and self.family.integrates(needs == "moments"))
+        return _INTEGRATED_DRAWS if costly or searches else np.inf
 
     def affordable(self, prepared: Params, table: Table) -> Params:
         """Return as many of the draws as these rows can be answered for."""
@@ -58,7 +66,9 @@ class Predictor:
         for part in self.family.parts:
             found = prepared[part.name][..., None]
             if not part.scalar:
-                found = part.link.inverse(self._part(part.name, prepared, table))
+                found = self._part(part.name, prepared, table)
+            if not part.scalar and part.link == LOG:
+                found = np.exp(found.clip(-_MOST_LOG_NU, _MOST_LOG_NU))
             values[part.name] = found.reshape(len(found), -1, found.shape[-1])
         if "gate" not in prepared:
             return Predictive(self.family, values)

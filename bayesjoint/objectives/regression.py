@@ -8,11 +8,13 @@ import numpy as np
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.jit import jit
-from bayesjoint.data.scaling import gram
+from bayesjoint.data.scaling import Coordinates, gram
+from bayesjoint.data.table import Table
 from bayesjoint.data.ties import Ties
-from bayesjoint.families.parameters import Parameter
+from bayesjoint.families.parameters import ZERO, Parameter
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.layout import Block, Layout
+from bayesjoint.spec import Spec
 
 #: The least σ in any row of a mixture's component, as a share of the response's.
 SCALE_FLOOR = 1e-3
@@ -31,11 +33,36 @@ class Regression(Objective):
         The row of `x` that each entry of θ multiplies.
     offsets : dict
         Each part's offset: one value per row, or one for all.
+    ends : ndarray
+        The lower and upper limits of a censored or truncated response, or else no rows.
+    has_density : ndarray
+        Marks the rows whose likelihood is a density. The others' is a probability.
     """
 
     x: Array
     source: Array
     offsets: dict[str, Array]
+
+    def __init__(self, spec: Spec, table: Table, w: Array, coordinates: Coordinates) -> None:
+        super().__init__(spec, table, w, coordinates)
+        support, label = self.family.support, spec.response.labels[0]
+        self.ends, self.has_density = np.zeros((0, len(w))), ~support.has_mass(self.y)
+        if support.has_zero and not self.y.any():
+            raise ValueError(f"The response {label!r} is zero in every row.")
+        if spec.limited:
+            limits = spec.limited.limits(table)
+            self.ends = np.array(support.opened(limits.low, limits.high))
+            self.has_density = ~limits.censored
+            if not self.has_density.any() and not np.isfinite(self.ends).all(axis=0).any():
+                _check_current_status(self.ends, label)
+
+    @property
+    def in_family(self) -> Array:
+        """Marks the rows that bear on the family's own parts: all but a hurdle's zeros."""
+        return (self.y != 0) | self.family.support.discrete | (not self.family.support.has_zero)
+
+    def _weights(self, part: Parameter) -> Array:
+        return self.w if part is ZERO else self.w * self.in_family
 
     def _build(self, parts: list[Parameter], shift_free: bool = False) -> dict[str, Block]:
         """Standardise the parts' designs into one array, and return their blocks.
@@ -50,24 +77,33 @@ class Regression(Objective):
             name: designs[name].offset(self.table) if name in designs else np.zeros(1)
             for name in blocks
         }
-        self.ties, label = Ties.find(self.y, self.w), self.spec.response.labels[0]
-        centre, sd = self._centre_and_sd(
-            self.linked_y - self.offsets["location"],
-            label,
-            blocks["location"].scaling.intercept,
-            shift_free,
-        )
+        self.ties = Ties.find(self.y[self.has_density], self.w[self.has_density])
+        centre, sd = self._centre_and_spread(blocks["location"].scaling.intercept, shift_free)
         self._stretch_location(sd)
+        for name, block in blocks.items():
+            blocks[name] = replace(block, shift=block.parameter.centre * block.scaling.intercept)
         blocks["location"] = replace(blocks["location"], stretch=sd, shift=centre)
-        if "scale" in blocks and blocks["scale"].scaling.intercept:
+        scale = blocks.get("scale")
+        if scale and scale.scaling.intercept and not self.family.support.discrete:
             mean_offset = np.average(self.offsets["scale"] + 0 * self.w, weights=self.w)
-            blocks["scale"] = replace(blocks["scale"], shift=2 * np.log(sd) - mean_offset)
+            blocks["scale"] = replace(scale, shift=2 * np.log(sd) - mean_offset)
             if self.ties:
                 resolution = np.median(np.diff(np.unique(self.linked_y)))
                 least = min(_TIED_FLOOR * resolution / sd, SCALE_FLOOR)
                 blocks["scale"] = replace(blocks["scale"], floor=2 * np.log(least))
         self.offsets = {name: self.offsets[name] + block.shift for name, block in blocks.items()}
         return blocks
+
+    def _centre_and_spread(self, intercept: bool, shift_free: bool) -> tuple[float, float]:
+        if self.family.support.discrete:  # a log rate has a unit of its own
+            return intercept * float(np.log(self._rate)), 1.0
+        y, rows = self.linked_y - self.offsets["location"], self.in_family
+        label = self.spec.response.labels[0]
+        return self._centre_and_sd(y[rows], label, intercept, shift_free, self.w[rows])
+
+    @property
+    def _rate(self) -> float:
+        return float(self.w @ self.y / (self.w * np.exp(self.offsets["location"])).sum())
 
     def _standardise_all(self, parts: list[Parameter]) -> dict[str, Block]:
         widths = [1 if p.scalar else len(self.spec.designs[p.name].labels) for p in parts]
@@ -91,8 +127,13 @@ class Regression(Objective):
 
     @property
     def linked_y(self) -> Array:
-        """The response on the scale of the location."""
-        return self.family.support.link.forward(self.y)
+        """The response on the scale of the location, with a stand-in for any zeros."""
+        support, y = self.family.support, self.y
+        if support.discrete:
+            y = y + min(0.5, self.w @ y / self.n)
+        elif support.has_zero:
+            y = np.where(y > 0, y, np.median(y[y > 0]))
+        return support.link.forward(y)
 
     def design(self, part: str) -> Array:
         """Return one part's standardised columns."""
@@ -161,7 +202,8 @@ class Regression(Objective):
 
     def _with_rows(self, rows: Array) -> Self:
         other = self.reweighted(self.w[rows])
-        other.y = self.y[rows]
+        other.y, other.ends = self.y[rows], self.ends[:, rows]
+        other.has_density = self.has_density[rows]
         other.offsets = {k: v if len(v) == 1 else v[rows] for k, v in self.offsets.items()}
         return other
 
@@ -190,6 +232,13 @@ class Regression(Objective):
                 (block.name for block in self.layout.blocks), blocks, strict=True
             )
         ]
+
+
+def _check_current_status(ends: Array, label: str) -> None:
+    """Refuse rows that all have an open end, unless they bound y both ways at several places."""
+    bounds = ends[np.isfinite(ends)]
+    if not np.isfinite(ends).any(axis=1).all() or len(np.unique(bounds)) < 3:
+        raise ValueError(f"In {label}, all the rows are censored, so the model has no estimate.")
 
 
 @jit

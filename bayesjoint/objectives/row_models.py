@@ -22,19 +22,34 @@ class RowModel[L: Layout](ABC):
         The linear predictors of the family's fixed parameters.
     curvature : ndarray
         The row of `derivatives` that holds the second derivative in each pair of predictors.
+    ends : int
+        How many limits of the response follow the constants among a row's arguments.
     """
 
     parts: list[Parameter]
     constants: list[float]
     curvature: Array
+    ends = 0
 
     @abstractmethod
     def layout(self, blocks: dict[str, Block]) -> L:
         """Arrange the parts' blocks, one for each predictor."""
 
     @abstractmethod
-    def graph(self, y: Tensor, predictors: list[Tensor]) -> Tensor:
-        """Return each row's log-density."""
+    def graph(self, data: dict[str, Tensor], predictors: list[Tensor]) -> Tensor:
+        """Return each row's log-density, given "y" and the `graph_data`."""
+
+    def graph_data(self, ends: Array) -> dict[str, Array]:
+        """Return what the graph reads of the response's limits."""
+        return {}
+
+    @abstractmethod
+    def information(self, arguments: Array) -> Array:
+        """Return each predictor's `Family.information`, as (predictors, rows)."""
+
+    @abstractmethod
+    def sharpness(self, arguments: Array) -> Array:
+        """Return the factor, such as 1/σ², in each row's information on any location."""
 
     @abstractmethod
     def derivatives(self, arguments: Array) -> Array:
@@ -44,14 +59,16 @@ class RowModel[L: Layout](ABC):
     def values(self, arguments: Array, scores: bool) -> Array:
         """Return the leading rows of `derivatives` at less cost: the values, and any `scores`."""
 
-    def observe(self, y: Tensor, predictors: list[Tensor], w: Tensor | None, latent: bool) -> None:
+    def observe(
+        self, data: dict[str, Tensor], predictors: list[Tensor], w: Tensor | None, latent: bool
+    ) -> None:
         """Add the rows to the current PyMC model, under any case weights `w`.
 
         With `latent`, what the graph sums out is a variable of the model.
         """
         import pymc as pm
 
-        pm.Potential("y", self.graph(y, predictors) * (1 if w is None else w))
+        pm.Potential("y", self.graph(data, predictors) * (1 if w is None else w))
 
     def responsibilities(self, arguments: Array) -> Array:
         """Return the (components, rows) probabilities of membership."""
@@ -85,9 +102,19 @@ class Plain(RowModel[Layout]):
         pairs = zip(self.parts, predictors, strict=True)
         return [*(part.link.inverse(predictor) for part, predictor in pairs), *self._fixed]
 
-    def graph(self, y: Tensor, predictors: list[Tensor]) -> Tensor:
+    def graph(self, data: dict[str, Tensor], predictors: list[Tensor]) -> Tensor:
         """Return the family's log-density."""
-        return self.family.logp(y, *self._values(predictors))
+        return self.family.logp(data["y"], *self._values(predictors))
+
+    def information(self, arguments: Array) -> Array:
+        """Ask the family."""
+        found = self.family.information(*arguments[: 1 + len(self.family.parts)])
+        return np.array(found[: len(self.parts)])
+
+    def sharpness(self, arguments: Array) -> Array:
+        """Multiply what each part `Parameter.sharpens`."""
+        pairs = zip(self.family.parts, arguments[1:], strict=False)
+        return np.exp(sum((p.sharpens * x for p, x in pairs if p.sharpens), 0 * arguments[0]))
 
     def derivatives(self, arguments: Array) -> Array:
         """Run the loop that is printed from the same graph."""
@@ -98,9 +125,11 @@ class Plain(RowModel[Layout]):
         varying = len(self.parts) * scores
         return self.family.row_loop(varying)(arguments)[: 1 + varying]
 
-    def observe(self, y: Tensor, predictors: list[Tensor], w: Tensor | None, latent: bool) -> None:
+    def observe(
+        self, data: dict[str, Tensor], predictors: list[Tensor], w: Tensor | None, latent: bool
+    ) -> None:
         """Make y an observed variable if it can be, so that PyMC can simulate it too."""
         if w is None:
-            self.family.pymc("y", *self._values(predictors), observed=y)
+            self.family.pymc("y", *self._values(predictors), observed=data["y"])
         else:
-            super().observe(y, predictors, w, latent)
+            super().observe(data, predictors, w, latent)

@@ -10,8 +10,10 @@ from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.jit import jit
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.data.table import Table
+from bayesjoint.families.parameters import NU
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.layout import Layout
+from bayesjoint.objectives.limited import Censored, Truncated
 from bayesjoint.objectives.mixture import Mixture, MixtureLayout
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.objectives.row_models import Plain, RowModel
@@ -31,7 +33,9 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression):
         self, spec: Spec, table: Table, w: Array, coordinates: Coordinates, model: M | None = None
     ) -> None:
         super().__init__(spec, table, w, coordinates)
-        plain = Plain(spec.family, spec.fixed)
+        call = spec.limited and spec.limited.factor.function
+        kind = Truncated if call == "truncated" else Censored if call else Plain
+        plain = kind(self.family, spec.fixed)
         own: Any = Mixture(plain, spec.components) if spec.components > 1 else plain
         self.model = model or own
         self._arrange(self.model.layout(self._build(self.model.parts)))
@@ -58,17 +62,19 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression):
 
         Below half that, the likelihood has no bound as σ → 0 (Fernández and Steel, 1999).
         """
-        if not self.ties:
+        if not self.ties or NU not in self.model.parts:
             return self
         other, share = copy.copy(self), self.ties.share
         other.layout = self.layout.at_least("nu", np.log(2 * share / (1 - share)))
         return other
 
     def arguments(self, theta: Array, rows: slice) -> Array:
-        """Return y, the predictors and the row model's constants in some rows."""
+        """Return y, the predictors, the row model's constants and any `ends` in some rows."""
         count, constants = len(self.layout.blocks), self.model.constants
-        out = np.empty((1 + count + len(constants), rows.stop - rows.start))
-        out[0] = self.y[rows]
+        out = np.empty(
+            ((end := 1 + count + len(constants)) + len(self.ends), rows.stop - rows.start)
+        )
+        out[0], out[end:] = self.y[rows], self.ends[:, rows]
         self.fill_predictors(theta, rows, out[1:])
         for k, value in enumerate(constants, 1 + count):
             out[k] = value
@@ -100,8 +106,9 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression):
     def _at_each(self, thetas: Array, rows: slice) -> Array:
         """Return the `arguments` in some rows for each θ in turn."""
         blocks, constants = self.layout.blocks, self.model.constants
-        out = np.empty((1 + len(blocks) + len(constants), len(thetas), rows.stop - rows.start))
-        out[0] = self.y[rows]
+        end = 1 + len(blocks) + len(constants)
+        out = np.empty((end + len(self.ends), len(thetas), rows.stop - rows.start))
+        out[0], out[end:] = self.y[rows], self.ends[:, None, rows]
         for block, at, predictor in zip(blocks, self.layout.slices, out[1:], strict=False):
             offset = self.offsets[block.name]
             np.matmul(thetas[:, at], self.design(block.name)[:, rows], out=predictor)
@@ -147,14 +154,18 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression):
         """Return each row's term of the log-likelihood."""
         return np.concatenate([out[0] for out in point.saved])
 
+    def graph_data(self) -> dict[str, Array]:
+        """Add the row model's own arrays."""
+        return super().graph_data() | self.model.graph_data(self.ends)
+
     def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:
         """Return the row model's log-density at the predictors."""
-        return self.model.graph(data["y"], self.graph_predictors(data, blocks))
+        return self.model.graph(data, self.graph_predictors(data, blocks))
 
     def observe(self, data: dict[str, Tensor], blocks: list[Tensor], indicators: bool) -> None:
         """Leave it to the row model."""
         w = None if (self.w == 1).all() else data["w"]
-        self.model.observe(data["y"], self.graph_predictors(data, blocks), w, indicators)
+        self.model.observe(data, self.graph_predictors(data, blocks), w, indicators)
 
     def averages(self, theta: Tensor) -> dict[str, Tensor]:
         """Return the row model's parameters that are means over the rows."""

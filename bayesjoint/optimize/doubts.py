@@ -5,6 +5,7 @@ import scipy
 
 from bayesjoint.arrays import Array, Params
 from bayesjoint.errors import Remark
+from bayesjoint.families.supports import REAL
 from bayesjoint.objectives.base import Objective, Point
 from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.objectives.rows import RowObjective
@@ -12,6 +13,7 @@ from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import Solution
 
 _AT_BOUND = 1e-3  # an estimate within this share of a bound is at it
+_VANISHED = -12.0  # a log dispersion or log-odds that no data tell from minus infinity
 _ABSURD = 10  # times the response's range
 # Tied rows are spiked on if this share of them get this many times the probability that exists.
 _SPIKED_SHARE, _SPIKE, _TIED_ROWS = 0.1, 3.0, 200
@@ -41,6 +43,16 @@ def bounds(objective: Objective, params: Params) -> list[str]:
         if part.scalar and (params[part.name] < (1 + _AT_BOUND) * low).any():
             notes.append(f"{part.name} is at its lower bound, {low:.3g}: {at_low}.")
     return notes
+
+
+def _limits(objective: RowObjective | MixedObjective, theta: Array) -> list[str]:
+    """Remark on each part that has fallen, in every row, to where the family is a simpler one."""
+    pairs = zip(objective.layout.blocks, objective.predictors(theta), strict=False)
+    return [
+        Remark(f"{block.name} is at its lower limit: {block.parameter.at_least}.")
+        for block, values in pairs
+        if block.parameter.at_least and values.max() < _VANISHED
+    ]
 
 
 def differ(objective: Objective, one: Array, other: Array) -> bool:
@@ -86,7 +98,8 @@ def fitted_distribution(objective: Objective, theta: Array, params: Params) -> l
     """Say when the distribution fitted to some training rows cannot be meant."""
     if not isinstance(objective, RowObjective | MixedObjective) or not np.isfinite(theta).all():
         return []
-    return [*_absurd_moments(objective, theta, params), *_spikes(objective, params)]
+    notes = [*_absurd_moments(objective, theta, params), *_spikes(objective, params)]
+    return notes + _limits(objective, theta)
 
 
 def _absurd_moments(
@@ -97,12 +110,13 @@ def _absurd_moments(
     rows = np.union1d(predictors.argmin(axis=1), predictors.argmax(axis=1))
     table, predictor, y = objective.table.take(rows), objective.predictor, objective.y
     found = predictor.predictive(predictor.prepare(params, objective.constants), table)
-    sds, which = found.sd(), "sd"
-    if "nu" in found.values and not np.isfinite(sds).all():  # such tails have a scale at least
+    (means, sds), which = found.moments(), "sd"
+    shaped = not {"nu", "skew"}.isdisjoint(found.values)  # and so may lack moments by right
+    if shaped and not np.isfinite(sds).all() and objective.family.support == REAL:
         sds, which = np.exp(found.values["scale"] / 2).max(axis=1), "σ"
-    for name, values, centre in (("mean", found.mean(), y.mean()), (which, sds, 0)):
+    for name, values, centre in (("mean", means, y.mean()), (which, sds, 0)):
         sizes = np.broadcast_to(np.abs(values - centre), (1, len(rows)))[0]
-        counts = np.isfinite(sizes) | ("nu" not in found.values)
+        counts = np.isfinite(sizes) | (not shaped)
         if (absurd := counts & (sizes > _ABSURD * np.ptp(y))).any():
             return [
                 f"The fitted {name} of training {table.where(absurd)} reaches "

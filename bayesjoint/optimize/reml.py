@@ -6,6 +6,8 @@ away. Its tangent is -½ Σ h_i log σ²_i, where h is the leverage (Verbyla, 19
 θ, and both functions here return its coefficients, per unit of weight.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from bayesjoint.arrays import Array
@@ -20,39 +22,50 @@ from bayesjoint.objectives.rows import RowObjective
 SHARES = (1.0, 0.5, 0.0)
 
 
-def _pairs(objective: Regression) -> list[tuple[int, int]]:
-    """List each component's location and scale blocks."""
-    names = np.array([block.name for block in objective.layout.blocks])
-    return list(zip(*(np.flatnonzero(names == n) for n in ("location", "scale")), strict=False))
+def _components(objective: Regression) -> list[tuple[int, list[int]]]:
+    """List each component's location block, and its blocks that sharpen the location."""
+    blocks = objective.layout.blocks
+    firsts = [k for k, block in enumerate(blocks) if block.name == "location"]
+    own = [
+        (first, [k for k in range(first, end) if blocks[k].parameter.sharpens])
+        for first, end in pairwise([*firsts, len(blocks)])
+    ]
+    return [pair for pair in own if pair[1]]
 
 
-def _tangent(objective: Regression, leverage: Array, w: Array) -> Array:
-    # A row of less than unit weight cannot give up a whole degree of freedom.
-    return objective.design("scale") @ (leverage * np.minimum(w, 1)) / (-2 * objective.n)
+def _set_tangent(
+    linear: Array, objective: Regression, blocks: list[int], leverage: Array, w: Array
+) -> None:
+    # A row of less than unit weight cannot give up a whole degree of freedom, and one whose
+    # likelihood is a probability gains nothing from being fitted exactly.
+    used = leverage * np.minimum(w, 1) * objective.has_density
+    for k in blocks:
+        block = objective.layout.blocks[k]
+        slope = objective.design(block.name) @ used / (2 * objective.n)
+        linear[objective.layout.slices[k]] = block.parameter.sharpens * slope
 
 
 def at_start(objective: Regression, allowed: Array) -> Array:
     """Take all rows to have the same leverage."""
-    layout, linear = objective.layout, np.zeros(objective.size)
-    for location, scale in _pairs(objective):
-        leverage = allowed[layout.slices[location]].sum() * objective.w / objective.n
-        linear[layout.slices[scale]] = _tangent(objective, leverage, objective.w)
+    linear, w = np.zeros(objective.size), objective.w * objective.in_family
+    for location, blocks in _components(objective):
+        leverage = allowed[objective.layout.slices[location]].sum() * w / w.sum()
+        _set_tangent(linear, objective, blocks, leverage, w)
     return linear
 
 
 def at(objective: Regression, point: Point, ridge: Array, allowed: Array) -> Array:
     """Take the leverages at this point."""
     layout, linear = objective.layout, np.zeros(objective.size)
-    if not isinstance(objective, RowObjective):
+    if not isinstance(objective, RowObjective) or not (components := _components(objective)):
         return linear
     arguments = objective.arguments(point.theta, slice(0, len(objective.w)))
-    shares = objective.model.responsibilities(arguments)
-    for (location, scale), share in zip(_pairs(objective), shares, strict=True):
+    shares = objective.model.responsibilities(arguments) * objective.in_family
+    sharpness = np.atleast_2d(objective.model.sharpness(arguments))
+    for (location, blocks), share, sharp in zip(components, shares, sharpness, strict=True):
         index, w = np.flatnonzero(allowed & (layout.owner == location)), objective.w * share
         x = objective.design("location")[allowed[layout.slices[location]]]
-        precisions = w * np.exp(-arguments[1 + scale])
-        inverse, log_det = inverse_of(gram(x, precisions) + objective.n * np.diag(ridge[index]))
+        inverse, log_det = inverse_of(gram(x, w * sharp) + objective.n * np.diag(ridge[index]))
         if np.isfinite(log_det):
-            leverage = precisions * quadratic_forms(x, inverse)
-            linear[layout.slices[scale]] = _tangent(objective, leverage, w)
+            _set_tangent(linear, objective, blocks, w * sharp * quadratic_forms(x, inverse), w)
     return linear

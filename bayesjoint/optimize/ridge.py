@@ -20,7 +20,6 @@ from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution
 
 _HYPERPRIOR_DF = 2  # the hyperprior counts for as much as this many slopes
-SKEW_PRECISION = 3.0**-2  # as in the sampler's prior
 _MOST_ROUNDS, _MOST_UPDATES = 8, 12  # of refitting, and of updates on the quadratic between them
 _SETTLED_VARIANCE = 0.02  # a relative change
 SETTLED_FIT = 0.2  # a change in standard errors
@@ -42,8 +41,9 @@ class Ridge:
         self.variances = np.ones(objective.size)
         # A component can trade its skewness for its neighbour's rows, so that has a prior too.
         self._held = np.zeros(objective.size)
-        if objective.spec.components > 1 and self.parts:
-            self._held[layout.part("skew") & (self.weights == 0)] = SKEW_PRECISION
+        if objective.spec.components > 1 and self.parts and layout.part("skew").any():
+            sd = layout.block("skew").parameter.prior_sd or np.inf  # as in the sampler's prior
+            self._held[layout.part("skew") & (self.weights == 0)] = sd**-2
         for part, at in self.parts.items():
             self.variances[at] = 1 / self.fixed if self.fixed else part.slopes.start**2
 

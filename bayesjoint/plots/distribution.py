@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
 
 from bayesjoint.arrays import Array
+from bayesjoint.data.censoring import Limits
 from bayesjoint.errors import check_choice
 from bayesjoint.plots.axis import CovariateAxis
 from bayesjoint.plots.common import POINTS, axes, plain, which_response
 from bayesjoint.results.base import Result
 
-_MOST_ROWS, _MOST_DRAWS = 300, 50
+_MOST_ROWS, _MOST_DRAWS, _MOST_BARS = 300, 50, 80
 
 
 def quantiles(
@@ -28,7 +30,15 @@ def quantiles(
     check_choice("x", x, result.spec.covariates)
     axis = CovariateAxis(result, x, ax := axes(ax))
     curves = result.predict(axis.rows, "quantile", np.ravel(q))[pick]
-    ax.scatter(axis.values, result.objective.y[pick], color="0.45", **POINTS)
+    y, limits = result.objective.y[pick], _limits(result)
+    known = np.ones(len(y), bool) if limits is None else ~limits.censored
+    ax.scatter(axis.values[known], y[known], color="0.45", **POINTS)
+    if limits is not None:
+        above, below = np.isinf(limits.high), np.isinf(limits.low)
+        for rows, marker in ((above, "^"), (below, "v"), (~above & ~below, "s")):
+            if (rows := rows & ~known).any():
+                style = POINTS | {"marker": marker, "linewidths": 0.6, "facecolors": "none"}
+                ax.scatter(axis.values[rows], y[rows], edgecolors="0.3", label="censored", **style)
     for k, level in reversed(list(enumerate(np.ravel(q)))):
         axis.draw(curves[:, k], color=f"C{k}", label=f"{100 * level:g}%")
     ax.set_ylabel(plain(name))
@@ -36,6 +46,10 @@ def quantiles(
         ax.set_title("Other covariates at their median or mode", fontsize="medium")
     ax.legend(fontsize="small")
     return ax
+
+
+def _limits(result: Result) -> Limits | None:
+    return result.spec.limited and result.spec.limited.limits(result.objective.table)
 
 
 def components(result: Result, x: str, *, ax: Axes | None = None) -> Axes:
@@ -52,7 +66,7 @@ def components(result: Result, x: str, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _histogram(ax: Axes, values: Array, w: Array, name: str) -> Array:
+def _histogram(ax: Axes, values: Array, shares: Array, name: str, whole: bool = False) -> Array:
     """Draw a histogram that leaves far outliers out of view, and return a grid that covers it."""
     low, high = np.quantile(values, [0.1, 0.9])
     reach = 2 * (high - low) or np.inf
@@ -61,10 +75,13 @@ def _histogram(ax: Axes, values: Array, w: Array, name: str) -> Array:
         min(values.max(), high + reach),
         6 + int(min(len(values) ** 0.5, 60)),
     )
+    if whole:  # each bar must hold as many counts as the next
+        step = np.ceil(edges[1] - edges[0])
+        edges = np.arange(edges[0] // 1 - 0.5, edges[-1] + step, step)
     ax.hist(
         values,
         list(edges),
-        weights=w / w.sum() / (edges[1] - edges[0]),
+        weights=shares / (edges[1] - edges[0]),
         color="0.85",
         edgecolor="w",
     )
@@ -80,16 +97,49 @@ def _few_draws(result: Result) -> Any:
 
 
 def density(result: Result, *, response: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the fitted density, averaged over the rows' covariates, over a histogram of y."""
+    """Draw the fitted density, averaged over the rows' covariates, over a histogram of y.
+
+    Counts have their probabilities. A censored row is drawn from the fit, between its limits.
+    """
     (name, pick), objective, ax = which_response(result, response), result.objective, axes(ax)
-    y = objective.y[pick]
-    grid = _histogram(ax, y, objective.w, name)
+    y, shares, limits = objective.y[pick], objective.w / objective.n, _limits(result)
+    support, draws = result.spec.distribution.support, _few_draws(result)
     rows = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _MOST_ROWS)).astype(int)]
-    predictive = result.predictor.predictive(_few_draws(result), objective.table.take(rows))
-    heights = [
-        np.exp(predictive.joint_logpdf(value)).sum(axis=1).mean(axis=0)[pick] for value in grid
-    ]
-    ax.plot(grid, np.average(heights, axis=1, weights=objective.w[rows]))
+    predictive = result.predictor.predictive(draws, objective.table.take(rows))
+
+    def height(value: float) -> float:
+        at: Any = value
+        if limits is not None and limits.truncated:
+            own = limits.take(rows)
+            at = own._replace(y=np.where((own.low < value) & (value < own.high), value, np.inf))
+        found = np.exp(predictive.joint_logpdf(at)).sum(axis=1).mean(axis=0)[pick]
+        return float(np.average(found, weights=objective.w[rows]))
+
+    if support.discrete:
+        top = np.quantile(y, 0.99) + 2
+        if top - y.min() <= _MOST_BARS:
+            grid = np.arange(max(y.min() - 2, 0), top // 1 + 1)
+            ax.bar(grid, [shares[y == k].sum() for k in grid], color="0.85")
+            ax.plot(grid, [*map(height, grid)], ".-")
+            ax.set(xlabel=plain(name), ylabel="probability")
+            ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+            return ax
+    if limits is not None and (hidden := limits.censored).any():
+        own = result.predictor.predictive(draws, objective.table.take(hidden)).pooled()
+        uniform = np.random.default_rng(0).random(hidden.sum())
+        y = y.copy()
+        y[hidden] = own.quantile(
+            scipy.special.ndtr(own.normal_score(limits.take(hidden), uniform))
+        )[0]
+        ax.set_title(f"{hidden.sum()} censored rows are drawn from the fit", fontsize="medium")
+    elif support.has_zero:
+        title = f"Zeros: {shares[y == 0].sum():.1%} of the rows, and {height(0):.1%} fitted"
+        ax.set_title(title, fontsize="medium")
+    shown = ~support.excludes(y) & ((y != 0) | (not support.has_zero))
+    grid = _histogram(ax, y[shown], shares[shown], name, support.discrete)
+    grid = np.unique(grid.round()) if support.discrete else grid
+    grid = grid[grid > support.low]
+    ax.plot(grid, [*map(height, grid)])
     return ax
 
 
@@ -100,7 +150,7 @@ def error_density(result: Result, *, ax: Axes | None = None) -> Axes:
     predictive, ax = result.predictor.predictive(_few_draws(result), None), axes(ax)
     if len(result.spec.table):
         residuals = result.objective.y - result.predict(kind="location")[result.spec.used]
-        grid = _histogram(ax, residuals, result.objective.w, "residual")
+        grid = _histogram(ax, residuals, result.objective.w / result.objective.n, "residual")
     else:
         low, high = (predictive.quantile(q).mean() for q in (0.005, 0.995))
         grid = np.linspace(low, high, 200)

@@ -17,12 +17,13 @@ from bayesjoint import objectives as objectives
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.data.frames import Data
 from bayesjoint.data.table import Table
-from bayesjoint.errors import DataWarning, Remark, check_choice, check_count, printable, warn
+from bayesjoint.errors import DataWarning, Remark, check_count, printable, warn
 from bayesjoint.families.numerics import log_sum
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.predictive import Predictive
-from bayesjoint.objectives.predictor import Predictor
+from bayesjoint.objectives.predictor import Needs, Predictor
 from bayesjoint.results import formats, random_terms
+from bayesjoint.results.quantities import Quantity
 from bayesjoint.spec import Spec
 from bayesjoint.terms import ranges
 from bayesjoint.terms.curves import Curve
@@ -137,20 +138,20 @@ class Result(ABC):
     def _report(self) -> tuple[list[str], pd.DataFrame, str]:
         """Return the lines above the printed table, the table, and a line below it."""
 
-    def _chosen(self, tails: bool = False, chosen: Array | None = None) -> Params:
+    def _chosen(self, needs: Needs = None, chosen: Array | None = None) -> Params:
         """Return the `chosen` draws, or else all, evenly thinned where each is expensive."""
         draws = self.stand_in or self._draws()
         total = len(draws["location"])
         if chosen is None:
-            count = int(min(self.predictor.most_draws(tails), total))
+            count = int(min(self.predictor.most_draws(needs), total))
             chosen = np.linspace(0, total - 1, count).round().astype(int)
         return {name: value[chosen % total] for name, value in draws.items()}
 
-    def _prepared(self, tails: bool = False, chosen: Array | None = None) -> Params:
-        return self.predictor.prepare(self._chosen(tails, chosen), self.params.attrs)
+    def _prepared(self, needs: Needs = None, chosen: Array | None = None) -> Params:
+        return self.predictor.prepare(self._chosen(needs, chosen), self.params.attrs)
 
-    def _for(self, rows: Rows, tails: bool = False) -> Params:
-        return self.predictor.affordable(self._prepared(tails), rows[0])
+    def _for(self, rows: Rows, needs: Needs = None) -> Params:
+        return self.predictor.affordable(self._prepared(needs), rows[0])
 
     @cached_property
     def _terms_in_use(self) -> list[Term]:
@@ -191,7 +192,7 @@ class Result(ABC):
         step = max(_CELLS // (predictor.breadth(prepared, table) + len(table.columns)), 1)
         for start in range(0, len(table), step):
             rows = table.take(slice(start, start + step))
-            y = self.spec.observed(rows) if with_y else None
+            y = self.spec.outcome(rows) if with_y else None
             pieces.append(question(predictor.predictive(prepared, rows), y))
         return np.concatenate(pieces)
 
@@ -202,8 +203,11 @@ class Result(ABC):
         q: ArrayLike | None = None,
         *,
         interval: float | None = None,
+        original: bool = False,
     ) -> Any:
         """Predict the response's distribution, which for a posterior is the mixture over draws.
+
+        That is its distribution without any censoring or truncation.
 
         Parameters
         ----------
@@ -217,6 +221,9 @@ class Result(ABC):
         interval : float, optional
             A probability such as 0.9, for confidence or credible intervals of the same quantity.
             For the range of a new response, ask for two quantiles.
+        original : bool, default False
+            Whether to undo a transformed response, such as ``log(y)``, and give the mean, sd or
+            quantiles of y itself.
 
         Returns
         -------
@@ -224,13 +231,16 @@ class Result(ABC):
             Shaped (rows,), followed by an axis for several responses, for the components of a
             part, and for a list `q`. With `interval`, ``(estimate, lower, upper)`` of such arrays.
         """
+        quantity = Quantity.of(self.spec, kind, q, original)
         rows = self._rows(data, False)
-        prepared = self._for(rows, tails=kind == "quantile")
-        estimate = self._predict(rows, kind, q, prepared)
+        prepared = self._for(rows, quantity.needs)
+        estimate = self._ask(lambda found, _: quantity.pooled(found), rows, False, prepared)
+        if doubt := quantity.doubt(estimate[rows[1]]):
+            warn(doubt)
         if interval is None:
             return estimate
         varied, reduce, note = self._interval(prepared, kind, interval)
-        ends = self._predict(rows, kind, q, varied, reduce)
+        ends = self._ask(lambda found, _: quantity.ends(found, reduce), rows, False, varied)
         found = Interval(estimate, ends[..., 0], ends[..., 1])
         found.note = note
         return found
@@ -239,43 +249,12 @@ class Result(ABC):
     def _interval(self, prepared: Params, kind: str, interval: float) -> tuple[Params, Reduce, str]:
         """Return parameters to predict at, what makes an interval of that, and a note on it."""
 
-    def _predict(
-        self, rows: Rows, kind: str, q: Any, prepared: Params, each: Reduce | None = None
-    ) -> Array:
-        """Predict from the mixture over draws, or else from `each` draw and reduce that."""
-        reduce = each or (lambda values: values.mean(axis=0))
-        check_choice("kind", kind, ["mean", "sd", "quantile", *self.spec.designs])
-        if (q is None) == (kind == "quantile"):
-            raise ValueError("kind='quantile' needs q, and q has no meaning for another kind.")
-        if q is not None and not (
-            np.size(q) and np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1))
-        ):
-            raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
-        undefined = []
-
-        def question(predictive: Predictive, _: None) -> Array:
-            if kind in self.spec.designs:
-                return reduce(predictive.part(kind))
-            if not each and kind != "mean":
-                predictive = predictive.pooled()
-            if kind == "quantile":
-                values = np.stack([predictive.quantile(float(p)) for p in np.ravel(q)], axis=-1)
-                return reduce(values if np.ndim(q) else values[..., 0])
-            values = predictive.mean() if kind == "mean" else predictive.sd()
-            undefined.append(not np.isfinite(values).all())
-            return reduce(values)
-
-        with np.errstate(invalid="ignore"):
-            found = self._ask(question, rows, False, prepared)
-        if any(undefined) and not each:
-            warn(
-                f"The {kind} does not exist where nu is {1 if kind == 'mean' else 2} or less. "
-                "Use kind='quantile', with q=0.5 for the median."
-            )
-        return found
-
     def logpdf(self, data: Data | None = None) -> Array:
-        """Return each row's normalised log-density, on the scale of y, averaged over any draws."""
+        """Return each row's normalised log-density, on the scale of y, averaged over any draws.
+
+        For a count, an extra zero or a censored row that is a log-probability. A truncated row's
+        density is divided by the probability between its limits.
+        """
 
         def question(predictive: Predictive, y: Array) -> Array:
             values = predictive.logpdf(y)
@@ -284,14 +263,20 @@ class Result(ABC):
         rows = self._rows(data, True)
         return self._ask(question, rows, True, self._for(rows))
 
-    def residuals(self, data: Data | None = None) -> Array:
+    def residuals(self, data: Data | None = None, seed: Seed = 0) -> Array:
         """Return the quantile residuals Φ⁻¹(F(y)), standard normal if the model is right.
 
-        With several responses there is one column each, from its marginal distribution.
+        With several responses there is one column each, from its marginal distribution. For a
+        count, an extra zero or a censored row, F(y) is drawn from its range under this `seed`.
         """
-        rows = self._rows(data, True)
-        prepared = self._for(rows, tails=True)
-        return self._ask(lambda found, y: found.pooled().normal_score(y)[0], rows, True, prepared)
+        # A child stream is independent of data that were simulated under the same seed.
+        rows, rng = self._rows(data, True), np.random.default_rng(seed).spawn(1)[0]
+
+        def question(predictive: Predictive, y: Any) -> Array:
+            with np.errstate(divide="ignore"):
+                return predictive.pooled().normal_score(y, rng.random(predictive.shape[2:]))[0]
+
+        return self._ask(question, rows, True, self._for(rows, "tails"))
 
     def simulate(self, data: Data | None = None, draws: int = 1, seed: Seed = None) -> Array:
         """Return new responses, shaped (draws, rows) or (draws, rows, responses)."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.data import dates, limits
+from bayesjoint.data import censoring, dates, limits
 from bayesjoint.data.expressions import Factor
 from bayesjoint.data.levels import as_factor
 from bayesjoint.data.table import Table
@@ -85,14 +85,35 @@ class Levels(Linear):
         return self.codes(table)[0] >= 0
 
 
+class Limited(Linear):
+    """A response that is censored or truncated. Its column is `Limits.y`."""
+
+    def limits(self, table: Table) -> censoring.Limits:
+        """Return what is known of it in some rows."""
+        found, factor = self.factor.evaluate(table, self.memory), self.factor
+        return censoring.limits(str(factor.function), found, factor.label, table)
+
+    def columns(self, table: Table) -> Sequence[Array]:
+        """Return that column."""
+        return (self.limits(table).y,)
+
+    def knows(self, table: Table) -> Array:
+        """Mark the rows whose limits are possible."""
+        found = self.factor.evaluate(table, self.memory)
+        faults = censoring.faults(str(self.factor.function), found).values()
+        return np.isfinite(found["y"]) & ~np.any([*faults], axis=0)
+
+
 #: By the names that a saved file gives them.
-CODINGS = {"linear": Linear, "basis": Basis, "levels": Levels}
+CODINGS = {"linear": Linear, "basis": Basis, "levels": Levels, "limited": Limited}
 
 
 def learn(factor: Factor, table: Table) -> Linear:
     """Fix a factor's coding on the training rows."""
     memory: dict[str, Any] = {}
     value = factor.evaluate(table, memory)
+    if factor.function in censoring.CALLS:
+        return Limited(factor, [], memory)
     if isinstance(value, np.ndarray):
         return Linear(factor, [], memory)
     if isinstance(value, dict):

@@ -7,9 +7,10 @@ import numpy as np
 from bayesjoint.arrays import Array, Params
 from bayesjoint.data.table import Table
 from bayesjoint.families import FAMILIES
+from bayesjoint.families.integration import Function
 from bayesjoint.objectives.kde import density
 from bayesjoint.objectives.predictive import Predictive
-from bayesjoint.objectives.predictor import Predictor
+from bayesjoint.objectives.predictor import Needs, Predictor
 
 _EXACT_ROWS = 1000  # up to here, predictions keep every residual as a component
 _MOST_DRAWS = 100  # since each has a whole kernel density
@@ -41,7 +42,7 @@ class KernelPredictor(Predictor):
             sds, mass = np.log(padded[1:])
         return params | {"errors": padded[0], "log_mass": mass, "scale": 2 * sds}
 
-    def most_draws(self, tails: bool) -> float:
+    def most_draws(self, needs: Needs) -> float:
         """Use few."""
         return _MOST_DRAWS
 
@@ -68,14 +69,13 @@ class Shifted(Predictive):
         """Return the linear predictor."""
         return self.linear
 
-    def mean(self) -> Array:
-        """Return the mean under each draw."""
-        return self.linear + self.errors.mean()
+    def moments(self, of: Function | None = None) -> tuple[Array, Array]:
+        """Shift the errors' mean. All rows share their standard deviation."""
+        if of:
+            return super().moments(of)
+        mean, sd = self.errors.moments()
+        return self.linear + mean, 0 * self.linear + sd
 
-    def sd(self) -> Array:
-        """Return the standard deviation, which all rows share."""
-        return 0 * self.linear + self.errors.sd()
-
-    def quantile(self, q: float) -> Array:
+    def quantile(self, q: float | Array) -> Array:
         """Return the errors' quantile, found once for all rows."""
         return self.linear + self.errors.quantile(q)

@@ -5,7 +5,6 @@ from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy
 
 from bayesjoint.arrays import Array, Tensor, namespace
 from bayesjoint.data import limits
@@ -97,10 +96,12 @@ class MixedObjective(Objective):
         return other
 
     def arguments(self, thetas: Array) -> Array:
-        """Return y, the predictors and the row model's constants, as (these, draws, rows)."""
+        """Return y, the predictors, the constants and any ends, as (these, draws, rows)."""
         rows, constants, count = self.rows, self.rows.model.constants, len(self.columns)
-        out = np.empty((1 + count + len(constants), len(thetas), len(self.w)))
-        out[0], out[1 + count :] = self.y, np.reshape(constants, (-1, 1, 1))
+        end = 1 + count + len(constants)
+        out = np.empty((end + len(rows.ends), len(thetas), len(self.w)))
+        out[0], out[1 + count : end] = self.y, np.reshape(constants, (-1, 1, 1))
+        out[end:] = rows.ends[:, None]
         for k, (block, columns) in enumerate(zip(rows.layout.blocks, self.columns, strict=True)):
             out[1 + k] = rows.offsets[block.name] + columns.times(thetas)
         return out
@@ -137,17 +138,12 @@ class MixedObjective(Objective):
         """Return a stand-in for `observed` that is positive definite: the expected information.
 
         That is one matrix for all the rows of a location-scale family, once the location is
-        measured in the row's σ. It is estimated by the mean, and shared out among a mixture's rows.
+        measured in the row's σ. It is estimated by the mean, and shared out by the row model.
         """
-        arguments, names = point.saved[0], np.array([b.name for b in self.rows.layout.blocks])
-        predictors = arguments[1 : 1 + len(names)]
-        units, shares = np.ones_like(predictors), np.ones_like(predictors)
-        units[names == "location"] = np.exp(-predictors[names == "scale"] / 2)
-        if (gate := names == "gate").any():
-            each = len(names[~gate]) // self.spec.components
-            shares[~gate] = self.rows.model.responsibilities(arguments).repeat(each, axis=0)
-            prior = scipy.special.softmax(np.vstack([0 * self.w, predictors[gate]]), axis=0)[1:]
-            shares[gate] = prior * (1 - prior)
+        arguments, model = point.saved[0], self.rows.model
+        units = np.ones_like(shares := model.information(arguments))
+        locations = [block.name == "location" for block in self.rows.layout.blocks]
+        units[locations] = np.sqrt(model.sharpness(arguments))
         roots = np.sqrt(shares * self.w)
         mean = (self.observed(point) / units / units[:, None]).sum(axis=-1)
         values, vectors = np.linalg.eigh(mean / np.maximum(roots @ roots.T, 1e-12 * self.n))
@@ -221,12 +217,12 @@ class MixedObjective(Objective):
 
     def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:
         """Return the row model's log-density at the predictors."""
-        return self.rows.model.graph(data["y"], self._graph_predictors(data, blocks))
+        return self.rows.model.graph(data, self._graph_predictors(data, blocks))
 
     def observe(self, data: dict[str, Tensor], blocks: list[Tensor], indicators: bool) -> None:
         """Leave it to the row model."""
         w = None if (self.w == 1).all() else data["w"]
-        self.rows.model.observe(data["y"], self._graph_predictors(data, blocks), w, indicators)
+        self.rows.model.observe(data, self._graph_predictors(data, blocks), w, indicators)
 
     def params(self, theta: Tensor) -> dict[str, Tensor]:
         """Return the layout's parameters, and a mixture's weights as their mean over the rows."""

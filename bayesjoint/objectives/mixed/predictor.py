@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from bayesjoint.arrays import Array, Params
+from bayesjoint.data.censoring import Limits
 from bayesjoint.data.table import Table
 from bayesjoint.families import FAMILIES, numerics
 from bayesjoint.objectives.predictive import Predictive
@@ -18,7 +19,12 @@ from bayesjoint.terms.groups import Group
 #: Even nodes over this many sds on each side, and no further apart than the errors' sd, integrate a
 #: normal effect to about six digits.
 _REACH, _MOST_NODES = 6.0, 241
-_HERMITE = {"scale": 11, "skew": 7}  # nodes, for the parts that move the density gently
+_HERMITE = {
+    "scale": 11,
+    "skew": 7,
+    "nu": 7,
+    "zero": 15,
+}  # nodes, for the parts that move the density gently
 _GATE_POINTS = 256
 _DRAWN = "\0drawn "  # begins the names of simulated effects, and of no user's column
 _MOST_DRAWS = 200  # of a posterior, where each needs its nodes
@@ -33,12 +39,12 @@ class Marginal(Predictive):
         """Return a linear predictor with the new levels' effects at zero."""
         return self.population.part(name)
 
-    def joint_logpdf(self, y: Array) -> Array:
+    def joint_logpdf(self, y: Array | Limits) -> Array:
         """Sum over the nodes."""
         terms = super().joint_logpdf(y)
         return numerics.log_sum(terms.reshape(*self.population.shape[:2], -1, terms.shape[-1]), 2)
 
-    def logpdf(self, y: Array) -> Array:
+    def logpdf(self, y: Array | Limits) -> Array:
         """Sum over the components too."""
         return numerics.log_sum(self.joint_logpdf(y), axis=1)
 
@@ -106,7 +112,10 @@ class MixedPredictor(Predictor):
 
     def _integrated(self, table: Table) -> list[str]:
         """Name the parts whose new effects need nodes. A normal's variances simply add."""
-        closed = ("gate", "location") if self.family.logp is FAMILIES["normal"].logp else ("gate",)
+        normal = self.family.logp is FAMILIES["normal"].logp
+        # Truncation acts on the rows of a level, and so before its effects are integrated out.
+        truncated = self.spec.limited and self.spec.limited.factor.function == "truncated"
+        closed = ("gate", "location") if normal and not truncated else ("gate",)
         return [part for part in self._with_new_levels(table) if part not in closed]
 
     def affordable(self, prepared: Params, table: Table) -> Params:
@@ -129,12 +138,15 @@ class MixedPredictor(Predictor):
         sds = {p: self._new_sds(p, prepared, table) for p in parts}
         if "gate" in sds:
             population.log_weights = _mean_weights(population.log_weights, sds["gate"])
-        rules = {p: _rule(p, sds[p], population.values) for p in self._integrated(table)}
+        rules = {p: _rule(p, sds[p], population) for p in self._integrated(table)}
         nodes = np.array([*product(*(rule[0] for rule in rules.values()))]).T
         log_weights = np.log([*product(*(rule[1] for rule in rules.values()))]).sum(axis=1)
         values = {name: value[:, :, None] for name, value in population.values.items()}
         for part, own in zip(rules, nodes, strict=True):
-            values[part] = values[part] + sds[part][:, :, None] * own[:, None]
+            effects = sds[part][:, :, None] * own[:, None]
+            values[part] = (
+                values[part] * np.exp(effects) if part == "nu" else values[part] + effects
+            )
         if "location" in sds.keys() - rules.keys():
             with np.errstate(divide="ignore"):
                 added = 2 * np.log(sds["location"][:, :, None])
@@ -152,14 +164,18 @@ class MixedPredictor(Predictor):
         return found
 
 
-def _rule(part: str, sds: Array, values: dict[str, Array]) -> tuple[Array, Array]:
+def _rule(part: str, sds: Array, population: Predictive) -> tuple[Array, Array]:
     """Return nodes and weights for a standard normal variable."""
     if part in _HERMITE:
         nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE[part])
         return nodes, weights / weights.sum()
     # Skewness steepens one side of the density. The nodes are doubled in steps, so that a row's
     # answer hardly depends on the rows beside it.
-    steepness = np.hypot(1, values.get("skew", 0)) * np.exp(-values["scale"] / 2)
+    family, values = population.family, population.values
+    if family.support.discrete:
+        steepness = (np.exp(-values["location"]) + np.exp(values.get("scale", -np.inf))) ** -0.5
+    else:
+        steepness = np.hypot(1, values.get("skew", 0)) / family.spread([*values.values()])
     wanted = 4 * _REACH * np.median(sds * steepness, axis=0).max()
     count = next((n for n in (31, 61, 121) if n > wanted), _MOST_NODES)
     nodes = np.linspace(-_REACH, _REACH, count)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import robust_sd
@@ -30,6 +31,7 @@ _STARTS_PER_MAXIMUM = 6
 _SAME_MAXIMUM = 1e-7  # costs this close differ only by the solver's tolerance
 _SAMPLE_ROWS, _ROWS_PER_COEFFICIENT = 2000, 40  # enough to show every maximum that matters
 _HUBER = 2  # robust sds, beyond which a residual is weighted down
+_LEAST_DISPERSION = 0.5  # the root of a start for counts: nearer Poisson's, the slope vanishes
 #: The |λ| that a search starts from: clear of the stationary point at 0, yet mild.
 START_SKEW = 1.5
 
@@ -53,20 +55,30 @@ def least_squares(joint: JointObjective, w: Array, allowed: Array, rounds: int =
     """Return a symmetric start with a constant scale, resistant to outliers in y."""
     layout, y, offset = joint.layout, joint.linked_y, joint.offsets["location"]
     theta, residuals, at = np.zeros(joint.size), y - offset, layout.at("location")
+    every, w = w, w * joint.in_family
     for _ in range(rounds):
         reach = _HUBER * robust_sd(residuals, w) + 1e-300
         theta[at] = joint.project(
             "location", y, w * reach / np.maximum(np.abs(residuals), reach), allowed
         )
         residuals = y - offset - theta[at] @ joint.design("location")
-    scale = layout.block("scale")
-    least = max(1e-14, np.exp(scale.floor / 2) * scale.scaling.intercept)
-    sd = max(robust_sd(residuals, w), least * layout.block("location").stretch)
-    theta[layout.at("scale")] = joint.project("scale", 2 * np.log(sd), w, allowed)
-    for part in joint.model.parts:
-        if part.scalar:
-            theta[layout.at(part.name)] = part.link.forward(part.start)
+    for block, own in zip(layout.blocks, layout.slices, strict=True):
+        if (part := block.parameter).scalar:
+            theta[own] = part.link.forward(part.start)
+        elif part.name == "scale":
+            least = max(1e-14, np.exp(block.floor / 2) * block.scaling.intercept)
+            least = _LEAST_DISPERSION if joint.family.support.discrete else least
+            sd = max(robust_sd(residuals, w), least * layout.block("location").stretch)
+            theta[own] = joint.project("scale", 2 * np.log(sd), w, allowed)
+        elif part.name == "zero":  # the family itself is to give half of the zeros, if it can
+            share = every @ (joint.y == 0) / every.sum() / (1 + joint.family.support.discrete)
+            theta[own] = joint.project("zero", logit(np.clip(share, 0.01, 0.99)), every, allowed)
     return np.clip(theta, layout.lower, layout.upper)
+
+
+def is_two_sided(objective: Regression) -> bool:
+    """Tell whether the skewness, if there is one, often has a maximum on each side of zero."""
+    return any(block.parameter.two_sided for block in objective.layout.blocks)
 
 
 def skewed(
@@ -104,7 +116,7 @@ def maxima(joint: JointObjective, free: Shrinkage, options: Options) -> list[Sol
     rng, enough = np.random.default_rng(options.seed), sample_size(joint)
     if len(joint.w) > 4 * enough:
         # Without skewness there is one maximum, and any sample leads to it.
-        rows = joint.row_order() if joint.layout.part("skew").any() else len(joint.w)
+        rows = joint.row_order() if is_two_sided(joint) else len(joint.w)
         found = _from_sample(joint, free, np.sort(rng.choice(rows, enough, False)), options)
         if found and found[0].converged:
             return found
@@ -118,6 +130,8 @@ def maxima(joint: JointObjective, free: Shrinkage, options: Options) -> list[Sol
     if not (allowed & is_skew).any():
         return [symmetric]
     start = symmetric.point.theta if symmetric.converged else start
+    if not is_two_sided(joint):
+        return [climb(free, start)]
     # λ = 0 is a stationary point, and there is often a maximum on each side of it.
     found = [
         climb(free, skewed(joint, start, skew, joint.w, allowed))

@@ -9,12 +9,15 @@ The information is I(λ, ν)/σ². Without the I, σ would gain from growing and
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
+from scipy.special import expit, log_expit
 
 from bayesjoint.arrays import Array
+from bayesjoint.families.parameters import DISPERSION, NU, SCALE, SKEW
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.mixed.elimination import Elimination
 from bayesjoint.objectives.mixed.objective import MixedObjective
@@ -24,7 +27,6 @@ _MOST = 0.999  # of a leverage, which only rounding takes to 1
 #: Standardised responses, fine enough near 0 for the steepest side that a skewness can give.
 _NODES, _WIDTHS = 0.003 * np.sinh(_U := 0.15 * np.arange(-80, 81)), 0.003 * 0.15 * np.cosh(_U)
 _SKEWS, _SCALARS = 0.3 * np.sinh(np.linspace(-8, 8, 65)), 30  # where I is tabulated
-_MINUS = PPoly(np.array([[-1.0], [0.0]]), [0.0, 1.0])  # the log-information in the scale
 
 
 def _log_information(model: Plain, typical: Array, k: int, grid: Array) -> Any:
@@ -33,15 +35,36 @@ def _log_information(model: Plain, typical: Array, k: int, grid: Array) -> Any:
     arguments = np.empty((1 + len(others), len(grid), len(_NODES)))
     arguments[0], arguments[1:] = link.inverse(_NODES), np.reshape(others, (-1, 1, 1))
     arguments[1 + k] = grid[:, None]
-    out = model.values(arguments.reshape(len(arguments), -1), True).reshape(
-        -1, *arguments.shape[1:]
-    )
+    out = model.family.row_loop(len(model.parts)).broadcast(*arguments)
     masses = np.exp(out[0] + link.log_slope(_NODES)) * _WIDTHS
     return CubicSpline(grid, np.log(np.nansum(masses * out[1] ** 2, axis=1)))
 
 
+def _of_counts(location: Array, scale: Array, order: int) -> Array:
+    """Return the log of 1/(1 + αμ), as of the negative binomial, or a derivative in log α."""
+    excess = expit(location + scale)
+    return [log_expit(-location - scale), -excess, -excess * (1 - excess)][order]
+
+
+def _functions(model: Plain, predictors: Array) -> dict[int, Callable[..., Array]]:
+    """Return the log-information as a function of each predictor that it is known to depend on."""
+    found: dict[int, Callable[..., Array]] = {}
+    # The table is made at μ = 0 and σ = 1, and so serves a location-scale family alone.
+    tabulated = not model.family.support.has_zero and {*model.parts[1:]} <= {SCALE, SKEW, NU}
+    for k, part in enumerate(model.parts):
+        if part.sharpens:
+            found[k] = PPoly(np.array([[part.sharpens], [0.0]]), [0.0, 1.0])
+        elif part is DISPERSION:
+            found[k] = partial(_of_counts, predictors[0])
+        elif k > 1 and tabulated:
+            low, high = part.linked_bounds
+            grid = np.linspace(low, high, _SCALARS) if part.scalar else _SKEWS
+            found[k] = _log_information(model, np.median(predictors, axis=1), k, grid)
+    return found
+
+
 class _Component(NamedTuple):
-    """The scale's block and then the shapes', the log-information in each, and its sum at first."""
+    """Any scale's block and then the shapes', the log-information in each, and its sum at first."""
 
     blocks: list[int]
     functions: list[Callable[..., Array]]
@@ -49,7 +72,8 @@ class _Component(NamedTuple):
 
     def at(self, point: Point, order: int = 0) -> Array:
         pairs = zip(self.blocks, self.functions, strict=True)
-        return np.array([function(point.saved[0][1 + k], order) for k, function in pairs])
+        found = [function(point.saved[0][1 + k], order) for k, function in pairs]
+        return np.reshape(found, (len(found), point.saved[0].shape[1]))
 
 
 @dataclass(frozen=True)
@@ -70,16 +94,14 @@ class Allowance:
         each, predictors, components = len(model.parts), point.saved[0][1:], []
         locations = range(0, each * objective.spec.components, each)
         for first in locations:
-            typical, functions = np.median(predictors[first : first + each], axis=1), [_MINUS]
-            for k, part in enumerate(model.parts[2:], 2):
-                low, high = part.linked_bounds
-                grid = np.linspace(low, high, _SCALARS) if part.scalar else _SKEWS
-                functions.append(_log_information(model, typical, k, grid))
-            own = _Component([*range(first + 1, first + each)], [*functions], np.zeros(0))
+            functions = _functions(model, predictors[first : first + each])
+            own = _Component([first + k for k in functions], [*functions.values()], np.zeros(0))
             components.append(own._replace(first=own.at(point).sum(axis=0)))
         leverages = [weights[k, k] * system.row_covariances(k, k) for k in locations]
         # A row of less than unit weight cannot give up a whole degree of freedom.
-        shares, scales = np.minimum(objective.w, 1), predictors[[k + 1 for k in locations]]
+        shares = np.minimum(objective.w, 1)
+        shares *= objective.rows.has_density | model.family.support.discrete
+        scales = -np.log(np.atleast_2d(objective.rows.model.sharpness(point.saved[0])))
         return cls(components, np.clip(leverages, 0, _MOST), scales, shares)
 
     def _terms(self, point: Point) -> tuple[Array, Array]:
@@ -110,7 +132,7 @@ class Allowance:
         """Take from the rows' information on the scale the share that the location has used."""
         left = np.ones(weights.shape[1:])
         for own, h in zip(self.components, self.leverages, strict=True):
-            left[own.blocks[0]] = np.sqrt(1 - h)
+            left[own.blocks[:1]] = np.sqrt(1 - h)
         return weights * left * left[:, None]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.errors import Remark, listing
+from bayesjoint.families import FAMILIES
 from bayesjoint.objectives.mixed.layout import Placed
 from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.optimize.recipes.mixed.mode import Problem
@@ -64,10 +65,15 @@ def _of_group(
         )
     rows = np.median(np.bincount(group.codes(objective.table), objective.w)) / len(varies)
     spec = objective.spec
-    exact = term.part.name == "location" and len(spec.family.parts) == 2 and spec.components == 1
+    normal = spec.is_normal or (spec.distribution is FAMILIES["lognormal"] and not spec.limited)
+    exact = term.part.name == "location" and normal and spec.components == 1
+    if spec.family.support.discrete:  # a level's information is about its total count
+        counts = np.bincount(group.codes(objective.table), objective.w * objective.y)
+        rows = counts.mean() / len(varies) if term.part.name == "location" else rows
+    unit = "counts" if spec.family.support.discrete and term.part.name == "location" else "rows"
     if rows < _TINY and not exact:
         yield (
-            f"{name} has only about {rows:.2g} rows for each effect. Laplace's method is poor "
+            f"{name} has only about {rows:.2g} {unit} for each effect. Laplace's method is poor "
             "there, and its variance may be well off. Use sample."
         )
 

@@ -80,12 +80,14 @@ class Profile:
         #: How far the cost falls when only the random entries move.
         self.gain = float(-slope @ self._step / 2)
         self._loss = point.loss + (precision @ point.theta @ point.theta / 2 - self.gain) / self.n
-        self._gradient = (slope[index] + self._step @ against) / self.n
+        self._gradient = np.zeros(len(allowed))
+        self._gradient[index] = (slope[index] + self._step @ against) / self.n
         hessian = (against[index] + against.T @ self._response) / self.n
         ridge = np.diag(problem.shrinkage.ridge[index])
         if not is_definite(hessian + ridge):
             hessian = make_definite(hessian + ridge, point.score_sd[index]) - ridge
-        self._hessian = hessian
+        self._hessian = np.zeros((len(allowed), len(allowed)))
+        self._hessian[np.ix_(index, index)] = hessian
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -94,15 +96,14 @@ class Profile:
 
     def evaluate(self, theta: Array) -> Point:
         """Return the quadratic and its gradient."""
-        change, gradient = (theta - self._point.theta[: len(theta)])[self._index], 0 * theta
-        gradient[self._index] = own = self._gradient + self._hessian @ change
-        loss = self._loss + (own + self._gradient) @ change / 2
+        change = theta - self._point.theta[: len(theta)]
+        gradient = self._gradient + self._hessian @ change
+        loss = self._loss + (gradient + self._gradient) @ change / 2
         return Point(theta, loss, gradient, self._point.score_sd[: len(theta)], None)
 
     def hessian(self, point: Point, index: Array) -> Array:
         """Return its second derivatives in these entries."""
-        at = self._index.searchsorted(index)
-        return self._hessian[np.ix_(at, at)]
+        return self._hessian[np.ix_(index, index)]
 
     def clearance(self, theta: Array) -> Array:
         """Leave the floors to the true model."""
@@ -167,12 +168,10 @@ def mode(problem: Problem, point: Point, tolerance: float) -> tuple[Solution, fl
 
 
 def _check_not_exact(objective: MixedObjective, point: Point) -> None:
-    layout = objective.rows.layout
-    sds = np.exp(point.saved[0][1 + layout.index("scale")] / 2)
-    if (
-        objective.spec.components == 1
-        and np.median(sds) < _EXACT * layout.block("location").stretch
-    ):
+    if objective.spec.components > 1:
+        return
+    sds = objective.rows.model.sharpness(point.saved[0]) ** -0.5
+    if np.median(sds) < _EXACT * objective.rows.layout.block("location").stretch:
         raise exact_fit(objective)
 
 

@@ -139,6 +139,8 @@ def restarted(mixture: MixtureObjective, theta: Array, free: Shrinkage) -> list[
 
 def _skewed(mixture: MixtureObjective, free: Shrinkage, symmetric: Array) -> Solution:
     """Skew each component of a symmetric fit both ways, keeping the better sign."""
+    if not starts.is_two_sided(mixture):
+        return climb(mixture, free, symmetric, LOOSE)
     one, allowed = em.component(mixture), free.each(free.tau == 0)
     weights = em.responsibilities(mixture, symmetric) * mixture.w + 1e-9
 

@@ -141,7 +141,7 @@ class PairGrid(Grid):
                 return out
             predictor, thetas = training.predictor, np.array([s.theta for s in cells.values()])
             found = predictor.predictive(predictor.prepare(training.params(thetas), {}), rows)
-            mean = found.mean()
+            mean = found.moments()[0]
             mean = np.where(np.isnan(mean), found.part("location"), mean)  # ν ≤ 1
             errors = (((training.spec.observed(rows) - mean) * unit) ** 2).sum(axis=-1)
             for (i, j), error in zip(cells, errors, strict=True):

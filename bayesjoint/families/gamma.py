@@ -1,0 +1,40 @@
+"""The gamma family."""
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy
+
+from bayesjoint.arrays import Array, Tensor
+from bayesjoint.compile.jets import LOG_SQRT_2PI
+from bayesjoint.compile.special import stirling_error
+from bayesjoint.families.base import Family
+
+
+def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
+    """Return the log of (ky/μ)^k exp(-ky/μ)/(y Γ(k)), in a form that holds as k grows."""
+    shape, u = pt.exp(-scale), pt.log(y) - location
+    constant = -scale / 2 - LOG_SQRT_2PI - stirling_error(shape)
+    return constant - shape * (pt.expm1(u) - u) - pt.log(y)
+
+
+class Gamma(Family):
+    """The gamma distribution with mean μ and shape k: f(y) ∝ y^(k - 1) exp(-ky/μ).
+
+    ``location`` is log μ, and ``scale`` is log(1/k) = log(Var[y]/μ²).
+    """
+
+    def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
+        at = np.exp(-values[1]), y * np.exp(-values[0] - values[1])
+        return self._logs(scipy.special.gammainc(*at), scipy.special.gammaincc(*at), y, values)
+
+    def _quantile(self, q: Array, *values: Array) -> Array:
+        return scipy.special.gammaincinv(np.exp(-values[1]), q) * np.exp(values[0] + values[1])
+
+    def _moments(self, *values: Array) -> tuple[Array, Array]:
+        return np.exp(values[0]), np.exp(values[0] + values[1] / 2)
+
+    def _random(self, rng: np.random.Generator, *values: Array) -> Array:
+        return np.asarray(rng.gamma(np.exp(-values[1]), np.exp(values[0] + values[1])))
+
+
+FAMILY = Gamma(logp, "gamma", support="positive")
