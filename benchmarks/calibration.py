@@ -16,6 +16,7 @@ import bayesjoint as bj
 from bayesjoint import sampling
 
 ROWS, DRAWS, THIN, BINS = 50, 99, 5, 10
+FAMILIES = ["lognormal", "normal", "skew_normal", "student_t", "skew_t", "skew_t_normal"]
 PRIORS = {"sample": "horseshoe", "approximate": "spike_slab"}
 
 
@@ -69,7 +70,7 @@ def trial(rng, call, family):
 
 if __name__ == "__main__":
     report = Report(__doc__, "sampling.md")
-    cells = {"call": list(PRIORS), "family": list(bj.FAMILIES)}
+    cells = {"call": list(PRIORS), "family": FAMILIES}
     runs, rows = report.replicate("calibration", trial, cells, 60), []
     for (call, family), group in runs.groupby(list(cells), sort=False):
         ranks = (

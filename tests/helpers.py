@@ -44,7 +44,13 @@ def within(family, y):
     support = (bj.FAMILIES[family] if family in FAMILIES else bj.FAMILIES["normal"]).support
     if not support.excludes(y).any():
         return y
-    return support.link.inverse((y - y.mean()) / y.std())
+    z = (y - y.mean()) / y.std()
+    return np.round(20 * np.exp(z)) if support.discrete else support.link.inverse(z)
+
+
+def scale_of(family, formula):
+    """Return the argument for a scale formula, if the family has a scale."""
+    return {"scale": formula} if "scale" in bj.FAMILIES.get(family, family).parameters else {}
 
 
 def model_of(kind, data, terms="a + b + d", **changes):

@@ -4,7 +4,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import generator, quiet
+from helpers import generator, quiet, scale_of
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -13,17 +13,28 @@ from bayesjoint.optimize.shrinkage import Shrinkage
 
 ONE, SEVERAL = "y ~ a + g + offset(b)", "y + other + mixed ~ a + g + offset(b)"
 MIXED = {"formula": "mixed ~ a + offset(b)", "scale": "c", "components": 3, "gate": "d + g"}
+CENSORED = "interval(low, high) ~ a"  # with rows that are exact, open at either end, or neither
 MODELS = {
     **{
         name: {
-            "formula": "unit ~ a + g + offset(b / 9)",
+            "formula": f"{'count' if family.support.discrete else 'unit'} ~ a + g + offset(b / 9)",
             "family": name,
-            "scale": "c + offset(d / 9)",
         }
+        | scale_of(name, "c + offset(d / 9)")
         | ({"skew": "d"} if "skew" in family.parameters else {})
         for name, family in bj.FAMILIES.items()
     },
     "many levels": {"formula": "y ~ a + C(k) + b", "family": "student_t", "scale": "C(k) + c"},
+    "a formula for nu": {"formula": ONE, "family": "student_t", "nu": "c"},
+    "inflated zeros": {"formula": "count ~ a", "family": "negative_binomial", "zero": "b"},
+    "hurdle": {"formula": "count ~ a", "family": "box_cox_t", "zero": "b", "nu": 5},
+    **{
+        f"censored {family}": {"formula": CENSORED, "family": family, "scale": "c"}
+        for family in ("student_t", "weibull", "box_cox_normal", "gamma", "beta", "skew_normal")
+    },
+    "truncated": {"formula": "truncated(unit, lower=low - 0.05, upper=high + 0.05) ~ a"},
+    "censored mixture": {"formula": CENSORED, "components": 2},
+    "censored, with random terms": {"formula": CENSORED + " + (1 | k)"},
     "fixed nu": {"formula": ONE, "family": "skew_t", "nu": 4},
     "mixture with gates and free nu": MIXED | {"family": "skew_t_normal", "skew": "d"},
     "mixture with constant weights": MIXED | {"family": "student_t", "nu": 5, "gate": "1"},
@@ -54,14 +65,17 @@ def plain_function(inputs, outputs):
 def test_an_objective_agrees_with_its_graph(data, name, monkeypatch):
     monkeypatch.setattr("bayesjoint.terms.design._MANY_LEVELS", 4)
     rng, rows = generator(), data[:30].assign(unit=lambda d: d.y / 50, g=list("uvw") * 10)
-    rows["k"] = np.arange(30) // 6
+    rows["k"], rows["count"] = np.arange(30) // 6, np.arange(30) % 4
+    rows["low"] = (rows.unit - rows.k % 2 / 20).mask(rows.index % 5 == 0)
+    rows["high"] = rows.unit.mask(rows.index % 5 == 1)
     model = bj.Model(data=rows, weights=rng.integers(1, 4, 30), **MODELS[name])
     objective = model._graph(model._prior("normal")).objective
     theta = rng.uniform(-0.3, 0.3, objective.size)
     theta[objective.layout.part("precision")] += np.eye(3)[np.triu_indices(3)][
         : objective.layout.part("precision").sum()
     ]
-    theta[objective.layout.part("nu")] += 2
+    theta[objective.layout.part("nu")] += 2 * (name != "sinh_arcsinh")
+    theta[objective.layout.part("skew")] /= 1 + 99 * (name == "gev")  # so that no row is outside
 
     x, w = pt.vector(shape=theta.shape), pt.dvector()
     arrays = {key: pt.constant(value) for key, value in objective.graph_data().items()}

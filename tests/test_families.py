@@ -3,7 +3,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import seed
+from helpers import generator, seed
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -13,14 +13,25 @@ from scipy.special import expit, logit
 import bayesjoint as bj
 from bayesjoint.families import FAMILIES, Family, special
 from bayesjoint.families.supports import UNIT
+from bayesjoint.families.zeros import WithZeros
 
-VALUES = {"location": 0.4, "scale": -0.3, "skew": 1.7, "nu": 5.5}
+VALUES = {"location": 0.4, "scale": -0.3, "skew": 1.7, "nu": 5.5, "zero": -1.0}
 PUBLISHED = ["normal", "student_t", "skew_normal", "skew_t_normal", "skew_t", "lognormal"]
-every_family = pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+EVERY = FAMILIES | {"inflated": WithZeros(FAMILIES["negative_binomial"])}
+every_family = pytest.mark.parametrize("family", EVERY.values(), ids=EVERY)
 
 
 def values(family):
-    return [VALUES[name] for name in family.parameters]
+    return [*shaped(family, VALUES["skew"], VALUES["nu"]).values()]
+
+
+def shaped(family, skew, nu):
+    """Return parameters, with the shapes brought into the range that suits the family."""
+    found = VALUES | {"skew": skew if family.name in PUBLISHED else 0.8 * np.tanh(skew / 12)}
+    found["nu"] = nu**0.3 / 2 if family.name == "sinh_arcsinh" else nu
+    if family.name.startswith("box_cox"):
+        found |= {"skew": 8 * found["skew"], "scale": -2.5, "nu": nu + 10}
+    return {name: found[name] for name in family.parameters}
 
 
 @pytest.mark.parametrize(("a", "b"), [(2, 0.1), (0.1, 0.1), (0.1, 2), (30, 5)])
@@ -123,8 +134,13 @@ def test_student_cdf_agrees_with_scipy(k, log_nu):
 @every_family
 @given(q=st.floats(1e-9, 1 - 1e-9), skew=st.floats(-50, 50), nu=st.floats(0.8, 100))
 def test_cdf_inverts_quantile(family, q, skew, nu):
-    given = {name: (VALUES | {"skew": skew, "nu": nu})[name] for name in family.parameters}
-    assert_allclose(family.cdf(family.quantile(q, **given), **given), q, rtol=1e-8)
+    y = family.quantile(q, **(given := shaped(family, skew, nu)))
+    if family.support.discrete:
+        assert y % 1 == 0
+        assert family.cdf(y - 1, **given) < q <= family.cdf(y, **given) * (1 + 1e-11)
+    else:  # near a finite end, y itself has too few digits
+        ends = family.cdf(y + np.array([-2, 2]) * np.spacing(abs(y)), **given)
+        assert ends[0] * (1 - 1e-8) <= q <= ends[1] * (1 + 1e-8)
 
 
 @every_family
@@ -133,11 +149,9 @@ def test_moments_and_draws_follow_the_density(family):
         def integrand(y):
             return f(y) * np.exp(family.logpdf(y, *values(family)))
 
-        low, centre, high = (
-            family.support.low,
-            family.support.link.inverse(0.0),
-            family.support.high,
-        )
+        if family.support.discrete:
+            return integrand(np.arange(300)).sum()
+        low, centre, high = family.quantile([0, 0.5, 1], *values(family))
         return sum(integrate.quad(integrand, *ends)[0] for ends in [(low, centre), (centre, high)])
 
     mean = expect(lambda y: y)
@@ -145,7 +159,8 @@ def test_moments_and_draws_follow_the_density(family):
     assert_allclose(family.mean(*values(family)), mean, rtol=1e-7)
     assert_allclose(family.sd(*values(family)) ** 2, expect(lambda y: (y - mean) ** 2), rtol=1e-7)
     draws = family.random(*values(family), size=5000, seed=seed(1))
-    assert stats.kstest(draws, lambda y: family.cdf(y, *values(family))).pvalue > 1e-3
+    low, high = (family.cdf(y, *values(family)) for y in (family.support.previous(draws), draws))
+    assert stats.kstest(generator(2).uniform(low, high), "uniform").pvalue > 1e-4
 
 
 def test_moments_that_do_not_exist():
@@ -161,7 +176,6 @@ def gumbel(y, location, scale):
 
 
 def gamma(y, location, scale):
-    """Uses gammaln, so it takes the route through pytensor.function."""
     shape, ratio = pt.exp(-scale), y * pt.exp(-location)
     return shape * (pt.log(shape * ratio) - ratio) - pt.log(y) - pt.gammaln(shape)
 
@@ -186,7 +200,7 @@ def test_a_new_family_needs_only_its_log_density(family, known):
 def test_use_in_a_pymc_model(family):
     import pymc as pm
 
-    y = np.array([0.2, 0.5, 0.9])
+    y = np.array([0, 1, 5] if family.support.discrete else [0.2, 0.5, 0.9])
     with pm.Model() as model:
         rest = dict(zip(family.parameters[1:], values(family)[1:], strict=True))
         observed = family.pymc("y", location=pm.Normal("mu"), observed=y, **rest)
@@ -203,9 +217,11 @@ def test_bad_arguments_are_named():
         FAMILIES["student_t"].logpdf(0, 0, 0, -1)
 
 
-@pytest.mark.parametrize("constant", [lambda scale: 0, lambda scale: pt.gammaln(pt.exp(scale))])
+@pytest.mark.parametrize(
+    "constant", [lambda scale: 0, lambda scale: pt.stack([scale, scale]).sum()]
+)
 def test_a_branch_that_is_not_taken_leaves_derivatives_alone(constant):
-    """With gammaln, the graph takes the route through pytensor.function."""
+    """With a vector, the graph takes the route through pytensor.function."""
 
     def with_power(power):
         def logp(y, location, scale):

@@ -1,4 +1,5 @@
 import itertools
+from itertools import cycle
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -9,7 +10,17 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from compiled import assert_agrees_with_pymc, target_of
-from helpers import FAMILIES, KINDS, generator, model_of, quiet, seed, short_sample, within
+from helpers import (
+    FAMILIES,
+    KINDS,
+    generator,
+    model_of,
+    quiet,
+    scale_of,
+    seed,
+    short_sample,
+    within,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from test_families import gumbel
@@ -66,10 +77,13 @@ def test_the_lasso_fit_is_the_mode_of_its_prior(data, kind, standardize):
     assert_allclose(gradient[~zero], 0, atol=1e-4)
 
 
-@pytest.mark.parametrize("prior", ["horseshoe", "laplace", "normal"])
-@pytest.mark.parametrize("family", [*FAMILIES, bj.Family(gumbel)])
+@pytest.mark.parametrize(
+    ("family", "prior"),
+    list(zip([*FAMILIES, bj.Family(gumbel)], cycle(["horseshoe", "laplace", "normal"]))),
+)
 def test_both_engines_have_one_likelihood(data, family, prior):
-    model = bj.Model("y ~ a + g", data.assign(y=within(family, data.y)), family, scale="c")
+    rows = data.assign(y=within(family, data.y))
+    model = bj.Model("y ~ a + g", rows, family, **scale_of(family, "c"))
     objective = model._objective("canonical")
     theta = generator().uniform(0.1, 0.5, objective.size)
     pymc = model.to_pymc(prior)

@@ -11,7 +11,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
-from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
 from bayesjoint.arrays import Tensor
@@ -56,7 +56,11 @@ def inlined(value: Tensor) -> Tensor:
         if not (node := next((n for n in ops if type(n.op) is not OpFromGraph), None)):
             return value
         op: Any = node.op
-        own = clone_replace(op.inner_outputs, dict(zip(op.inner_inputs, node.inputs, strict=True)))
+        new = dict(zip(op.inner_inputs, node.inputs, strict=True))
+        for step in toposort(op.inner_outputs):
+            made = step.op.make_node(*(new.get(x, x) for x in step.inputs))
+            new.update(zip(step.outputs, made.outputs, strict=True))
+        own = [new.get(output, output) for output in op.inner_outputs]
         value = graph_replace(value, dict(zip(node.outputs, own, strict=True)), strict=False)
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from bayesjoint.arrays import Array
 from bayesjoint.data.frames import per_row
 from bayesjoint.data.scaling import lone_rows
-from bayesjoint.errors import closest
+from bayesjoint.errors import closest, listing
 from bayesjoint.inference.covariance import Covariance, Optimum
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.options import Options
@@ -19,6 +19,7 @@ from bayesjoint.spec import Spec
 SINGULAR = "The information matrix is singular, so there are no standard errors."
 _FEW_CLUSTERS = 20
 _COLLAPSED = 0.25  # of the error from the observed information
+_FLAT = 100.0  # a standard error on a log scale, both for a unit of the column and for its sd
 
 
 class ErrorNote(str):
@@ -41,6 +42,23 @@ def default_covariance(estimate: Estimate, options: Options) -> Covariance:
     if (usual := optimum.covariance(kind, ratios=estimate.ratios)) is None:
         estimate.notes.append(SINGULAR)
     return usual or Covariance.unknown(kind)
+
+
+def separation(estimate: Estimate, covariance: Covariance) -> list[str]:
+    """Name the slopes of a logit or a log rate that have run to where the likelihood is flat."""
+    spec, notes = estimate.objective.spec, list[str]()
+    parts = ["zero"] * ("zero" in spec.designs) + ["location"] * spec.family.support.discrete
+    for part in parts:
+        design, se = spec.designs[part], covariance.errors(estimate.params)[part]
+        if (suspects := np.atleast_2d(se > _FLAT).any(axis=0)).any():
+            flat = np.atleast_2d(se * design.sds(estimate.objective.table) > _FLAT).any(axis=0)
+            if names := np.array(design.labels)[flat & suspects].tolist():
+                notes.append(
+                    f"The {part} coefficient of {listing(names)} has no finite estimate, as when "
+                    "all or none of a level's rows are zero, so its value and error mean nothing. "
+                    "The default fit and the posterior keep it finite."
+                )
+    return notes
 
 
 def read_labels(labels: Any, spec: Spec, argument: str) -> Array:

@@ -99,6 +99,7 @@ class Fit(Result):
     ) -> Self:
         """Label an estimate, add its standard errors, and warn of its doubts."""
         covariance = errors.default_covariance(estimate, options)
+        estimate.notes += errors.separation(estimate, covariance)
         objective, path, steps = estimate.objective, estimate.path, estimate.path_params
         labelled = partial(objective.spec.labelled, constants=objective.constants)
         params = labelled({name: value[0] for name, value in estimate.params.items()})
