@@ -135,6 +135,7 @@ def test_every_message_names_flags_that_exist(capsys):
     """Except those that need an argument which only Python has, or that name formula syntax."""
     python_only = (
         r"solver=|adaptive=|indicators=|validation|cluster|fit\.prior|kind='quantile' needs|Only a"
+        r"| by=| lower=|positive=True"
     )
     for command in ("fit", "sample", "predict"):
         with pytest.raises(SystemExit):
