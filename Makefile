@@ -1,7 +1,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 PAPERS := skew_t_normal lognormal skew_normal_mixture multivariate distribution_regression
-STUDIES := stocks_sampling ais_sampling calibration shrinkage kernel_coverage mixture_study default_fit approximation posterior_cost smooths
+STUDIES := stocks_sampling ais_sampling calibration shrinkage kernel_coverage mixture_study default_fit approximation posterior_cost smooths centiles
 # For the paper and study scripts, such as ARGS="--data folder --docs".
 ARGS ?=
 # Another value draws other data, chains and examples in the tests.
@@ -51,7 +51,7 @@ bench: setup
 
 peers:
 	python=$$(sh .ci/find-python) && "$$python" -m venv .venv-peers
-	.venv-peers/bin/python -m pip install --quiet --no-compile ondil skglm bambi nutpie ngboost
+	.venv-peers/bin/python -m pip install --quiet --no-compile ondil skglm bambi nutpie ngboost statsmodels
 
 papers: setup
 	for paper in $(PAPERS); do $(BIN)/python models/$$paper.py $(ARGS) || exit 1; done

@@ -3,7 +3,7 @@ arguments <- commandArgs(trailingOnly = TRUE)
 case <- arguments[1]
 package <- c(
   skew_t = "sn", gaulss = "mgcv", flexmix = "flexmix", glasso = "glasso",
-  smooths = "mgcv", crossed = "lme4", dispersion = "glmmTMB"
+  smooths = "mgcv", crossed = "lme4", dispersion = "glmmTMB", counts = "glmmTMB"
 )[[case]]
 if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) quit(status = 3)
 data <- read.csv(arguments[2])
@@ -26,6 +26,10 @@ work <- switch(case,
     formula <- reformulate(c(fixed, "(1 | School)"), "MathAch")
     fit <- glmmTMB(formula, data, dispformula = reformulate(fixed), REML = TRUE)
     sqrt(VarCorr(fit)$cond$School[1])
+  },
+  counts = function() {
+    dispersion <- reformulate(c("1", terms("z")))
+    as.numeric(logLik(glmmTMB(reformulate(terms("x"), "y"), data, nbinom2, dispformula = dispersion)))
   },
   flexmix = function() {
     first <- 1 + (data$y > median(data$y))

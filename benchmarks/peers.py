@@ -74,6 +74,14 @@ def ngboost(data):
     return found.logpdf(test["y"].values).mean()
 
 
+def statsmodels(data):
+    """Return the log-likelihood of a negative binomial fit, by Newton's method, its quickest."""
+    from statsmodels.discrete.discrete_model import NegativeBinomial
+
+    x = np.column_stack([np.ones(len(data)), data.filter(like="x")])
+    return NegativeBinomial(data["y"].values, x).fit(method="newton", disp=0).llf
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     work, data, runs = globals()[sys.argv[1]], pd.read_csv(sys.argv[2]), []

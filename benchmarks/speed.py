@@ -53,7 +53,7 @@ def timed(work, repeats=3, warm_up=True):
 
 def peer(case, data, repeats):
     """Return a peer's seconds and answer, or None if it is not installed."""
-    python = case in ("ondil", "skglm", "bambi", "ngboost")
+    python = case in ("ondil", "skglm", "bambi", "ngboost", "statsmodels")
     program = shutil.which(ROOT / ".venv-peers/bin/python" if python else "Rscript")
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
@@ -229,6 +229,23 @@ def random_terms():
         yield f"A plain factor of 1,000 levels, n = 20,000, {name}", seconds, "", "", ""
 
 
+def counts():
+    for n, widths in ((1000, (10,)), (100_000, (10,)), (100_000, (10, 10))):
+        data, rng = simulate(n, widths), np.random.default_rng(1)
+        location, scale = (data.filter(like=stem).iloc[:, :3].sum(axis=1) / 3 for stem in "xz")
+        data["y"] = bj.FAMILIES["negative_binomial"].random(1 + location, scale - 1, seed=rng)
+
+        def ours(data=data, scale=Z if widths[1:] else "1"):
+            return bj.Model(f"y ~ {X}", data, "negative_binomial", scale=scale).fit(None).loglik
+
+        work = (
+            f"n = {n:,}, 10 covariates in the mean{' and 10 in the dispersion' * len(widths[1:])}"
+        )
+        if not widths[1:]:
+            yield beside(work, "statsmodels", "statsmodels", data, ours, 5)
+        yield beside(work, "glmmTMB", "counts", data, ours, 3 if n < 10_000 else 1)
+
+
 def with_memory(work):
     """Return one run's seconds and the cores it kept busy, and the peak bytes of another."""
     before = time.process_time()
@@ -307,6 +324,7 @@ if __name__ == "__main__":
     tables = {
         "speed": (lasso, objective, wide, sampler, papers, several, million, growth, start_up),
         "random_terms": (random_terms,),
+        "counts": (counts,),
     }
     for name, groups in tables.items():
         rows = []

@@ -117,11 +117,15 @@ class Family:
         """Whether a user wrote it."""
         return not str(getattr(self.logp, "__module__", "")).startswith("bayesjoint.")
 
-    def integrates(self, moments: bool = False) -> bool:
-        """Tell whether the distribution function, or else the `moments`, lack a closed form."""
-        if moments:
-            return type(self)._moments is Family._moments
+    @property
+    def integrates(self) -> bool:
+        """Whether the distribution function lacks a closed form."""
         return type(self)._tails is Family._tails and self.tail is None
+
+    @property
+    def integrates_moments(self) -> bool:
+        """Whether the mean and sd do."""
+        return type(self)._moments is Family._moments
 
     def with_nu_formula(self) -> Self:
         """Return the family in which log ν is a linear predictor, like the other parts."""
@@ -141,11 +145,10 @@ class Family:
         """
         found = [np.ones_like(y) for _ in self.parts]
         if self.support.discrete:
-            dispersed = "scale" in self.parameters
-            excess = expit(predictors[0] + predictors[1]) if dispersed else 0 * y
-            found[: 1 + dispersed] = [np.exp(predictors[0]) * (1 - excess), excess**2][
-                : 1 + dispersed
-            ]
+            found[0] = np.exp(predictors[0])
+        if self.support.discrete and "scale" in self.parameters:  # as of the negative binomial
+            odds = predictors[0] + predictors[1]
+            found[:2] = found[0] * expit(-odds), expit(odds) ** 2
         if (nu := self.parts[-1]).name == "nu" and not (nu.scalar or nu.sharpens):
             found[-1] = (3 + np.exp(predictors[-1])) ** -2  # as of Student's t
         return found

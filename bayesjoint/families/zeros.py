@@ -41,9 +41,15 @@ class WithZeros(Family):
         """Whether the base is a user's."""
         return self.base.is_own
 
-    def integrates(self, moments: bool = False) -> bool:
-        """Tell whether the base does."""
-        return self.base.integrates(moments)
+    @property
+    def integrates(self) -> bool:
+        """Whether the base does."""
+        return self.base.integrates
+
+    @property
+    def integrates_moments(self) -> bool:
+        """Whether the base does."""
+        return self.base.integrates_moments
 
     def information(self, y: Array, *predictors: Array) -> list[Array]:
         """Leave the base only the rows that come from it."""

@@ -42,9 +42,13 @@ class Predictor:
 
     def most_draws(self, needs: Needs) -> float:
         """Return how many draws a prediction may use."""
-        searches = needs == "quantiles" and self.family.support.discrete
-        costly = needs == "integrals" or (needs and self.family.integrates(needs == "moments"))
-        return _INTEGRATED_DRAWS if costly or searches else np.inf
+        costly = {
+            "tails": self.family.integrates,
+            "quantiles": self.family.integrates or self.family.support.discrete,
+            "moments": self.family.integrates_moments,
+            "integrals": True,
+        }
+        return _INTEGRATED_DRAWS if needs and costly[needs] else np.inf
 
     def affordable(self, prepared: Params, table: Table) -> Params:
         """Return as many of the draws as these rows can be answered for."""
