@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import seed
@@ -206,3 +207,19 @@ def test_approximate(run, data):
     assert status == 0 and found["pareto_k"] == bj.load("a.nc").pareto_k < 0.7
     inclusion = [row["inclusion"] for row in found["coefficients"]]
     assert_allclose(inclusion, post.summary()["inclusion"], atol=0.06)
+
+
+def test_zeros_a_formula_for_nu_and_original_units(data, tmp_path, capsys):
+    path, saved = str(tmp_path / "rows.csv"), str(tmp_path / "fit.nc")
+    data.assign(cost=data.y * (data.d > -0.5)).to_csv(path, index=False)
+    options = ["--family", "box_cox_t", "--zero", "a", "--nu", "c", "--json"]
+    assert main(["fit", path, "cost ~ a", *options]) == 0
+    found = {
+        (row["part"], row["term"]) for row in json.loads(capsys.readouterr().out)["coefficients"]
+    }
+    assert {("zero", "a"), ("nu", "c")} <= found
+    assert main(["fit", path, "log(y) ~ a", "--save", saved]) == 0
+    capsys.readouterr()
+    assert main(["predict", saved, path, "--quantile", "0.5", "--original"]) == 0
+    medians = [float(line.split(",")[1]) for line in capsys.readouterr().out.split()[1:]]
+    np.testing.assert_allclose(medians, np.exp(bj.load(saved).predict()))

@@ -19,7 +19,11 @@ skew_families = pytest.mark.parametrize("family", ["skew_normal", "skew_t_normal
 
 
 def nu_for(family):
-    return {"nu": 8} if "nu" in bj.FAMILIES[family].parameters else {}
+    return (
+        {"nu": 1 if family == "sinh_arcsinh" else 8}
+        if "nu" in bj.FAMILIES[family].parameters
+        else {}
+    )
 
 
 @skew_families

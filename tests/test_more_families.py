@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 from conftest import REFERENCE
-from helpers import generator, seed
+from helpers import generator, quiet, seed
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -268,3 +268,14 @@ def test_a_constant_nu_stays_a_scalar(data):
     assert fits[0].params.equals(fits[1].params) and not fits[1].params["nu"].dims
     assert fits[2].params["nu"].dims == ("nu_term",)
     assert_allclose(np.unique(fits[2].predict(kind="nu")), np.sort(fits[2].params["nu"]))
+
+
+@pytest.mark.parametrize(("family", "side"), [("gev", -1), ("weibull", 1), ("gamma", 1)])
+def test_an_outlier_in_the_steep_tail_does_not_stall_the_start(family, side):
+    u = np.append(generator().normal(size=200) / 100, 5 * side)
+    y = u if family == "gev" else np.exp(u)
+    with quiet(bj.FitWarning):
+        fit = bj.Model("y ~ 1", {"y": y}, family).fit(None)
+    law = {"gev": stats.gumbel_r, "weibull": stats.weibull_min, "gamma": stats.gamma}[family]
+    known = law.fit(y) if family == "gev" else law.fit(y, floc=0)
+    assert fit.loglik > law.logpdf(y, *known).sum() - 1e-6

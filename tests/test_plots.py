@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KINDS, model_of
+from helpers import KINDS, model_of, quiet
 from numpy.testing import assert_allclose
 from test_storage import SAVED
 
@@ -83,3 +83,30 @@ def test_quantiles_along_factors_and_dates(data, x):
     ax.figure.canvas.draw()
     ticks = {label.get_text() for label in ax.get_xticklabels()}
     assert ticks >= {"g": {*"uvw"}, "flag": {"False", "True"}}.get(x, {"Feb"})
+
+
+@pytest.mark.parametrize(
+    ("response", "arguments"),
+    [
+        ("floor(exp(a))", {"family": "poisson"}),
+        ("floor(90 * exp(a))", {"family": "negative_binomial"}),
+        ("maximum(a, 0)", {"family": "gamma", "zero": "1"}),
+        ("censored(a, lower=-1, upper=1)", {}),
+        ("truncated(abs(a), lower=0)", {"family": "student_t", "nu": 9}),
+    ],
+)
+def test_a_density_plot_has_the_area_of_its_bars(data, response, arguments):
+    with quiet(bj.FitWarning):
+        fit = bj.Model(f"{response} ~ b", data, **arguments).fit(None)
+    ax = bj.plots.density(fit)
+    (x, heights), bars = (
+        ax.lines[0].get_data(),
+        [(p.get_width(), p.get_height()) for p in ax.patches],
+    )
+    if ax.get_ylabel() == "probability":
+        areas = heights.sum(), sum(height for _, height in bars)
+    else:
+        areas = np.trapezoid(heights, x), np.prod(bars, axis=1).sum()
+    np.testing.assert_allclose(*areas, atol=0.08)
+    labels = [text.get_text() for text in bj.plots.quantiles(fit, "b").get_legend().get_texts()]
+    assert ("left-censored" in labels) == response.startswith("censored")

@@ -35,10 +35,13 @@ def quantiles(
     ax.scatter(axis.values[known], y[known], color="0.45", **POINTS)
     if limits is not None:
         above, below = np.isinf(limits.high), np.isinf(limits.low)
-        for rows, marker in ((above, "^"), (below, "v"), (~above & ~below, "s")):
+        kinds = {"right": (above, "^"), "left": (below, "v"), "interval": (~above & ~below, "s")}
+        for kind, (rows, marker) in kinds.items():
             if (rows := rows & ~known).any():
-                style = POINTS | {"marker": marker, "linewidths": 0.6, "facecolors": "none"}
-                ax.scatter(axis.values[rows], y[rows], edgecolors="0.3", label="censored", **style)
+                style = POINTS | {"linewidths": 0.6, "facecolors": "none", "edgecolors": "0.3"}
+                ax.scatter(
+                    axis.values[rows], y[rows], marker=marker, label=f"{kind}-censored", **style
+                )
     for k, level in reversed(list(enumerate(np.ravel(q)))):
         axis.draw(curves[:, k], color=f"C{k}", label=f"{100 * level:g}%")
     ax.set_ylabel(plain(name))

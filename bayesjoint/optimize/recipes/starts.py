@@ -31,6 +31,8 @@ _STARTS_PER_MAXIMUM = 6
 _SAME_MAXIMUM = 1e-7  # costs this close differ only by the solver's tolerance
 _SAMPLE_ROWS, _ROWS_PER_COEFFICIENT = 2000, 40  # enough to show every maximum that matters
 _HUBER = 2  # robust sds, beyond which a residual is weighted down
+_NEAR, _MOST_WIDENINGS = 4.0, 60  # sds within which no tail is steep, and doublings of σ
+_NO_WEIGHT = 1e-6  # as a share of the largest
 _LEAST_DISPERSION = 0.5  # the root of a start for counts: nearer Poisson's, the slope vanishes
 #: The |λ| that a search starts from: clear of the stationary point at 0, yet mild.
 START_SKEW = 1.5
@@ -73,7 +75,31 @@ def least_squares(joint: JointObjective, w: Array, allowed: Array, rounds: int =
         elif part.name == "zero":  # the family itself is to give half of the zeros, if it can
             share = every @ (joint.y == 0) / every.sum() / (1 + joint.family.support.discrete)
             theta[own] = joint.project("zero", logit(np.clip(share, 0.01, 0.99)), every, allowed)
-    return np.clip(theta, layout.lower, layout.upper)
+    return _widened(joint, np.clip(theta, layout.lower, layout.upper), residuals, w, allowed)
+
+
+def _widened(
+    joint: JointObjective, theta: Array, residuals: Array, w: Array, allowed: Array
+) -> Array:
+    """Raise σ while some row is in a tail that falls as exp(-eᶻ), down which Newton only crawls."""
+    if not joint.layout.part("scale").any() or joint.family.support.discrete:
+        return theta
+    at, rows = joint.layout.at("scale"), w > _NO_WEIGHT * w.max()
+    for _ in range(_MOST_WIDENINGS):
+        scale = joint.linear(theta, "scale")
+        if (farthest := np.abs(residuals * np.exp(-scale / 2))[rows].max()) < _NEAR:
+            break
+        values = joint.model.values(joint.arguments(theta, slice(0, len(w))), False)[0]
+        if values[rows].min() > values[rows].max() - farthest**3:
+            break
+        theta[at] = joint.project("scale", scale + np.log(4), w, allowed)
+    return theta
+
+
+def shapes(objective: Regression) -> Array:
+    """Mark the entries that stay at zero until the location and the scale have been placed."""
+    parts = [block.parameter for block in objective.layout.blocks]
+    return np.array([p.name == "skew" or p.sharpens > 0 for p in parts])[objective.layout.owner]
 
 
 def is_two_sided(objective: Regression) -> bool:
@@ -120,7 +146,7 @@ def maxima(joint: JointObjective, free: Shrinkage, options: Options) -> list[Sol
         found = _from_sample(joint, free, np.sort(rng.choice(rows, enough, False)), options)
         if found and found[0].converged:
             return found
-    solver, allowed, is_skew = Newton(joint), free.each(free.tau == 0), joint.layout.part("skew")
+    solver, allowed, is_skew = Newton(joint), free.each(free.tau == 0), shapes(joint)
 
     def climb(shrinkage: Shrinkage, theta: Array) -> Solution:
         return solver.minimize(shrinkage, joint.evaluate(theta), LOOSE)
@@ -191,6 +217,11 @@ def finite_maxima(
             break
         if (bounded := free.with_weak_penalty(objective, strength)).weak > free.weak:
             free, found = bounded, search(bounded)
+    if found and not np.isfinite(found[0].cost):
+        raise ValueError(
+            f"The {objective.family.name} family gives some row no density at the starting values. "
+            "Look for outlying responses, or use a family with heavier tails."
+        )
     on_ties = found and found[0].status == "collapsed" and objective.spec.components == 1
     if not found or on_ties or _is_exact(objective, found[0]):
         raise ExactFitError(
@@ -247,7 +278,7 @@ def ridge_maxima(
     check_location(objective, allowed)
     if wide and not allowed.all():
         # Until the location has its terms, skewness would only soak up their signal.
-        symmetric = ~objective.layout.part("skew")
+        symmetric = ~shapes(objective)
         first = search(shrinkage.only(allowed & symmetric))
         if first and first[0].converged:
             theta = screen(

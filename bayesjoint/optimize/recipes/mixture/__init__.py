@@ -25,6 +25,8 @@ from bayesjoint.optimize.solvers.newton import LOOSE, TIGHT, Newton, Solution
 from bayesjoint.optimize.tuning.path_grid import InitialFits, NoFitError, PathGrid, choose
 from bayesjoint.optimize.tuning.tuner import Choice
 
+_NO_SHARE = 1e-12  # the weight that a component keeps for a row that is not its own
+
 
 class _Tuned(NamedTuple):
     """The choice for a component or the gate.
@@ -161,8 +163,12 @@ def _tune_component(
     mixture: MixtureObjective, base: Shrinkage, pilot: Array, j: int, options: Options
 ) -> tuple[_Tuned, Shrinkage]:
     """Tune one component on its rows' responsibilities, held at those of the pilot."""
-    at, w = mixture.layout.of_component(j), em.responsibilities(mixture, pilot)[j] + 1e-12
+    at, w = mixture.layout.of_component(j), em.responsibilities(mixture, pilot)[j] + _NO_SHARE
     own = em.component(mixture).reweighted(mixture.w * w)
+    if not own.family.support.discrete:  # the others' rows may have no density at all in this one
+        centres = own.family.support.link.inverse(own.linear(pilot[at], "location"))
+        own.y = np.where(theirs := w < 2 * _NO_SHARE, centres, own.y)
+        own.ends = np.where(theirs, centres, own.ends)
     shrinkage = Shrinkage.over(own, options.penalty, options.keep)
     shrinkage = replace(shrinkage, floors=base.floors).with_part(slice(0, own.size), base, at)
     shrinkage = shrinkage.per_weight(mixture.n / own.n)
