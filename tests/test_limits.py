@@ -78,7 +78,7 @@ def test_the_four_calls_say_the_same_thing(rows):
         "surv(time, status)",
         "surv(time, word == 'dead')",
         "interval(time, end)",
-        "censored(time, upper=stop)",
+        "censored(time, lower=-np.inf, upper=stop)",
     ]
     fits = [bj.Model(f"{response} ~ x", rows, "weibull").fit(None) for response in responses]
     assert_allclose([fit.loglik for fit in fits], fits[0].loglik)
@@ -223,3 +223,35 @@ def test_a_density_is_not_ranked_against_a_probability(rows):
         with pytest.raises(ValueError, match="one gives a probability and the other a density"):
             compare(*pair)
     assert np.isfinite(compare(tobit, hurdle)["elpd"]).all()
+    for left in ("interval(count - 2, count + 2)", "censored(count, upper=3)"):
+        with pytest.raises(ValueError, match=r"different responses|one gives a probability"):
+            compare((left, "normal", {}), ("count", "poisson", {}))
+    rounded = ("interval(count - 0.5, count + 0.5)", "normal", {})
+    assert np.isfinite(compare(rounded, ("count", "poisson", {}))["elpd"]).all()
+
+
+@given(a=st.floats(0.02, 5), b=st.floats(0.02, 5), y=st.floats(0.001, 0.999))
+def test_mass_at_which_y_rounds_to_an_end_still_counts(a, b, y):
+    beta = bj.FAMILIES["beta"].log_mass([0, y], [y, 1], np.log(a / b), -np.log(a + b))
+    assert_allclose(beta, [stats.beta.logcdf(y, a, b), stats.beta.logsf(y, a, b)], atol=1e-5)
+    gamma = bj.FAMILIES["gamma"].log_mass([0, y], [y, np.inf], np.log(a), -np.log(a))
+    assert_allclose(gamma, [stats.gamma.logcdf(y, a), stats.gamma.logsf(y, a)], atol=1e-5)
+
+
+def test_a_row_censored_at_time_zero_adds_nothing(rows):
+    more = pd.concat([rows, rows[:5].assign(time=0.0, event=False)], ignore_index=True)
+    more["event"] = pd.Categorical(1 * more.event)
+    fits = [bj.Model("surv(time, event) ~ x", own, "weibull").fit(None) for own in (rows, more)]
+    assert_allclose(fits[0].params["location"], fits[1].params["location"], rtol=1e-7)
+
+
+def test_a_level_that_is_all_censored_warns(rows):
+    rows = rows.assign(g=np.where(rows.y < -1, "b", "a"))
+    with pytest.warns(bj.FitWarning, match="no finite estimate"):
+        bj.Model("censored(1000 * y, lower=0) ~ g", rows).fit(None)
+
+
+def test_a_mean_far_beyond_heavily_censored_times_is_not_absurd():
+    times = generator().exponential(100, 3000)
+    fit = bj.Model("censored(time, upper=2) ~ 1", {"time": times}, "weibull").fit(None)
+    assert not fit.notes

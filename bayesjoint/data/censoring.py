@@ -32,6 +32,14 @@ class Limits(NamedTuple):
         """Marks the rows whose value is not known."""
         return (self.low < self.high) & (not self.truncated)
 
+    def within(self, least: float, most: float) -> Array:
+        """Return y, moved inside an open range in the censored rows that reach into it."""
+        inside = (self.y > least) & (self.y < most)
+        low, high = np.maximum(self.low, least), np.minimum(self.high, most)
+        typical = np.median(self.y[inside]) if inside.any() else np.nan
+        moved = np.where(np.isfinite(high), low / 2 + high / 2, np.maximum(low, typical))
+        return np.where(self.censored & ~inside & (low < high) & inside.any(), moved, self.y)
+
     def take(self, rows: Array) -> Self:
         """Return some of the rows."""
         return self._replace(y=self.y[rows], low=self.low[rows], high=self.high[rows])
@@ -95,9 +103,9 @@ def faults(call: str, found: dict[str, Array]) -> dict[str, Array]:
 
 
 def _is(y: Array, limit: Array) -> Array:
-    """Let a value such as 0.1 that has been in single precision equal its limit."""
+    """Let a value equal its limit but for rounding, or for having been in single precision."""
     with np.errstate(over="ignore"):
-        return (y == limit) | (y == limit.astype(np.float32))
+        return np.isclose(y, limit, rtol=1e-13, atol=0) | (y == limit.astype(np.float32))
 
 
 def limits(call: str, found: dict[str, Array], label: str, table: Table) -> Limits:

@@ -91,9 +91,13 @@ def _limits(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, 
     function, usage = censoring.CALLS[name]
     event = named.get("event", args[1] if args[1:] else None)
     if name == "surv" and isinstance(event, pd.Categorical) and not is_boolean(event):
-        levels = event.categories.tolist()
-        advice = censoring.EVENT_ADVICE.replace("2", repr(levels[-1]))
-        raise ValueError(f"the event must be two-valued, 0 or 1, not {listing(levels)}. {advice}")
+        if not {*(levels := event.categories.tolist())} <= {*"012"}:
+            advice = censoring.EVENT_ADVICE.replace("2", repr(levels[-1]))
+            raise ValueError(
+                f"the event must be two-valued, 0 or 1, not {listing(levels)}. {advice}"
+            )
+        codes = np.array([*levels, "nan"], float)[event.codes]
+        args, named = args[:1], named | {"event": codes}
     args = [None if value is None else numbers(value) for value in args]
     named = {key: None if value is None else numbers(value) for key, value in named.items()}
     try:

@@ -32,6 +32,7 @@ _PYTHON = {
 _CONSTANTS = {
     "True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False,
     "None": None, "NULL": None, "pi": math.pi, "np.pi": math.pi, "numpy.pi": math.pi,
+    "Inf": math.inf, "inf": math.inf, "np.inf": math.inf,
 }  # fmt: skip
 _KEYWORDS = ("and", "or", "not", "in", "is", "if", "else", "for", "lambda")
 

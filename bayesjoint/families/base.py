@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -94,7 +94,7 @@ class Family:
         own = PARAMETERS | {p.name: p for p in (*[DISPERSION] * self.support.discrete, *parts)}
         self.logp, self.tail, self.parts = logp, tail, tuple(own[name] for name in given)
         self.name: str = name or getattr(logp, "__name__", "custom")
-        self._loops: dict[tuple[int, int], RowLoop] = {}
+        self._loops: dict[tuple[Any, int], RowLoop] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_loops": {}}
@@ -164,13 +164,24 @@ class Family:
         """Return the same for `tail`, which takes the side after y."""
         return self._loop(self.tail, 2, varying)
 
+    def linked_logp(self, u: Tensor, *values: Tensor) -> Tensor:
+        """Return the log-density of u, the link of y. A subclass may reach where y would round."""
+        if self.support == REAL:
+            return self.logp(u, *values)
+        link = self.support.link
+        return self._supported_logp(link.inverse(u), *values) + link.log_slope(u)
+
+    def linked_loop(self, varying: int) -> RowLoop:
+        """Return `row_loop` for `linked_logp`."""
+        return self._loop(self.linked_logp, 1, varying)
+
     def _loop(self, graph: Any, leading: int, varying: int) -> RowLoop:
-        if (loop := self._loops.get((leading, varying))) is None:
+        if (loop := self._loops.get((graph, varying))) is None:
             with doubles():
                 inputs = [pt.dscalar() for _ in range(leading + len(self.parts))]
                 key = fingerprint(inputs, [pt.as_tensor(graph(*inputs))])
             trace = _Trace(key, leading, self.parts, graph)
-            loop = self._loops[leading, varying] = _row_loop(trace, varying)
+            loop = self._loops[graph, varying] = _row_loop(trace, varying)
         return loop
 
     def retrace(self) -> None:
@@ -320,7 +331,13 @@ class Family:
         lower, upper = numerics.both_tails(np.log(least := np.minimum(cdf, sf)), side)
         if (far := (least < _TINY) & ~self.support.excludes(y)).any():
             own = (np.broadcast_to(value, far.shape)[far] for value in (y, *values))
-            lower[far], upper[far] = Family._tails(self, *own)
+            if self.support.discrete:
+                found = integration.integrate_rows(
+                    partial(summation.outwards, self), side[far], *own
+                )
+                lower[far], upper[far] = numerics.both_tails(found[0], side[far])
+            else:
+                lower[far], upper[far] = integration.tails(self, *own)
         return lower, upper
 
     def _quantile(self, q: Array, *values: Array) -> Array:

@@ -12,15 +12,22 @@ from bayesjoint.families.base import Family
 
 
 def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
-    """Return the log of y^(a - 1) (1 - y)^(b - 1)/B(a, b), in a form that holds as a + b grows."""
+    """Return the log of y^(a - 1) (1 - y)^(b - 1)/B(a, b)."""
+    logs = pt.log(y), pt.log1p(-y)
+    return _of_logit(logs, location, scale) - logs[0] - logs[1]
+
+
+def _of_logit(logs: tuple[Tensor, Tensor], location: Tensor, scale: Tensor) -> Tensor:
+    """Return the log-density of logit y from log y and log(1 - y), stably as a + b grows."""
     total = stirling_error(pt.exp(-scale)) - scale / 2 - LOG_SQRT_2PI
-    for log_y, log_mean in (
-        (pt.log(y), -pt.softplus(-location)),
-        (pt.log1p(-y), -pt.softplus(location)),
-    ):
+    for log_y, log_mean in zip(logs, _logs(location), strict=True):
         shape, u = pt.exp(log_mean - scale), log_y - log_mean
-        total += log_mean / 2 - log_y - stirling_error(shape) - shape * (pt.expm1(u) - u)
+        total += log_mean / 2 - stirling_error(shape) - shape * (pt.expm1(u) - u)
     return total
+
+
+def _logs(logit: Tensor) -> tuple[Tensor, Tensor]:
+    return -pt.softplus(-logit), -pt.softplus(logit)
 
 
 def _shapes(location: Array, scale: Array) -> tuple[Array, Array]:
@@ -32,6 +39,10 @@ class Beta(Family):
 
     ``location`` is the logit of the mean, log(a/b), and ``scale`` is log(1/(a + b)).
     """
+
+    def linked_logp(self, u: Tensor, *values: Tensor) -> Tensor:
+        """Reach the mass that a small b puts where y rounds to 1."""
+        return _of_logit(_logs(u), *values)
 
     def information(self, y: Array, *predictors: Array) -> list[Array]:
         """Allow for the information that a mean near 0 or 1 lacks."""

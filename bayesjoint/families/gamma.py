@@ -11,10 +11,15 @@ from bayesjoint.families.base import Family
 
 
 def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
-    """Return the log of (ky/μ)^k exp(-ky/μ)/(y Γ(k)), in a form that holds as k grows."""
-    shape, u = pt.exp(-scale), pt.log(y) - location
+    """Return the log of (ky/μ)^k exp(-ky/μ)/(y Γ(k))."""
+    return _of_log(pt.log(y), location, scale) - pt.log(y)
+
+
+def _of_log(log_y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
+    """Return the log-density of log y, in a form that holds as k grows."""
+    shape, u = pt.exp(-scale), log_y - location
     constant = -scale / 2 - LOG_SQRT_2PI - stirling_error(shape)
-    return constant - shape * (pt.expm1(u) - u) - pt.log(y)
+    return constant - shape * (pt.expm1(u) - u)
 
 
 class Gamma(Family):
@@ -22,6 +27,10 @@ class Gamma(Family):
 
     ``location`` is log μ, and ``scale`` is log(1/k) = log(Var[y]/μ²).
     """
+
+    def linked_logp(self, u: Tensor, *values: Tensor) -> Tensor:
+        """Reach the mass that a small k puts where y underflows."""
+        return _of_log(u, *values)
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
         at = np.exp(-values[1]), y * np.exp(-values[0] - values[1])

@@ -15,6 +15,7 @@ from bayesjoint.families.parameters import SKEW, Slopes
 _SHAPE = replace(
     SKEW,
     two_sided=False,
+    anchored=True,
     prior_sd=0.3,  # beyond ±0.5 the variance or the usual standard errors are lost
     slopes=Slopes(sd=0.1, start=0.1, most=0.5),
     runaway=10.0,

@@ -6,6 +6,7 @@ integral of the derivative.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,28 +17,29 @@ from bayesjoint.arrays import Array, Tensor, namespace, symmetric
 from bayesjoint.compile.jit import jit
 from bayesjoint.compile.special import log1mexp
 from bayesjoint.families.numerics import ROWS_PER_INTEGRAL
+from bayesjoint.families.supports import REAL
+
+_LOST = 700.0  # a node this far below the first adds nothing, and its slopes may have overflowed
 
 
-def _rule() -> tuple[Array, Array]:
+@cache
+def _rule(real: bool) -> tuple[Array, Array]:
     """Gauss-Legendre in s, with x = sinh(2s/(1 - s)): even near 0, yet long in its reach."""
-    s, weights = np.polynomial.legendre.leggauss(64)
+    # On a log scale a very wide density can still end steeply, which takes more nodes.
+    s, weights = np.polynomial.legendre.leggauss(64 if real else 128)
     t = 2 * (1 + s) / (1 - s)
     near = t < 80  # x is then under 10³⁵
     return np.sinh(t[near]), np.log((4 * weights / (1 - s) ** 2)[near] * np.cosh(t[near]))
-
-
-_NODES, _LOG_WEIGHTS = _rule()
-_LOST = 700.0  # a node this far below the first adds nothing, and its slopes may have overflowed
 
 
 def _outwards(family: Any, y: Tensor, values: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
     """Return the side away from the location, and the linked nodes there with their log-weights."""
     xp, start = namespace(y), family.support.link.forward(y)
     away = 2.0 * (start > values[0]) - 1
+    nodes, log_weights = _rule(family.support == REAL)
     width = family.spread(values) + xp.abs(start - values[0]) / 16
-    linked = start[:, None] + (away * width)[:, None] * _NODES
-    log_weights = xp.log(width)[:, None] + _LOG_WEIGHTS + family.support.link.log_slope(linked)
-    return away, linked, log_weights
+    linked = start[:, None] + (away * width)[:, None] * nodes
+    return away, linked, xp.log(width)[:, None] + log_weights
 
 
 def tail_graph(family: Any, y: Tensor, side: Tensor, values: list[Tensor]) -> Tensor:
@@ -45,10 +47,10 @@ def tail_graph(family: Any, y: Tensor, side: Tensor, values: list[Tensor]) -> Te
     if family.tail:
         return family.tail(y, side, *values)
     away, linked, log_weights = map(disconnected_grad, _outwards(family, y, values))
-    nodes, columns = family.support.link.inverse(linked), [pt.shape_padright(v) for v in values]
-    trial = disconnected_grad(family.logp(nodes, *columns) + log_weights)
-    usable = (trial > trial[:, :1] - _LOST) & ~family.support.excludes(nodes)
-    terms = family.logp(pt.switch(usable, nodes, y[:, None]), *columns) + log_weights
+    columns, start = [pt.shape_padright(v) for v in values], family.support.link.forward(y)
+    trial = disconnected_grad(family.linked_logp(linked, *columns) + log_weights)
+    usable = trial > trial[:, :1] - _LOST
+    terms = family.linked_logp(pt.switch(usable, linked, start[:, None]), *columns) + log_weights
     outer = pt.logsumexp(pt.switch(usable, terms, -np.inf), axis=1)
     same = away * side > 0
     return pt.switch(same, outer, log1mexp(pt.switch(same, -1.0, outer)))
@@ -83,14 +85,13 @@ def jets(family: Any, low: Array, high: Array, predictors: Array, varying: int) 
 def _tail(family: Any, y: Array, side: Array, predictors: Array, varying: int) -> Array:
     if family.tail:
         return family.tail_loop(varying)(np.ascontiguousarray(np.vstack([y, side, predictors])))
-    pieces, loop = [], family.row_loop(varying)
+    pieces, loop = [], family.linked_loop(varying)
     for first in range(0, len(y), ROWS_PER_INTEGRAL):
         rows = slice(first, first + ROWS_PER_INTEGRAL)
         away, linked, log_weights = _outwards(family, y[rows], list(predictors[:, rows]))
-        nodes = family.support.link.inverse(linked)
-        terms = loop.broadcast(nodes, *predictors[:, rows, None])
-        terms[0] = np.where(family.support.excludes(nodes), -np.inf, terms[0] + log_weights)
-        found = _log_sum(terms, np.ones(len(_NODES)), symmetric(varying))
+        terms = loop.broadcast(linked, *predictors[:, rows, None])
+        terms[0] += log_weights
+        found = _log_sum(terms, np.ones(linked.shape[1]), symmetric(varying))
         if (other := away != side[rows]).any():
             found[:, other] = _difference(np.zeros_like(found[:, other]), found[:, other], varying)
         pieces.append(found)

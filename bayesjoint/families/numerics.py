@@ -84,6 +84,8 @@ def invert(
 def _reached(tails: Tails, q: Array, y: Array, rows: Array) -> Array:
     """Mark the rows in which F(y) ≥ q, judged in the smaller tail."""
     (lower, upper), q = tails(y, rows), q[rows]
+    if np.isnan(lower).any():
+        raise ValueError(f"The probabilities up to {y[np.isnan(lower)][0]:.3g} cannot be summed.")
     return ~np.where(q < 0.5, lower < np.log(q) - _FUZZ, np.exp(upper) > 1 - q + _FUZZ / 1000)
 
 

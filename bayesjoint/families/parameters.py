@@ -109,6 +109,8 @@ class Parameter:
         The slope, in this predictor, of the log of a row's information on the location.
     two_sided : bool
         Whether zero is a stationary point, with a maximum often on each side.
+    anchored : bool
+        Whether the default fit gives the intercept, or the log of a scalar, its `prior_sd` too.
     """
 
     name: str
@@ -131,6 +133,7 @@ class Parameter:
     at_least: str = ""
     sharpens: float = 0.0
     two_sided: bool = False
+    anchored: bool = False
 
     @property
     def linked_bounds(self) -> Array:
@@ -147,6 +150,7 @@ class Parameter:
             centre=math.log((shape - 0.5) / rate),  # about the mean of the log
             prior_sd=(shape - 0.5) ** -0.5,
             slopes=Slopes(sd=0.4 / (1 + self.sharpens), most=2.0),
+            anchored=True,
             runaway=12.0,
             ridge=(0.25, 1.0),
             ridge_text=f"κ²/2 on {self.name} slopes, κ²/8 on its intercept",

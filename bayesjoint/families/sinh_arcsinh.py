@@ -17,6 +17,7 @@ from bayesjoint.families.parameters import NU, SKEW, Slopes
 _ASYMMETRY = replace(
     SKEW,
     two_sided=False,
+    anchored=True,
     prior_sd=1.0,
     slopes=Slopes(sd=0.2, start=0.2, most=1.0),
     runaway=10.0,  # one side is then e²⁰ times as long as the other
@@ -33,6 +34,8 @@ _TAIL_WEIGHT = replace(
     start=1.0,
     sampler_starts=(0.3, 3.0),
     prior_gamma=(4.0, 4.0),
+    prior_sd=0.5,
+    anchored=True,  # δ can grow with σ at almost no cost, and leave no room for an outlier
     sharpens=2.0,
 )
 

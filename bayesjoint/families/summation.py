@@ -11,43 +11,49 @@ from bayesjoint.families.integration import Function, integrate_rows
 
 _FIRST_BLOCK, _LARGEST_BLOCK, _MOST_TERMS = 32, 4096, 2**24
 _NEGLIGIBLE = 36.0  # the log of a sum over what is left of it
-_SMALL = -7.0  # an upper tail's log, under which 1 less the lower one has too few digits
+_LONG_TAIL = 2**17  # terms, beyond which an upper tail is taken as 1 less the lower one
 
 
-def _in_blocks(rows: Array, add: Callable[[Array, Array], Array]) -> Array:
+def _in_blocks(rows: Array, add: Callable[[Array, Array], Array], most: int = _MOST_TERMS) -> Array:
     """Call ``add(rows, steps)`` on 0, 1, ..., with the rows that it marks as unfinished.
 
-    Return those that never finish.
+    Return those that have not finished after about `most` steps.
     """
     first, size = 0, _FIRST_BLOCK
-    while len(rows) and first < _MOST_TERMS:
+    while len(rows) and first < most:
         rows = rows[add(rows, np.arange(first, first + size, dtype=float))]
         first, size = first + size, min(2 * size, _LARGEST_BLOCK)
     return rows
+
+
+def outwards(family: Any, side: Array, y: Array, *values: Array, most: int = _MOST_TERMS) -> Array:
+    """Return the log of the tail on this side of y, given columns, and whether its sum ended."""
+    found, ended = np.full(len(y), -np.inf), np.isfinite(sum(values, y)[:, 0])
+
+    def add(rows: Array, steps: Array) -> Array:
+        k = y[rows] + np.where(side[rows] < 0, -steps, 1 + steps)
+        terms = np.where(k > 0, family._logpdf(k, *(v[rows] for v in values)), -np.inf)
+        found[rows] = np.logaddexp(found[rows], numerics.log_sum(terms, axis=1))
+        felt = terms[:, -1] + np.log(steps[-1]) > found[rows] - _NEGLIGIBLE
+        return (k[:, -1] > 0) & felt
+
+    ended[_in_blocks(np.flatnonzero(ended), add, most)] = False
+    # Zero is added apart, since it may have a mass of its own far below the rest.
+    at_zero = np.where((side < 0) & (y >= 0), family._logpdf(0 * y, *values), -np.inf)
+    return np.array([np.logaddexp(found, at_zero[:, 0]), ended])
 
 
 def tails(family: Any, y: Array, *values: Array) -> tuple[Array, Array]:
     """Return the logs of both tails."""
 
     def both(y: Array, *values: Array) -> Array:
-        lower, upper = np.full((2, len(y)), -np.inf)
-        known = np.isfinite(sum(values, y)[:, 0])
-
-        def up_to_y(rows: Array, k: Array) -> Array:
-            terms = np.where(k <= y[rows], family._logpdf(k, *(v[rows] for v in values)), -np.inf)
-            lower[rows] = np.logaddexp(lower[rows], block := numerics.log_sum(terms, axis=1))
-            return (k[-1] < y[rows, 0]) & ((lower[rows] < -1e-9) | (block > -_NEGLIGIBLE))
-
-        def beyond_y(rows: Array, k: Array) -> Array:
-            terms = family._logpdf(y[rows] + 1 + k, *(v[rows] for v in values))
-            upper[rows] = np.logaddexp(upper[rows], numerics.log_sum(terms, axis=1))
-            return terms[:, -1] + np.log(k[-1]) > upper[rows] - _NEGLIGIBLE
-
-        known[_in_blocks(np.flatnonzero(known), up_to_y)] = False
-        far = known & ~(np.log(-np.expm1(lower)) > _SMALL)
-        _in_blocks(np.flatnonzero(far), beyond_y)
-        found = numerics.both_tails(np.where(far, upper, lower), np.where(far, 1.0, -1.0))
-        return np.where(known, found, np.nan)
+        side = np.where(y < np.exp(values[0]), -1.0, 1.0)
+        found, ended = outwards(family, side, y, *values, most=_LONG_TAIL)
+        if len(rows := np.flatnonzero(ended == 0)):  # an upper tail may never end, but a lower must
+            side[rows] = -1.0
+            lower, ended = outwards(family, side[rows], y[rows], *(v[rows] for v in values))
+            found[rows] = np.where(ended, lower, np.nan)
+        return np.array(numerics.both_tails(found, side[:, 0]))
 
     lower, upper = integrate_rows(both, y, *values)
     return lower, upper

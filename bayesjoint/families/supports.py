@@ -69,18 +69,25 @@ class Support:
             self, needs=f"{self.needs} or zero", fault=fault, transform=None, has_zero=True
         )
 
-    def advice(self, y: Array) -> str:
-        """Say what would fit a response that is partly outside."""
+    def advice(self, y: Array, limited: bool) -> str:
+        """Say what would fit a response that is partly outside, and may have limits."""
         if not np.isfinite(y).all():
             return ""
         if y.min() < 0:
             return "A family such as 'normal' or 'student_t' takes negative values."
-        zeros, whole = " with zero='1'" * bool(y.min() == 0), bool((y == np.floor(y)).all())
-        counts = " For counts, use 'poisson' or 'negative_binomial'." * whole
+        zeros, whole = bool(y.min() == 0), bool((y == np.floor(y)).all())
+        counts = " For counts, use 'poisson' or 'negative_binomial'." * (whole and not limited)
         if y.max() == self.high:
-            return "Write censored(y, upper=0.99) or the like, if a 1 stands for 'nearly 1'."
+            limits = "lower=0.01, " * zeros + "upper=0.99"
+            return f"Write censored(y, {limits}) or the like, if a 1 stands for 'nearly 1'."
         if self.discrete or y.max() > self.high:
-            return f"A family such as 'gamma' or 'lognormal'{zeros} takes these values.{counts}"
+            extra = " with zero='1'" * (zeros and not limited)
+            return f"A family such as 'gamma' or 'lognormal'{extra} takes these values.{counts}"
+        if limited:
+            return (
+                "If a zero stands for a small value, censor it at a limit above zero. If not, "
+                "leave the limits out and use zero='1', or use a family such as 'normal'."
+            )
         return f"Give the zeros a part of their own, by zero='1' or zero='x'.{counts}"
 
 

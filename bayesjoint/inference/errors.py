@@ -19,7 +19,9 @@ from bayesjoint.spec import Spec
 SINGULAR = "The information matrix is singular, so there are no standard errors."
 _FEW_CLUSTERS = 20
 _COLLAPSED = 0.25  # of the error from the observed information
-_FLAT = 100.0  # a standard error on a log scale, both for a unit of the column and for its sd
+_FLAT = (
+    100.0  # a standard error in the part's own unit, both for a unit of the column and for its sd
+)
 
 
 class ErrorNote(str):
@@ -45,18 +47,21 @@ def default_covariance(estimate: Estimate, options: Options) -> Covariance:
 
 
 def separation(estimate: Estimate, covariance: Covariance) -> list[str]:
-    """Name the slopes of a logit or a log rate that have run to where the likelihood is flat."""
+    """Name the slopes that have run off because they make some rows' probabilities 1."""
     spec, notes = estimate.objective.spec, list[str]()
-    parts = ["zero"] * ("zero" in spec.designs) + ["location"] * spec.family.support.discrete
+    parts = ["zero"] * ("zero" in spec.designs) + ["location"] * (
+        spec.family.support.discrete or bool(spec.limited)
+    )
     for part in parts:
         design, se = spec.designs[part], covariance.errors(estimate.params)[part]
+        se = se / estimate.objective.layout.block(part).stretch
         if (suspects := np.atleast_2d(se > _FLAT).any(axis=0)).any():
             flat = np.atleast_2d(se * design.sds(estimate.objective.table) > _FLAT).any(axis=0)
             if names := np.array(design.labels)[flat & suspects].tolist():
                 notes.append(
                     f"The {part} coefficient of {listing(names)} has no finite estimate, as when "
-                    "all or none of a level's rows are zero, so its value and error mean nothing. "
-                    "The default fit and the posterior keep it finite."
+                    "all of a level's rows are zero or censored, so its value and error mean "
+                    "nothing. The default fit and the posterior keep it finite."
                 )
     return notes
 

@@ -78,11 +78,13 @@ class Objective(ABC):
     def checked_response(self, table: Table) -> Array:
         """Return the response in some rows, and refuse values that the family gives no density."""
         y, support = self.spec.observed(table), self.family.support
+        if self.spec.limited and support.excludes(y).any():
+            y = self.spec.limited.limits(table).within(support.low, support.high)
         if (outside := support.excludes(y)).any():
             raise ValueError(
                 f"The {self.family.name} family needs {support.needs}, but "
                 f"{self.spec.response.labels[0]!r} is {support.fault} in {table.where(outside)}. "
-                f"{support.advice(y)}".strip()
+                f"{support.advice(y, bool(self.spec.limited))}".strip()
             )
         return y
 

@@ -107,7 +107,8 @@ def _absurd_moments(
 ) -> list[str]:
     predictors = objective.predictors(theta)
     # Moments may each cost a quadrature, and are largest where some predictor is extreme.
-    rows = np.union1d(predictors.argmin(axis=1), predictors.argmax(axis=1))
+    middle = np.argpartition(predictors[0], half := predictors.shape[1] // 2)[half]
+    rows = np.unique([*predictors.argmin(axis=1), *predictors.argmax(axis=1), middle])
     table, predictor, y = objective.table.take(rows), objective.predictor, objective.y
     found = predictor.predictive(predictor.prepare(params, objective.constants), table)
     (means, sds), which = found.moments(), "sd"
@@ -117,7 +118,10 @@ def _absurd_moments(
     for name, values, centre in (("mean", means, y.mean()), (which, sds, 0)):
         sizes = np.broadcast_to(np.abs(values - centre), (1, len(rows)))[0]
         counts = np.isfinite(sizes) | (not shaped)
-        if (absurd := counts & (sizes > _ABSURD * np.ptp(y))).any():
+        reach = y.max() if objective.family.support.discrete else np.ptp(y)
+        if objective.spec.limited:  # its limits hide how far the response reaches
+            reach = max(reach, sizes[rows == middle].item())
+        if (absurd := counts & (sizes > _ABSURD * reach)).any():
             return [
                 f"The fitted {name} of training {table.where(absurd)} reaches "
                 f"{sizes[absurd].max() + centre:.3g}, though the response lies between "

@@ -45,8 +45,9 @@ def quantiles(
     for k, level in reversed(list(enumerate(np.ravel(q)))):
         axis.draw(curves[:, k], color=f"C{k}", label=f"{100 * level:g}%")
     ax.set_ylabel(plain(name))
-    if len(result.spec.covariates) > 1:
-        ax.set_title("Other covariates at their median or mode", fontsize="medium")
+    notes = ["Quantiles without the truncation"] * bool(limits and limits.truncated)
+    notes += ["Other covariates at their median or mode"] * (len(result.spec.covariates) > 1)
+    ax.set_title("\n".join(notes), fontsize="medium")
     ax.legend(fontsize="small")
     return ax
 

@@ -261,7 +261,12 @@ class Result(ABC):
             return log_sum(values) - np.log(len(values))
 
         rows = self._rows(data, True)
-        return self._ask(question, rows, True, self._for(rows))
+        found, table = self._ask(question, rows, True, self._for(rows)), rows[0]
+        if (lost := np.isneginf(found[rows[1]])).any():
+            possible = ~self.spec.distribution.support.excludes(self.spec.observed(table))
+            if (lost := lost & possible.reshape(len(table), -1).all(axis=1)).any():
+                warn(f"The fitted distribution gives {table.where(lost)} no density at all.")
+        return found
 
     def residuals(self, data: Data | None = None, seed: Seed = 0) -> Array:
         """Return the quantile residuals Φ⁻¹(F(y)), standard normal if the model is right.

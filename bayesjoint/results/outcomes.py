@@ -27,6 +27,7 @@ class _Outcomes(NamedTuple):
     ends: Array
     is_open: Array
     log_jacobian: Array
+    discrete: bool
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
@@ -34,7 +35,9 @@ class _Outcomes(NamedTuple):
         limits = found if isinstance(found, Limits) else Limits(found, found, found)
         censored, ends = limits.censored, np.array([limits.low, limits.high])
         is_open, has_mass = np.isinf(support.opened(*ends)), support.has_mass(limits.y) | censored
-        return cls(limits.y, has_mass, censored, ends, is_open, np.zeros(len(limits.y)))
+        return cls(
+            limits.y, has_mass, censored, ends, is_open, np.zeros(len(limits.y)), support.discrete
+        )
 
     def original(self, spec: Spec) -> Self:
         """Return the same on the scale of the response's column."""
@@ -54,7 +57,15 @@ class _Outcomes(NamedTuple):
         both, least = self.censored & other.censored, tolerance * np.median(np.abs(self.y))
         values = np.isclose(self.y, other.y, tolerance, least)
         ends = np.isclose(self.ends, other.ends, tolerance, least) | (self.is_open & other.is_open)
+        for one, two in ((self, other), (other, self)):
+            values = np.where(one.censored & two.has_mass & ~both, one.holds_only(two), values)
         return bool(np.where(both, ends.all(axis=0), values).all())
+
+    def holds_only(self, other: Self) -> Array:
+        """Mark the intervals that hold the other's count or zero, and none of its other values."""
+        (low, high), y = self.ends, other.y
+        above = high < y + 1 if other.discrete else high == y
+        return (self.is_open[0] | (low < y)) & (y <= high) & above & ((y == 0) | (low >= y - 1))
 
 
 def jacobians(specs: Mapping[str, Spec]) -> dict[str, Array]:
