@@ -38,7 +38,7 @@ def quantiles(
         kinds = {"right": (above, "^"), "left": (below, "v"), "interval": (~above & ~below, "s")}
         for kind, (rows, marker) in kinds.items():
             if (rows := rows & ~known).any():
-                style = POINTS | {"linewidths": 0.6, "facecolors": "none", "edgecolors": "0.3"}
+                style: Any = POINTS | {"linewidths": 0.6, "facecolors": "none", "edgecolors": "0.3"}
                 ax.scatter(
                     axis.values[rows], y[rows], marker=marker, label=f"{kind}-censored", **style
                 )
@@ -53,7 +53,8 @@ def quantiles(
 
 
 def _limits(result: Result) -> Limits | None:
-    return result.spec.limited and result.spec.limited.limits(result.objective.table)
+    limited = result.spec.limited
+    return limited.limits(result.objective.table) if limited else None
 
 
 def components(result: Result, x: str, *, ax: Axes | None = None) -> Axes:
