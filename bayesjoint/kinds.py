@@ -42,6 +42,10 @@ FEATURES = {
         "`approximate`, and the spike-and-slab prior",
         "approximate and the spike-and-slab prior are not available for {kind}. Use sample.",
     ),
+    "dask": (
+        "Rows on Dask",
+        "Rows on Dask are not available for {kind}. Fit a sample of them in memory.",
+    ),
     "psis": ("PSIS-LOO, in place of refitting", "The rows of {kind} are dependent."),
 }
 
@@ -90,7 +94,7 @@ JOINT = Kind(
     "One response",
     "one response",
     _always("scale skew nu zero censored truncated original random ridge lqa validation")
-    | _always("surrogate psis")
+    | _always("surrogate dask psis")
     | {"cp": ("normal", "constant scale")},
 )
 MIXTURE = Kind(
@@ -98,7 +102,7 @@ MIXTURE = Kind(
     "Mixture",
     "a mixture",
     _always("scale skew nu censored original gate random membership indicators ridge lqa")
-    | _always("surrogate psis"),
+    | _always("surrogate dask psis"),
     leading=("component",),
     dims={"gate": ("gate_term",), "weights": ()},
 )

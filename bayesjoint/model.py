@@ -1,20 +1,28 @@
 """The front door, which wires data, objectives and the two engines together."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesjoint import objectives as objectives
-from bayesjoint import optimize
+from bayesjoint import optimize, specify
 from bayesjoint.arrays import Seed
 from bayesjoint.bayes.blocks import ModelPrior, PriorLike, resolve
 from bayesjoint.bayes.draws import Draws
-from bayesjoint.data.frames import Data
+from bayesjoint.data.frames import Data, as_frame, has_index, is_dask
 from bayesjoint.data.scaling import Coordinates
-from bayesjoint.errors import DataWarning, SamplingWarning, check_count, closest, printable, warn
+from bayesjoint.errors import (
+    DataWarning,
+    SamplingWarning,
+    check_choice,
+    check_count,
+    closest,
+    printable,
+    warn,
+)
 from bayesjoint.families import Family
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.options import Options, as_penalty, as_tau
@@ -23,7 +31,7 @@ from bayesjoint.optimize.recipes import recipe
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
 from bayesjoint.spec import Spec
-from bayesjoint.specify import specify
+from bayesjoint.streaming import Streamed
 
 if TYPE_CHECKING:
     import pymc
@@ -46,8 +54,9 @@ class Model:
         have smooths, ``s(x)`` and ``te(x, z)``, and random effects, such as ``(1 + x | g)``.
         The response may be ``censored(y, lower=, upper=)``, ``truncated(y, lower=, upper=)``,
         ``surv(time, event)`` or ``interval(low, high)``.
-    data : pandas or polars frame, or dict of columns
-        The columns used are copied.
+    data : pandas, polars or Dask frame, or dict of columns
+        The columns used are copied. A Dask frame is instead read in a few passes, now and in each
+        `fit` and `approximate`, and its results hold no rows.
     family : str or Family, default "normal"
         For a real response ``normal``, ``student_t``, ``skew_normal``, ``skew_t_normal``,
         ``skew_t``, ``sinh_arcsinh``, ``gev`` or ``kernel``. For a positive one ``lognormal``,
@@ -70,6 +79,8 @@ class Model:
         What to do with rows that lack a value in a column that is used.
     """
 
+    _streamed: Streamed | None = None
+
     def __init__(
         self,
         formula: str,
@@ -87,9 +98,18 @@ class Model:
     ) -> None:
         formulas = {"formula": formula, "scale": scale, "skew": skew, "gate": gate}
         formulas |= {} if zero is None else {"zero": zero}
-        self.spec = specify(formulas, data, family, nu, components, weights, missing)
+        check_choice("missing", missing, ("drop", "raise"))
+        frame = as_frame(cast(Any, data)._meta if is_dask(data) else data)
+        statement = specify.state(formulas, frame, family, nu, components, weights)
         self._built: dict[Coordinates, Objective] = {}
-        self._objective("canonical")  # so that bad data are refused here
+        # An objective is built at once, so that bad data are refused here.
+        if is_dask(data):
+            self._streamed = Streamed(statement, data, weights, missing)
+            self.spec = self._streamed.spec
+            self._streamed.first_objective("canonical")
+        else:
+            self.spec = specify.specify(statement, frame, has_index(data), weights, missing)
+            self._objective("canonical")
 
     @classmethod
     def _of(cls, spec: Spec) -> Self:
@@ -98,7 +118,7 @@ class Model:
         return model
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"spec": self.spec, "_built": {}}
+        return vars(self) | {"_built": {}}
 
     def __repr__(self) -> str:
         words = [f"  {part}: {prior}" for part, prior in self.priors().items()]
@@ -211,6 +231,10 @@ class Model:
             folds=folds,
             validation=None if validation is None else self.spec.rows(validation, True)[0],
         )
+        if self._streamed:
+            found = self._streamed.fit(options)
+            _warn_dropped(found.objective)
+            return Fit.of(found, options).on(self._streamed)
         objective = self._objective(options.coordinates)
         _warn_dropped(objective)
         return Fit.of(optimize.estimate(objective, options), options)
@@ -231,6 +255,11 @@ class Model:
 
     def _sampled(self, prior: ModelPrior) -> Objective:
         """Return the objective that the prior belongs to."""
+        if self._streamed:
+            raise ValueError(
+                "sample, sample_prior and to_pymc need all the rows at once, but they are on Dask. "
+                "Use approximate, or a sample of the rows in memory."
+            )
         objective = self._objective(prior.coordinates)
         if prior.model not in (None, objective.identity):
             raise ValueError("This prior comes from a fit of a different model, or of other data.")
@@ -378,11 +407,17 @@ class Model:
         if indicators:
             self.spec.require("indicators")
         chosen, rng = self._prior(prior, keep, "spike_slab"), np.random.default_rng(seed)
-        found, notes = sampling.by_approximation(self._sampled(chosen), chosen, draws, rng)
-        post = Posterior.of(found, chosen.describe(self.spec), chosen.arguments)
+        if self._streamed:
+            if log_likelihood or posterior_predictive or indicators:
+                self.spec.training()  # which refuses
+            found, notes = self._streamed.approximate(chosen, draws, rng)
+            _warn_dropped(found.objective)
+        else:
+            found, notes = sampling.by_approximation(self._sampled(chosen), chosen, draws, rng)
+        post = Posterior.of(found, chosen.describe(self.spec), chosen.arguments).on(self._streamed)
         post.notes += notes
         if log_likelihood is None:
-            log_likelihood = draws * post.n <= _MOST_CELLS
+            log_likelihood = draws * post.n <= _MOST_CELLS and not self._streamed
         return _completed(post, log_likelihood, posterior_predictive, indicators, rng)
 
     def sample_prior(

@@ -65,13 +65,19 @@ def sum_over_rows(function: Callable[[slice], Any], n: int, size: int = ROWS_PER
     return reduce(operator.add, _each_chunk(function, n, size))
 
 
-def _task[T](function: Callable[[Any], T], item: Any) -> T:
-    """Run one piece of parallel work, which must not start threads of its own."""
+@contextmanager
+def alone() -> Iterator[None]:
+    """Mark one piece of parallel work, which must not start threads of its own."""
     before, _local.busy = getattr(_local, "busy", False), True
     try:
-        return function(item)
+        yield
     finally:
         _local.busy = before
+
+
+def _task[T](function: Callable[[Any], T], item: Any) -> T:
+    with alone():
+        return function(item)
 
 
 def _job[T](function: Callable[[Any], T], item: Any) -> T:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesjoint import kinds
@@ -63,6 +64,8 @@ class Spec(Statement):
         Whether the table's index is the user's.
     summaries : dict
         `ranges` and `sds`, in a model that was saved without its rows.
+    streamed : bool
+        Whether its rows are on Dask.
     """
 
     response: Design
@@ -75,6 +78,7 @@ class Spec(Statement):
     total_weight: float
     indexed: bool = False
     summaries: dict[str, Ranges] = field(default_factory=dict)
+    streamed: bool = False
 
     @cached_property
     def ranges(self) -> Ranges:
@@ -183,6 +187,30 @@ class Spec(Statement):
                 f"{what} is not available with smooths or random effects. {advice}".strip()
             )
 
+    @cached_property
+    def width(self) -> int:
+        """The number of columns in all the parts, with those of their curves."""
+        return sum(len(d.labels) + sum(c.width for c in d.curves) for d in self.designs.values())
+
+    def without_rows(self) -> Self:
+        """Return the model with only the `summaries` of its rows, and only its terms' levels."""
+        levels = {x for d in self.designs.values() for keys in d.levels.values() for x in keys}
+
+        def cleared(columns: dict[str, Any]) -> dict[str, Any]:
+            return {
+                name: column.set_categories([c for c in column.categories if c in levels])
+                if isinstance(column, pd.Categorical)
+                else column
+                for name, column in columns.items()
+            }
+
+        table = self.table.take(np.zeros(0, int))
+        table = replace(table, columns=cleared(table.columns), exact=cleared(table.exact))
+        summaries = {"ranges": self.ranges, "sds": self.sds}
+        return replace(
+            self, table=table, weights=np.zeros(0), used=np.zeros(0, bool), summaries=summaries
+        )
+
     def regrouped(self, table: Table) -> Self:
         """Return the model whose groups know only the levels in these rows."""
         return replace(self, designs={k: d.regrouped(table) for k, d in self.designs.items()})
@@ -248,6 +276,11 @@ class Spec(Statement):
         return self.table.take(self.used), self.weights[self.used]
 
     def _check_has_rows(self) -> None:
+        if not len(self.table) and self.streamed:
+            raise ValueError(
+                "This needs all the training rows at once, but they are on Dask. Do it with a "
+                "sample of them in memory. A result still predicts the rows that you pass."
+            )
         if not len(self.table):
             raise ValueError(
                 "This needs the training rows, but the result was saved without them (data=False). "

@@ -11,11 +11,11 @@ import pandas as pd
 from bayesjoint import kinds
 from bayesjoint.arrays import Array
 from bayesjoint.data import censoring, formula, limits
-from bayesjoint.data.columns import read_columns
+from bayesjoint.data.columns import Uses, read_columns
 from bayesjoint.data.formula import CONSTANT, Formula, columns_of, complete, uses_of
-from bayesjoint.data.frames import ROW_NAMES, Data, as_frame, has_index
+from bayesjoint.data.frames import ROW_NAMES, as_frame
 from bayesjoint.data.table import Table
-from bayesjoint.data.weights import read_weights
+from bayesjoint.data.weights import as_weights, warn_unless_counts
 from bayesjoint.errors import DataWarning, check_choice, check_count, listing, warn
 from bayesjoint.families import FAMILIES, Family, Kernel
 from bayesjoint.families.parameters import PARAMETERS
@@ -26,37 +26,52 @@ _LEAST_COUNTED = 20  # in fewer rows, 1 to n may well be doses or ranks
 _IDENTIFIER = re.compile(r"(?i:(.*[_. ])?(id|index|idx|rows?|obs|case)|level_0)|X|.*[a-z]I[dD]")
 
 
-def specify(
+def state(
     formulas: dict[str, str],
-    data: Data,
+    frame: pd.DataFrame,
     family: str | Family,
     nu: float | str | None,
     components: int,
     weights: object,
-    missing: str,
-) -> Spec:
-    """Return the model that the arguments of `Model` describe."""
-    check_choice("missing", missing, ("drop", "raise"))
+) -> Statement:
+    """Check the arguments of `Model`, given a frame with the data's columns."""
     check_count("components", components)
     if not isinstance(family, Family):
         check_choice("family", family, [*FAMILIES, "kernel"])
         family = Kernel() if family == "kernel" else FAMILIES[family]
-    frame = as_frame(data)
     reserved = [weights] if isinstance(weights, str) else []
     reserved += [name for name in ROW_NAMES if name in frame.columns]
     if isinstance(nu, str):
         _checked_nu(1.0, family)
         formulas, nu = formulas | {"nu": nu}, None
     nu, available = _checked_nu(nu, family), frame.columns.tolist()
-    statement = Statement(formulas, available, reserved, family, nu, int(components), strict=True)
+    return Statement(formulas, available, reserved, family, nu, int(components), strict=True)
+
+
+def specify(
+    statement: Statement, frame: pd.DataFrame, indexed: bool, weights: object, missing: str
+) -> Spec:
+    """Return the model of rows in memory. `indexed` tells whether their index is the user's."""
     parsed = parse(statement)
     everything = list(parsed.formulas.values())
     table = read_columns(frame, columns_of(everything), uses_of(everything))
-    w = read_weights(weights, frame, has_index(data), table)
+    w = as_weights(weights, frame, indexed)
+    if weights is not None:
+        warn_unless_counts(w, np.nansum(w), len(w))
     _warn_of_counters(table, everything)
-    _warn_of_booleans(frame, [f for part, f in parsed.formulas.items() if part != "response"])
-    _report_missing(table, everything, w, missing)
-    return replace(learn(statement, parsed, table, w), indexed=has_index(data))
+    warn_of_booleans(frame, everything[1:])
+    if (lacking := ~complete(everything, table) | np.isnan(w)).any():
+        names = [name for name in table.columns if not table.complete([name])[lacking].all()]
+        names += ["weights"] * bool(np.isnan(w).any())
+        where = f"{listing(names)} ({table.where(lacking)})"
+        report_missing(lacking.sum(), len(table), where, missing)
+    return replace(learn(statement, parsed, table, w), indexed=indexed)
+
+
+def check_columns(empty: pd.DataFrame, names: list[str], weights: object) -> None:
+    """Refuse the names of columns that a frame without rows lacks."""
+    read_columns(empty := as_frame(empty), names, Uses((), (), ()))
+    as_weights(weights, empty)
 
 
 class Parsed(NamedTuple):
@@ -224,7 +239,7 @@ def _warn_of_counters(table: Table, parts: list[Formula]) -> None:
                 )
 
 
-def _warn_of_booleans(frame: pd.DataFrame, parts: list[Formula]) -> None:
+def warn_of_booleans(frame: pd.DataFrame, parts: list[Formula]) -> None:
     """Warn where a Boolean's 1 or 0 is another model than R's, which has a column for each."""
     booleans = {name for name, dtype in frame.dtypes.items() if dtype.kind == "b"}
     for part in parts if booleans else ():
@@ -239,11 +254,8 @@ def _warn_of_booleans(frame: pd.DataFrame, parts: list[Formula]) -> None:
                 )
 
 
-def _report_missing(table: Table, parts: list[Formula], w: Array, missing: str) -> None:
-    if (lacking := ~complete(parts, table) | np.isnan(w)).any():
-        names = [name for name in table.columns if not table.complete([name])[lacking].all()]
-        names += ["weights"] * bool(np.isnan(w).any())
-        detail = f"missing values in {listing(names)} ({table.where(lacking)})"
-        if missing == "raise":
-            raise ValueError(f"The data have {detail}.")
-        warn(f"Dropped {lacking.sum()} of {len(table)} rows for {detail}.", DataWarning)
+def report_missing(count: int, rows: int, where: str, missing: str) -> None:
+    """Warn of so many incomplete rows, or refuse them."""
+    if missing == "raise":
+        raise ValueError(f"The data have missing values in {where}.")
+    warn(f"Dropped {count} of {rows} rows for missing values in {where}.", DataWarning)

@@ -17,6 +17,7 @@ LAYERS = [
     {"specify", "objectives"},
     {"optimize", "bayes"},
     {"inference", "sampling"},
+    {"streaming"},
     {"results"},
     {"model", "alignment"},
     {"comparison", "sklearn"},

@@ -37,11 +37,18 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     group.add_argument("--encoding", metavar="NAME")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="for a folder: a Dask cluster's address, threads (default), processes or synchronous",
+    )
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "file", metavar="FILE", help="a CSV, Excel, Parquet, Feather or Stata file"
+        "file",
+        metavar="FILE",
+        help="a CSV, Excel, Parquet, Feather or Stata file, or a Parquet folder",
     )
     command.add_argument(
         "formula", metavar="FORMULA", help='such as "y ~ ." or "y ~ s(x) + (1 | g)"'
@@ -129,7 +136,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
-    from bayesjoint.cli import commands
+    from bayesjoint.cli import commands, folders
     from bayesjoint.errors import BayesjointWarning, printable
 
     shown = set()
@@ -141,7 +148,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(printable(f"warning: {commands.in_flags(str(message))}"), file=sys.stderr)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), folders.scheduler(getattr(arguments, "scheduler", None)):
             warnings.simplefilter("always", BayesjointWarning)
             warnings.showwarning = show
             getattr(commands, arguments.command)(arguments)

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 import bayesjoint as bj
+from bayesjoint.cli import folders
 from bayesjoint.errors import Remark, printable
 
 #: The library's advice, and what it is on the command line.
@@ -46,10 +47,16 @@ def in_flags(message: str) -> str:
     return _WORDING.sub(reword, message)
 
 
-def _read(arguments: Namespace, keep_empty: bool = False) -> pd.DataFrame:
+def _read(arguments: Namespace, keep_empty: bool = False) -> Any:
     options = {
         key: getattr(arguments, key) for key in ("delimiter", "decimal", "encoding", "sheet")
     }
+    if Path(arguments.file).is_dir():
+        if given := [key for key, value in options.items() if value is not None]:
+            raise ValueError(f"--{given[0]} has no meaning for a folder of Parquet files.")
+        return folders.read(arguments.file)
+    if arguments.scheduler:
+        raise ValueError("--scheduler needs a folder of Parquet files, and not one file.")
     frame = bj.read_table(arguments.file, keep_empty=keep_empty, **options)
     return frame.set_axis(range(1, len(frame) + 1))  # messages count rows from 1
 
@@ -67,6 +74,11 @@ def _model(arguments: Namespace) -> "bj.Model":
         raise ValueError("--save and --plot name the same file.")
     if arguments.plot and Path(arguments.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError("--plot needs a name that ends in .png, .pdf or .svg.")
+    if Path(arguments.file).is_dir() and (arguments.plot or arguments.command == "sample"):
+        what, other = ("--plot", "Plot") if arguments.plot else ("sample", "Use approximate, or")
+        raise ValueError(
+            f"{what} needs all the rows at once. {other} a sample of them in one file."
+        )
     family = arguments.family
     if arguments.bandwidth is not None:
         if family != "kernel":
@@ -137,10 +149,16 @@ def _report(result: Any, table: pd.DataFrame, facts: dict[str, Any], arguments: 
 
 def predict(arguments: Namespace) -> None:
     """Write the mean and any quantiles as CSV."""
-    result, frame = bj.load(arguments.saved), _read(arguments, keep_empty=True)
-    predicted = partial(result.predict, frame, original=arguments.original)
-    found = {"mean": predicted()}
-    found |= {f"q{q:.15g}": predicted("quantile", q) for q in arguments.quantile}
+    result, rows = bj.load(arguments.saved), _read(arguments, keep_empty=True)
+    each = partial(_predictions, result, arguments.quantile, arguments.original)
+    tables = [each(rows)] if isinstance(rows, pd.DataFrame) else folders.in_order(rows, each)
+    for k, table in enumerate(tables):
+        table.to_csv(sys.stdout, index=False, header=not k, na_rep="NA", lineterminator="\n")
+
+
+def _predictions(result: Any, quantiles: list[float], original: bool, frame: Any) -> pd.DataFrame:
+    predicted = partial(result.predict, frame, original=original)
+    found = {"mean": predicted()} | {f"q{q:.15g}": predicted("quantile", q) for q in quantiles}
     responses = result.spec.response.labels
     if len(responses) > 1:
         # Starting with the kind keeps a response's name from starting a spreadsheet formula.
@@ -149,7 +167,7 @@ def predict(arguments: Namespace) -> None:
             for kind, values in found.items()
             for i, name in enumerate(responses)
         }
-    pd.DataFrame(found).to_csv(sys.stdout, index=False, na_rep="NA", lineterminator="\n")
+    return pd.DataFrame(found)
 
 
 def _one_cell(name: str) -> str:

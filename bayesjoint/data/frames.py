@@ -14,6 +14,11 @@ type Data = pd.DataFrame | Mapping[Any, Any] | Any
 ROW_NAMES = ("rownames", "row.names", "Row.names", "Unnamed: 0", "...1", "__index_level_0__")
 
 
+def is_dask(data: Any) -> bool:
+    """Tell whether this is a Dask DataFrame, without importing Dask."""
+    return type(data).__module__.startswith("dask") and type(data).__name__ == "DataFrame"
+
+
 def as_frame(given: Data) -> pd.DataFrame:
     """View a pandas or polars frame, or a dict of columns, as a pandas frame with text names."""
     data: Any = given
@@ -21,6 +26,8 @@ def as_frame(given: Data) -> pd.DataFrame:
         data = {column.name: column for column in data.get_columns()}
     if isinstance(data, Mapping):
         data = _from_columns({name: as_column(column) for name, column in data.items()})
+    if is_dask(data):
+        raise TypeError("This needs its rows in memory. Take a sample of them, and compute it.")
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
             f"data must be a pandas or polars frame or a dict, not {type(data).__name__}."

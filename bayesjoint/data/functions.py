@@ -17,7 +17,7 @@ _ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
 } | {"I": np.asarray, "offset": np.asarray}
 _PAIRWISE = {name: getattr(np, name) for name in ("minimum", "maximum", "power")}
 #: formulaic's transforms, which learn from the training rows, with our defaults.
-_LEARNED: dict[str, dict[str, Any]] = {
+LEARNED: dict[str, dict[str, Any]] = {
     "poly": {},
     "center": {},
     "scale": {},
@@ -25,7 +25,7 @@ _LEARNED: dict[str, dict[str, Any]] = {
     "cr": {"constraints": "center"},
     "cc": {"constraints": "center"},
 }
-FUNCTIONS = (*_ELEMENTWISE, *_PAIRWISE, *_LEARNED, "date", "C", "relevel", "c", "Treatment")
+FUNCTIONS = (*_ELEMENTWISE, *_PAIRWISE, *LEARNED, "date", "C", "relevel", "c", "Treatment")
 #: R's and patsy's names for ours.
 ALIASES = {"factor": "C", "as.factor": "C", "pmin": "minimum", "pmax": "maximum", "Surv": "surv"}
 REFERENCE_ADVICE = (
@@ -69,7 +69,7 @@ def numbers(value: Any) -> Any:
 
 def call(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any]) -> Any:
     """Apply a function. `state` keeps what it learns from the training rows."""
-    if name in _LEARNED:
+    if name in LEARNED:
         return _basis(name, args, named, state)
     if name in censoring.CALLS:
         return _limits(name, args, named, state)
@@ -212,7 +212,7 @@ def _basis(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, A
     limits.check_memory("the basis", 3 * width * np.size(x))
     if not np.isfinite(numbers(x)).all():
         raise ValueError("its argument is not finite in every row")
-    result = TRANSFORMS[name](x, **(_LEARNED[name] | named), _state=state)  # type: ignore[operator]
+    result = TRANSFORMS[name](x, **(LEARNED[name] | named), _state=state)  # type: ignore[operator]
     if isinstance(result, dict):
         return {str(key): np.asarray(column, float) for key, column in result.items()}
     result = np.asarray(result, float)

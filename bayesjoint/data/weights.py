@@ -16,7 +16,7 @@ _FRACTIONAL_MEANS = (0.1, 3.0)
 _SURVEY_ROWS, _SURVEY_MEAN, _SURVEY_LEAST = 50, 100, 5
 
 
-def read_weights(weights: Any, frame: pd.DataFrame, indexed: bool, table: Table) -> Array:
+def as_weights(weights: Any, frame: pd.DataFrame, indexed: bool = True) -> Array:
     """Return a weight for each row. `indexed` tells whether the frame's index is the user's."""
     if weights is None:
         return np.ones(len(frame))
@@ -34,15 +34,20 @@ def read_weights(weights: Any, frame: pd.DataFrame, indexed: bool, table: Table)
     except (TypeError, ValueError) as error:
         raise ValueError(f"weights must be numbers: {error}") from None
     if (wrong := (w < 0) | np.isinf(w)).any():
-        raise ValueError(f"weights are negative or infinite in {table.where(wrong)}.")
+        where = Table({}, frame.index).where(wrong)
+        raise ValueError(f"weights are negative or infinite in {where}.")
+    return w
+
+
+def warn_unless_counts(w: Array, total: float, rows: int) -> None:
+    """Warn of weights that seem to be no counts. `w` may be a sample of those of all the `rows`."""
     if (w > 0).any() and _are_not_counts(w[w > 0]):
         warn(
-            f"The weights add up to {np.nansum(w):.3g}, so the {len(w)} rows count as that many in "
+            f"The weights add up to {total:.3g}, so the {rows} rows count as that many in "
             "the penalty, the BIC and the standard errors. If they are survey weights, or "
             "anything else but counts, rescale them to a mean of 1.",
             DataWarning,
         )
-    return w
 
 
 def _are_not_counts(w: Array) -> bool:

@@ -46,6 +46,20 @@ class Point:
         return float(np.abs((self.theta - theta) * self.score_sd).max())
 
 
+def checked_response(spec: Spec, table: Table) -> Array:
+    """Return the response in some rows, and refuse values that the family gives no density."""
+    y, support = spec.observed(table), spec.distribution.support
+    if spec.limited and support.excludes(y).any():
+        y = spec.limited.limits(table).within(support.low, support.high)
+    if (outside := support.excludes(y)).any():
+        raise ValueError(
+            f"The {spec.distribution.name} family needs {support.needs}, but "
+            f"{spec.response.labels[0]!r} is {support.fault} in {table.where(outside)}. "
+            f"{support.advice(y, bool(spec.limited))}".strip()
+        )
+    return y
+
+
 class Objective(ABC):
     """A model's loss on given rows, as a function of one vector θ of standardised coefficients.
 
@@ -73,20 +87,7 @@ class Objective(ABC):
         self.family, self.n = spec.distribution, float(w.sum())
         self.dropped: list[str] = []
         self.constants: dict[str, float] = {}
-        self.y = self.checked_response(table)
-
-    def checked_response(self, table: Table) -> Array:
-        """Return the response in some rows, and refuse values that the family gives no density."""
-        y, support = self.spec.observed(table), self.family.support
-        if self.spec.limited and support.excludes(y).any():
-            y = self.spec.limited.limits(table).within(support.low, support.high)
-        if (outside := support.excludes(y)).any():
-            raise ValueError(
-                f"The {self.family.name} family needs {support.needs}, but "
-                f"{self.spec.response.labels[0]!r} is {support.fault} in {table.where(outside)}. "
-                f"{support.advice(y, bool(self.spec.limited))}".strip()
-            )
-        return y
+        self.y = checked_response(spec, table)
 
     def refit_on(self, rows: Array) -> Self:
         """Return the same model as if it had been given these rows alone."""

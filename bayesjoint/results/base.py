@@ -1,11 +1,13 @@
 """The questions that a fit and a posterior answer in the same way."""
 
+import copy
 import html
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,21 +16,25 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesjoint import objectives as objectives
+from bayesjoint import optimize
 from bayesjoint.arrays import Array, Params, Seed
-from bayesjoint.data.frames import Data
+from bayesjoint.data.frames import Data, is_dask
 from bayesjoint.data.table import Table
 from bayesjoint.errors import DataWarning, Remark, check_count, printable, warn
 from bayesjoint.families.numerics import log_sum
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.objectives.predictor import Needs, Predictor
-from bayesjoint.results import formats, random_terms
+from bayesjoint.optimize.report import Estimate
+from bayesjoint.results import formats, lazy, random_terms
 from bayesjoint.results.quantities import Quantity
 from bayesjoint.spec import Spec
+from bayesjoint.streaming import Streamed
 from bayesjoint.terms import ranges
 from bayesjoint.terms.curves import Curve
 from bayesjoint.terms.design import Term
 
+_SUFFIXES = ("", "_lower", "_upper")
 _CELLS = 1_000_000  # values held at once, which bounds memory
 
 type Question = Callable[[Predictive, Any], Array]  # given the response, if it needs that
@@ -61,7 +67,8 @@ class Result(ABC):
     """Estimates or draws of a model's parameters.
 
     In every method, ``data=None`` means the model's own input. Results have one row per input
-    row, with NaN where a value that is needed is missing.
+    row, with NaN where a value that is needed is missing. Given a Dask DataFrame, `predict` and
+    `logpdf` return a lazy one.
 
     Attributes
     ----------
@@ -78,6 +85,8 @@ class Result(ABC):
     kind: ClassVar[str]
     #: What predictions need of the training rows, in a result that was saved without them.
     stand_in: Params | None = None
+    #: For a model on Dask, that model, and the objective of the sample that stood in for its rows.
+    _source: tuple[Streamed, Objective] | None = None
 
     @cached_property
     def objective(self) -> Objective:
@@ -88,7 +97,40 @@ class Result(ABC):
         cached = {
             k for k in vars(self) if isinstance(getattr(type(self), k, None), cached_property)
         }
-        return {k: v for k, v in vars(self).items() if k not in cached}
+        return {k: v for k, v in vars(self).items() if k not in (*cached, "_source")}
+
+    def on(self, streamed: Streamed | None) -> Self:
+        """Take a result of the sample that stood in for rows on Dask to be one of those rows."""
+        if streamed:
+            self._source, self.spec = (streamed, vars(self).pop("objective")), streamed.spec
+        return self
+
+    @property
+    def _streamed(self) -> Streamed | None:
+        return self._source[0] if self._source else None
+
+    @property
+    def _in_theta(self) -> Objective:
+        """An objective that gives θ its meaning, though it may have only a sample of the rows."""
+        return self._source[1] if self._source else self.objective
+
+    def _refitted(self, theta: Array, active: Array) -> Estimate:
+        solve = partial(optimize.refitted, theta=theta, active=active)
+        if not self._source:
+            return solve(self.objective)
+        return self._source[0].settle(solve, self._in_theta.coordinates)
+
+    def _lazy(self, data: Any) -> Any:
+        """Return the Dask frame that `data` stands for, if it does."""
+        data = self._source[0].frame if data is None and self._source else data
+        return data if is_dask(data) else None
+
+    def _detached(self) -> Self:
+        """Return a copy to send to workers, without the rows unless its predictions need them."""
+        other = copy.copy(self)
+        if self.bandwidth is None:
+            other.spec = self.spec.without_rows()
+        return other
 
     @property
     def predictor(self) -> Predictor:
@@ -164,9 +206,12 @@ class Result(ABC):
 
     def _rows(self, data: Data | None, with_y: bool) -> Rows:
         """Read the rows to predict, and warn of those far outside the training data."""
-        table, usable = self.spec.rows(data, with_y)
-        if not len(usable):
+        if not len((rows := self._some_rows(data, with_y))[1]):
             raise ValueError("The data have no rows.")
+        return rows
+
+    def _some_rows(self, data: Data | None, with_y: bool) -> Rows:
+        table, usable = self.spec.rows(data, with_y)
         if data is not None and (
             doubt := ranges.doubt(self._terms_in_use, self.spec.ranges, table)
         ):
@@ -232,14 +277,30 @@ class Result(ABC):
             part, and for a list `q`. With `interval`, ``(estimate, lower, upper)`` of such arrays.
         """
         quantity = Quantity.of(self.spec, kind, q, original)
-        rows = self._rows(data, False)
+        if (frame := self._lazy(data)) is not None:
+            quantity = replace(quantity, spec=(other := self._detached()).spec)
+            return lazy.frame(frame, partial(other._predicted_columns, quantity, interval))
+        return self._predict(self._rows(data, False), quantity, interval)
+
+    def _predicted_columns(
+        self, quantity: Quantity, interval: float | None, frame: pd.DataFrame
+    ) -> dict[str, Array]:
+        found = self._predict(self._some_rows(frame, False), quantity, interval)
+        ends = {"": found} if interval is None else dict(zip(_SUFFIXES, found, strict=True))
+        return {
+            name + suffix: column
+            for suffix, values in ends.items()
+            for name, column in quantity.columns(values).items()
+        }
+
+    def _predict(self, rows: Rows, quantity: Quantity, interval: float | None) -> Any:
         prepared = self._for(rows, quantity.needs)
         estimate = self._ask(lambda found, _: quantity.pooled(found), rows, False, prepared)
         if doubt := quantity.doubt(estimate[rows[1]]):
             warn(doubt)
         if interval is None:
             return estimate
-        varied, reduce, note = self._interval(prepared, kind, interval)
+        varied, reduce, note = self._interval(prepared, quantity.kind, interval)
         ends = self._ask(lambda found, _: quantity.ends(found, reduce), rows, False, varied)
         found = Interval(estimate, ends[..., 0], ends[..., 1])
         found.note = note
@@ -249,18 +310,24 @@ class Result(ABC):
     def _interval(self, prepared: Params, kind: str, interval: float) -> tuple[Params, Reduce, str]:
         """Return parameters to predict at, what makes an interval of that, and a note on it."""
 
-    def logpdf(self, data: Data | None = None) -> Array:
+    def logpdf(self, data: Data | None = None) -> Any:
         """Return each row's normalised log-density, on the scale of y, averaged over any draws.
 
         For a count, an extra zero or a censored row that is a log-probability. A truncated row's
         density is divided by the probability between its limits.
         """
+        if (frame := self._lazy(data)) is not None:
+            return lazy.frame(frame, self._detached()._logpdf_column)["logpdf"]
+        return self._logpdf(self._rows(data, True))
 
+    def _logpdf_column(self, frame: pd.DataFrame) -> dict[str, Array]:
+        return {"logpdf": self._logpdf(self._some_rows(frame, True))}
+
+    def _logpdf(self, rows: Rows) -> Array:
         def question(predictive: Predictive, y: Array) -> Array:
             values = predictive.logpdf(y)
             return log_sum(values) - np.log(len(values))
 
-        rows = self._rows(data, True)
         found, table = self._ask(question, rows, True, self._for(rows)), rows[0]
         if (lost := np.isneginf(found[rows[1]])).any():
             possible = ~self.spec.distribution.support.excludes(self.spec.observed(table))

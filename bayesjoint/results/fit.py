@@ -12,7 +12,6 @@ import scipy
 import xarray as xr
 
 from bayesjoint import objectives as objectives
-from bayesjoint import optimize
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes.blocks import LassoPrior
 from bayesjoint.errors import check_choice, check_count, warn_of
@@ -140,12 +139,15 @@ class Fit(Result):
             self.params.attrs, self.objective_terms["theta"], self.tau is not None
         )
 
+    @property
+    def _active(self) -> Array:
+        groups, terms = Shrinkage.over(self._in_theta, None, ()), self.objective_terms
+        return (terms["rates"] == 0) | groups.each(groups.norms(terms["theta"]) > 0)
+
     @cached_property
     def _optimum(self) -> Optimum:
-        theta, rates, ridge = (self.objective_terms[k] for k in ("theta", "rates", "ridge"))
-        groups = Shrinkage.over(self.objective, None, ())
-        active = (rates == 0) | groups.each(groups.norms(theta) > 0)
-        return Optimum(self.objective, theta, active, ridge)
+        terms = self.objective_terms
+        return Optimum(self.objective, terms["theta"], self._active, terms["ridge"])
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -274,9 +276,8 @@ class Fit(Result):
         """
         if self.tau is None:
             return self
-        optimum = self._optimum
-        found = optimize.refitted(optimum.objective, optimum.theta, optimum.active)
-        return self.of(found, replace(self.options, refit=True))
+        found = self._refitted(self.objective_terms["theta"], self._active)
+        return self.of(found, replace(self.options, refit=True)).on(self._streamed)
 
     def with_errors(
         self,

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjoint import optimize
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
@@ -53,7 +52,8 @@ class Posterior(Result):
         idata = xr.DataTree.from_dict({"posterior": draws.params, "sample_stats": draws.stats})
         result = cls(objective.spec, idata, priors, draws.settings | arguments, [])
         result.objective = objective
-        result.idata["observed_data"] = result._by_row("y", objective.y, ())
+        if not objective.spec.streamed:
+            result.idata["observed_data"] = result._by_row("y", objective.y, ())
         if any(words.startswith("SpikeSlab") for words in priors.values()):
             theta = np.concatenate(draws.theta)
             own = {"median": np.median(theta, axis=0), "inclusion": (theta != 0).mean(axis=0)}
@@ -122,10 +122,10 @@ class Posterior(Result):
         self._require_selection("select")
         own = self.idata["standardised"]
         active = own["inclusion"].to_numpy() > 0.5
-        found = optimize.refitted(self.objective, own["median"].to_numpy() * active, active)
+        found = self._refitted(own["median"].to_numpy() * active, active)
         found.notes += ["The posterior that chose these terms is doubtful."] * bool(self.notes)
         options = Options(Absent("spike_slab"), keep=tuple(self.settings["keep"]), refit=True)
-        return Fit.of(found, options, selected_by=self.settings)
+        return Fit.of(found, options, selected_by=self.settings).on(self._streamed)
 
     def _draws(self) -> Params:
         return {str(k): np.concatenate(v.to_numpy()) for k, v in self._posterior.items()}

@@ -84,6 +84,16 @@ class Quantity:
             found = (np.ceil(found) if steps else found).clip(support.low, support.high) + 0.0
         return self._undone(found[..., ::-1] if self._reverses else found)
 
+    def columns(self, values: Array) -> dict[str, Array]:
+        """Split it into named columns, such as ``q0.05``, ``mean_y2`` or ``location_0``."""
+        spec, responses = self.spec, self.spec.response.labels
+        each = responses if len(responses) > 1 else []
+        if self.kind in spec.designs and spec.components > 1:
+            each = [*map(str, range(spec.components))]
+        stems = [self.kind] if self.q is None else [f"q{q:.15g}" for q in np.ravel(self.q)]
+        names = [f"{stem}_{own}" for own in each for stem in stems] or stems
+        return dict(zip(names, values.reshape(len(values), len(names)).T, strict=True))
+
     def doubt(self, values: Array) -> str | None:
         """Word the warning about a moment that does not exist in some of these rows."""
         if self.kind not in _MOMENTS or np.isfinite(values).all():

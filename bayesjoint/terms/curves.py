@@ -114,6 +114,24 @@ class Curve:
         free, rough, _ = self._basis(table)
         return (rough - self.memory["projection"] @ free) * self.multiplier(table)
 
+    @property
+    def is_centred(self) -> bool:
+        """Whether reports centre it. A number as `by` multiplies one that is already centred."""
+        return self.smooth.by is None or self.memory["level"] is not None
+
+    def with_free_columns(self, table: Table) -> Array:
+        """Return the columns that the penalties leave free, above its own."""
+        free, rough, _ = self._basis(table)
+        return np.vstack([free, rough - self.memory["projection"] @ free]) * self.multiplier(table)
+
+    def reproject(self, moments: Array) -> None:
+        """Learn again, from the mean products of `with_free_columns` over more rows."""
+        memory, k = self.memory, len(moments) - self.width
+        more = np.linalg.lstsq(moments[:k, :k], moments[:k, k:])[0].T
+        squares = (moments[k:, k:] - more @ moments[:k, k:]).diagonal()
+        memory["projection"] = memory["projection"] + more
+        memory["weights"] *= squares @ (1 / memory["weights"].sum(axis=0))
+
 
 def learn(smooth: Smooth, codings: Mapping[Factor, Linear], table: Table, w: Array) -> list[Curve]:
     """Fix a smooth's knots on the training rows, and return its curves."""

@@ -123,8 +123,7 @@ class Design:
         for curve in design.curves:
             share = w * (curve.multiplier(table) != 0)
             x, share = design.whole(curve, table), share / (share.sum() or 1.0)
-            # Where `by` is a number, the smooth is centred before it multiplies that.
-            centre = x @ share * (curve.smooth.by is None or curve.memory["level"] is not None)
+            centre = x @ share * curve.is_centred
             size = np.linalg.qr(((x - centre[:, None]) * np.sqrt(share)).T, "r")
             curve.memory.update(centre=centre, size=size)
         return design.regrouped(table)

@@ -7,7 +7,7 @@ import numpy as np
 from bayesjoint import parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
-from bayesjoint.objectives.base import Objective
+from bayesjoint.objectives.base import Objective, checked_response
 from bayesjoint.optimize.options import Options
 
 #: What each information criterion charges for one coefficient out of p, given n rows.
@@ -35,7 +35,7 @@ def held_out_loss[L: Objective](
     if options.validation is not None:
         if not len(options.validation):
             raise ValueError("validation has no complete row.")
-        objective.checked_response(options.validation)
+        checked_response(objective.spec, options.validation)
         return losses(objective, options.validation).sum(axis=-1), []
 
     def fold(test: Array) -> tuple[Array, list[str]]:

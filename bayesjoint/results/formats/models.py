@@ -22,8 +22,8 @@ _STATEMENT = ("formulas", "available", "reserved", "nu", "components", "strict")
 def describe(spec: Spec, rows: bool) -> tuple[Json, xr.Dataset]:
     """Return a model's description and its columns, which are empty without `rows`."""
     designs = {"response": spec.response} | spec.designs
-    table, weights = (spec.table, spec.weights) if rows else (_emptied(spec), np.zeros(0))
-    (columns, data), names = pack(table), {coding: name for name, coding in CODINGS.items()}
+    spec = spec if rows else spec.without_rows()
+    (columns, data), names = pack(spec.table), {coding: name for name, coding in CODINGS.items()}
     terms = {
         part: {
             factor: {"coding": names[type(c)], "keys": c.keys, "memory": _encode(c.memory)}
@@ -37,9 +37,9 @@ def describe(spec: Spec, rows: bool) -> tuple[Json, xr.Dataset]:
         "columns": columns,
         "terms": terms,
         "random_terms": {part: _encode(design.memory) for part, design in designs.items()},
-        "summaries": {} if rows else {"ranges": spec.ranges, "sds": spec.sds},
+        "summaries": {} if rows else spec.summaries,
     }
-    return about, data.assign(weights=("input_row", weights))
+    return about, data.assign(weights=("input_row", spec.weights))
 
 
 def restore(about: Json, data: xr.Dataset, family: Family | None) -> Spec:
@@ -58,24 +58,6 @@ def restore(about: Json, data: xr.Dataset, family: Family | None) -> Spec:
     weights, size = data["weights"].to_numpy(), tuple(about["size"])
     spec = specify.assemble(statement, parsed, designs, table, weights, size)
     return replace(spec, summaries=about.get("summaries", {}))
-
-
-def _emptied(spec: Spec) -> Table:
-    """Return the columns without rows, and without the labels that are no level of a term."""
-    levels = {
-        x for design in spec.designs.values() for keys in design.levels.values() for x in keys
-    }
-
-    def cleared(columns: dict[str, Any]) -> dict[str, Any]:
-        return {
-            name: column.set_categories([c for c in column.categories if c in levels])
-            if isinstance(column, pd.Categorical)
-            else column
-            for name, column in columns.items()
-        }
-
-    table = spec.table.take(slice(0))
-    return replace(table, columns=cleared(table.columns), exact=cleared(table.exact))
 
 
 def pack(table: Table) -> tuple[Json, xr.Dataset]:

@@ -1,0 +1,130 @@
+"""Replace what the terms learnt from a sample by what all the rows give."""
+
+import ast
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjoint.arrays import Array
+from bayesjoint.data.expressions import Factor
+from bayesjoint.data.scaling import gram
+from bayesjoint.data.table import Table
+from bayesjoint.spec import Spec
+from bayesjoint.streaming.census import learning_calls
+from bayesjoint.streaming.partitions import Partitions, Totals, chunks, merged
+from bayesjoint.terms import factors
+from bayesjoint.terms.curves import Curve
+from bayesjoint.terms.factors import Linear
+
+_MOST_GATHERED = 5_000_000  # rows of a column whose quantiles a basis needs
+
+
+def _learners(spec: Spec) -> Iterator[tuple[str, Linear, list[Factor]]]:
+    for part, design in ({"response": spec.response} | spec.designs).items():
+        for factor, coding in design.codings.items():
+            if calls := learning_calls(factor):
+                yield part, coding, calls
+
+
+def _by_sums(calls: list[Factor]) -> bool:
+    """Tell whether these calls need no more than a mean and a variance each."""
+    plain = (isinstance(c.code, ast.Call) and not c.code.keywords for c in calls)
+    return all(plain) and all(
+        call.function in ("center", "scale") and len(learning_calls(call)) == 1 for call in calls
+    )
+
+
+def _curves(spec: Spec) -> Iterator[tuple[tuple[str, int], Curve]]:
+    for part, design in spec.designs.items():
+        yield from (((part, k), curve) for k, curve in enumerate(design.curves))
+
+
+def _state(coding: Linear, call: Factor) -> dict[str, Any]:
+    assert isinstance(call.code, ast.Call)
+    return coding.factor.state_of(call.code, coding.memory)
+
+
+def _of_chunk(spec: Spec, table: Table, w: Array) -> Totals:
+    found: Totals = {}
+    for part, coding, calls in _learners(spec):
+        if not _by_sums(calls):
+            for name in coding.factor.columns():
+                found["column", name] = [np.asarray(table.columns[name], float)]
+            continue
+        for k, call in enumerate(calls):
+            x = call.argument(table, {})[1] - _state(coding, call)["center"]
+            found[part, coding.factor, k] = np.array([len(x), x.sum(), x @ x])
+    for key, curve in _curves(spec):
+        if curve.width:
+            found["curve", key] = gram(curve.with_free_columns(table), w)
+            found["weight", key] = w @ (curve.multiplier(table) != 0)
+    return found
+
+
+def _sums(spec: Spec, weights: str | None, frame: pd.DataFrame, _: Any) -> Totals:
+    return merged(*(_of_chunk(spec, table, w) for _, table, w in chunks(spec, weights, frame)))
+
+
+def make_exact(spec: Spec, rows: Partitions, weights: str | None, count: int) -> None:
+    """Correct the means, knots and projections in place, by one pass if there are any.
+
+    `count` is the number of rows.
+    """
+    learners = list(_learners(spec))
+    for _, coding, calls in learners:
+        if not _by_sums(calls) and count > _MOST_GATHERED:
+            raise ValueError(
+                f"{coding.factor.label} needs a whole column at once, which is refused beyond "
+                f"{_MOST_GATHERED:,} rows. Write a smooth, s(x), or powers such as I(x**2)."
+            )
+    if not (learners or spec.has_smooths):
+        return
+    found = rows.reduce(partial(_sums, spec, weights))
+    for part, coding, calls in learners:
+        if not _by_sums(calls):
+            columns = {
+                name: np.concatenate(found["column", name]) for name in coding.factor.columns()
+            }
+            table = Table(
+                columns, pd.RangeIndex(max(map(len, columns.values()))), times=spec.table.times
+            )
+            coding.memory.update(factors.learn(coding.factor, table).memory)
+            continue
+        for k, call in enumerate(calls):
+            (n, total, squares), state = found[part, coding.factor, k], _state(coding, call)
+            state["center"] = state["center"] + total / n
+            if call.function == "scale":
+                state["scale"] = np.sqrt((squares - total**2 / n) / (n - 1))
+    for key, curve in _curves(spec):
+        if curve.width:
+            curve.reproject(found["curve", key] / found["weight", key])
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The sums from which reports get each smooth's mean and its sd over the rows."""
+
+    spec: Spec
+
+    def of(self, table: Table, w: Array) -> Totals:
+        """Return those of some rows."""
+        found = {}
+        for key, curve in _curves(self.spec):
+            x = self.spec.designs[key[0]].whole(curve, table) - curve.memory["centre"][:, None]
+            found["size", key] = gram(
+                np.vstack([np.ones(len(w)), x]), w * (curve.multiplier(table) != 0)
+            )
+        return found
+
+    def adopt(self, found: Totals) -> None:
+        """Put them into the curves' memory."""
+        for key, curve in _curves(self.spec):
+            moments = found["size", key] / (found["size", key][0, 0] or 1.0)
+            shift = moments[0, 1:] * curve.is_centred
+            values, vectors = np.linalg.eigh(moments[1:, 1:] - np.outer(shift, shift))
+            size = np.linalg.qr((vectors * np.sqrt(values.clip(0))).T, "r")
+            curve.memory.update(centre=curve.memory["centre"] + shift, size=size)
