@@ -64,7 +64,7 @@ def specify(
         names = [name for name in table.columns if not table.complete([name])[lacking].all()]
         names += ["weights"] * bool(np.isnan(w).any())
         where = f"{listing(names)} ({table.where(lacking)})"
-        report_missing(lacking.sum(), len(table), where, missing)
+        report_missing(int(lacking.sum()), len(table), where, missing)
     return replace(learn(statement, parsed, table, w), indexed=indexed)
 
 

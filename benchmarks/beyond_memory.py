@@ -1,4 +1,4 @@
-"""The default fit of 50 million rows from Parquet, and of a tenth of them, each in a new process."""
+"""The default fit of 50 million rows from Parquet, and of a tenth of them, in new processes."""
 
 import json
 import pickle

@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import bayesjoint as bj
 from bayesjoint.cli import main
-from bayesjoint.streaming import census, moments
+from bayesjoint.streaming import moments, partitions
 from bayesjoint.streaming.calibration import calibrated
 from bayesjoint.streaming.partitions import Sample
 
@@ -26,7 +26,7 @@ N = 24_000
 
 @pytest.fixture(autouse=True)
 def small_sample(monkeypatch):
-    monkeypatch.setattr(census, "SAMPLE_ROWS", 4000)
+    monkeypatch.setattr(partitions, "SAMPLE_ROWS", 4000)
 
 
 @pytest.fixture(scope="module")
@@ -177,7 +177,7 @@ def test_what_needs_all_rows_is_refused_by_name(rows, call, words, monkeypatch):
 
 def test_one_bad_response_among_all_the_rows_is_named(rows):
     rows = rows.assign(count=rows["count"].astype(float).mask(rows.index == 20_000, 1.5))
-    with pytest.raises(ValueError, match="a fraction in rows? 20000"):
+    with pytest.raises(ValueError, match=r"a fraction in rows? 20000"):
         bj.Model("count ~ a", lazy(rows), "poisson")
 
 

@@ -248,3 +248,17 @@ def test_a_family_on_another_support(data):
         ValueError, match="needs a response between 0 and 1, but 'y' is at or beyond"
     ):
         bj.Model("y ~ b", data, family)
+
+
+@pytest.mark.parametrize("name", ["skew_normal", "skew_t", "skew_t_normal"])
+@pytest.mark.parametrize("varies", [0, 1])
+def test_many_rows_get_the_integrals_that_each_would_alone(name, varies):
+    rng, family = generator(), FAMILIES[name]
+    skew, nu = 3 + varies * rng.uniform(-5, 5, 5000), [2.5][: "nu" in family.parameters]
+    y = family.random(1, 2, skew, *nu, seed=rng)
+    y[:4] = [np.nan, np.inf, -50, 900]
+    tails, quantiles = family.tails(y, 1, 2, skew, *nu), family.quantile(0.01, 1, 2, skew, *nu)
+    for rows in (slice(40), slice(-40, None)):
+        alone = family.tails(y[rows], 1, 2, skew[rows], *nu)
+        assert_allclose(np.min(tails, axis=0)[rows], np.min(alone, axis=0), rtol=1e-8)
+        assert_allclose(quantiles[rows], family.quantile(0.01, 1, 2, skew[rows], *nu), atol=1e-8)

@@ -16,7 +16,7 @@ from bayesjoint.data.frames import ROW_NAMES, aligned, as_column, as_frame
 from bayesjoint.errors import check_choice, warn
 from bayesjoint.objectives.multivariate.objective import MultivariateObjective
 from bayesjoint.parallel import one_blas_thread
-from bayesjoint.specify import specify
+from bayesjoint.specify import specify, state
 
 #: A slant beyond this is as good as infinite for the chi-squared approximation.
 STEEPEST = 200
@@ -99,7 +99,7 @@ def skew_alignment_test(
         if location.shape != (p,) or not np.isfinite(location).all():
             raise ValueError(f"location must be {p} finite numbers, one for each variable.")
     formulas = {"formula": ". ~ 1", "scale": "1", "skew": "1", "gate": "1"}
-    spec = specify(formulas, frame, "skew_normal", None, 1, None, "drop")
+    spec = specify(state(formulas, frame, "skew_normal", None, 1, None), frame, True, None, "drop")
     objective = MultivariateObjective(spec, *spec.training(), "standardised")
     parametrise = givens if parametrization == "givens" else cholesky
     with one_blas_thread(), np.errstate(all="ignore"):

@@ -6,6 +6,7 @@ from bayesjoint.arrays import Tensor
 from bayesjoint.compile.special import log_ndtr
 from bayesjoint.families import normal
 from bayesjoint.families.elliptical import Elliptical, standard
+from bayesjoint.families.skewed import Skewed
 
 
 def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
@@ -19,7 +20,7 @@ def logp(y: Tensor, location: Tensor, scale: Tensor, skew: Tensor) -> Tensor:
     return radial(z**2, skew * z, 1, None) - scale / 2
 
 
-class SkewNormal(Elliptical):
+class SkewNormal(Elliptical, Skewed):
     """The skew-normal distribution: f(y) = 2 φ(z) Φ(λz)/σ, with z = (y - μ)/σ.
 
     ``location`` is μ, which is not the mean, ``scale`` is log σ² and ``skew`` is λ.

@@ -8,6 +8,7 @@ from bayesjoint.arrays import Tensor
 from bayesjoint.compile.special import log_t_cdf
 from bayesjoint.families import student_t
 from bayesjoint.families.elliptical import Elliptical, standard
+from bayesjoint.families.skewed import Skewed
 
 
 def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
@@ -22,7 +23,7 @@ def logp(y: Tensor, location: Tensor, scale: Tensor, skew: Tensor, nu: Tensor) -
     return radial(z**2, skew * z, 1, nu) - scale / 2
 
 
-class SkewT(Elliptical):
+class SkewT(Elliptical, Skewed):
     """Azzalini's skew-t: f(y) = 2 t_ν(z) T_{ν+1}(λz √((ν + 1)/(ν + z²)))/σ, z = (y - μ)/σ.
 
     ``location`` is μ, ``scale`` is log σ², ``skew`` is λ and ``nu`` is ν.

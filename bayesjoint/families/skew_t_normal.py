@@ -7,10 +7,10 @@ import numpy as np
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.special import log_ndtr
 from bayesjoint.families import student_t
-from bayesjoint.families.base import Family
 from bayesjoint.families.elliptical import half_mean, reflect, scaled_moments, standard
 from bayesjoint.families.integration import integrate_rows
 from bayesjoint.families.numerics import NODES, WEIGHTS
+from bayesjoint.families.skewed import Skewed
 
 
 def logp(y: Tensor, location: Tensor, scale: Tensor, skew: Tensor, nu: Tensor) -> Tensor:
@@ -26,7 +26,7 @@ def _delta(skew: Array, nu: Array) -> Array:
     return 2 / np.sqrt(np.pi) * (skew / np.hypot(1, skew) * integrand) @ WEIGHTS
 
 
-class SkewTNormal(Family):
+class SkewTNormal(Skewed):
     """The skew-t-normal distribution: f(y) = 2 t_ν(z) Φ(λz)/σ, with z = (y - μ)/σ.
 
     ``location`` is μ, ``scale`` is log σ², ``skew`` is λ and ``nu`` is ν. Unless λ = 0, one tail

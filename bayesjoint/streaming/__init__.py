@@ -34,7 +34,7 @@ from bayesjoint.spec import Spec, Statement
 from bayesjoint.streaming import census, features, moments
 from bayesjoint.streaming.calibration import calibrated
 from bayesjoint.streaming.features import Anchor, Whitening
-from bayesjoint.streaming.partitions import Partitions, Sample, Totals, chunks, merged
+from bayesjoint.streaming.partitions import Draw, Partitions, Sample, Totals, chunks, merged
 
 _MOST_PASSES, _RESAMPLED = 12, 2  # in one fit, and how many of them draw the sample anew
 #: A move of all the coefficients together, in standard errors. It leaves under a tenth of itself.
@@ -78,6 +78,7 @@ class Streamed:
         specify.check_columns(frame._meta, names, weights)
         self.rows = Partitions(frame, [*names, *filter(None, [weights])])
         first, count = census.first_spec(statement, parsed, self.rows, weights, missing)
+        objectives.build(first, "standardised")  # it has the extremes, and so most faults
         self.spec = replace(first.without_rows(), streamed=True)
         table, w = first.training()
         moments.make_exact(self.spec, self.rows, weights, count)
@@ -182,7 +183,7 @@ def _by_leverage(
     weights: str | None,
     known: dict[str, Whitening],
     frame: pd.DataFrame,
-    rng: np.random.Generator,
+    draw: Draw,
 ) -> Totals:
     """Check and count a partition's rows, and draw those with unusual covariates more often."""
     found: Totals = {}
@@ -192,7 +193,7 @@ def _by_leverage(
         sizes[places] = w * (1 + features.leverages(spec, known, table))
         own = {"rows": len(w), "weight": float(w.sum())}
         found = merged(found, own, moments.Sizes(spec).of(table, w))
-    return found | {"sample": Sample.of(frame, sizes, census.SAMPLE_ROWS, rng)}
+    return found | {"sample": draw(sizes)}
 
 
 def _at_anchor(
@@ -200,7 +201,7 @@ def _at_anchor(
     weights: str | None,
     usual: Array | None,
     frame: pd.DataFrame,
-    rng: np.random.Generator,
+    draw: Draw,
 ) -> Totals:
     """Sum a partition's features. Given the `usual` influences, draw rows by their own too."""
     found: Totals = {}
@@ -212,7 +213,7 @@ def _at_anchor(
             own = (1 / usual) @ products.influences / len(usual) + 0 * products.plain[1][0]
             sizes[places] = w * (1 + np.where(np.isfinite(own), own, 1e200))
     if usual is not None:
-        found["sample"] = Sample.of(frame, sizes, census.SAMPLE_ROWS, rng)
+        found["sample"] = draw(sizes)
     return found
 
 

@@ -6,10 +6,12 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import gram
 
 _TOLERANCE = 1e-6  # in standard errors of all the rows' sums
+_REACHED = 1e-3  # the same for each feature alone, in which rounding may leave more
 _MOST_STEPS, _FRESH = 300, 25  # and how many of them share one curvature
 _NULL = 1e-12  # an eigenvalue of the features' correlations that only rounding leaves
 
 
+@np.errstate(all="ignore")
 def calibrated(features: Array, totals: Array, own: Array, chances: Array) -> Array | None:
     """Return weights w with ``features @ w = totals``, or None if there are none.
 
@@ -26,7 +28,10 @@ def calibrated(features: Array, totals: Array, own: Array, chances: Array) -> Ar
             values, vectors = np.linalg.eigh(curvature / unit / unit[:, None])
             root = (vectors[:, values > _NULL] / np.sqrt(values[values > _NULL])).T / unit
         if (gap := root @ (wanted - features @ carried)) @ gap < _TOLERANCE**2:
-            return own + carried
+            # What the raked rows cannot reach is outside the span of `root`, and so not in the gap.
+            missed = np.abs(wanted - features @ carried)
+            scale = np.sqrt(np.einsum("ij,ij,j->i", features, features, own / chances))
+            return own + carried if (missed <= _REACHED * scale).all() else None
         tilt = np.where(carried > 0, gap @ root @ features, 0.0)
         # The dual is convex, and falls at first by the squared gap.
         for length in 0.5 ** np.arange(40):

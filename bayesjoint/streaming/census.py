@@ -22,9 +22,8 @@ from bayesjoint.data.table import Table
 from bayesjoint.data.weights import as_weights, warn_unless_counts
 from bayesjoint.errors import listing
 from bayesjoint.spec import Spec, Statement
-from bayesjoint.streaming.partitions import Partitions, Sample, Totals, joined
+from bayesjoint.streaming.partitions import Draw, Partitions, Totals, joined
 
-SAMPLE_ROWS = 20_000
 #: Each coefficient adds constraints on the sample's weights, and it needs many rows for each.
 MOST_COEFFICIENTS = 500
 
@@ -84,7 +83,7 @@ class _Notable:
 
 
 def _survey(
-    formulas: list[Formula], weights: str | None, frame: pd.DataFrame, rng: np.random.Generator
+    formulas: list[Formula], weights: str | None, frame: pd.DataFrame, draw: Draw
 ) -> Totals:
     table, whole, used = _usable(formulas, weights, frame)
     found: Totals = {"rows": len(frame), "incomplete": int((~whole).sum())}
@@ -93,7 +92,7 @@ def _survey(
     if used.any():
         rows = np.flatnonzero(used)[_notable(formulas, table if used.all() else table.take(used))]
         found["notable"] = _Notable(frame.take(rows), formulas)
-        found["sample"] = Sample.of(frame, 1.0 * used, SAMPLE_ROWS, rng)
+        found["sample"] = draw(1.0 * used)
     return found
 
 

@@ -14,13 +14,16 @@ from bayesjoint.data.table import Table
 from bayesjoint.data.weights import as_weights
 from bayesjoint.spec import Spec
 
+SAMPLE_ROWS = 20_000
 _MERGED = 8  # results at a time, so that no task holds those of every partition
 _CELLS = 2**19  # of the designs at once
 
 #: What a pass finds in some rows. Two are merged by adding their values.
 type Totals = dict[Any, Any]
-#: Finds them in a partition, given random numbers that are that partition's own.
-type Task = Callable[[pd.DataFrame, np.random.Generator], Totals]
+#: Samples a partition, given each row's size. Only the partition and the pass decide it.
+type Draw = Callable[[Array], "Sample"]
+#: Finds the totals in a partition.
+type Task = Callable[[pd.DataFrame, Draw], Totals]
 
 
 def merged(*all_totals: Totals) -> Totals:
@@ -31,11 +34,12 @@ def merged(*all_totals: Totals) -> Totals:
     return found
 
 
-def _run(task: Task, partition: pd.DataFrame, seed: tuple[int, int]) -> Totals:
+def _run(task: Task, partition: pd.DataFrame, most: int, seed: tuple[int, int]) -> Totals:
     if not len(partition):
         return {}
     with np.errstate(all="ignore"), parallel.alone():
-        return task(as_frame(partition), np.random.default_rng(seed))
+        frame, rng = as_frame(partition), np.random.default_rng(seed)
+        return task(frame, lambda sizes: Sample.of(frame, sizes, most, rng))
 
 
 class Partitions:
@@ -56,7 +60,7 @@ class Partitions:
 
         shared, self.passes = delayed([task], traverse=False)[0], self.passes + 1
         pieces = enumerate(self.frame.to_delayed())
-        found = [delayed(_run)(shared, piece, (stream, k)) for k, piece in pieces]
+        found = [delayed(_run)(shared, piece, SAMPLE_ROWS, (stream, k)) for k, piece in pieces]
         while len(found) > 1:
             found = [
                 delayed(merged)(*found[k : k + _MERGED]) for k in range(0, len(found), _MERGED)
