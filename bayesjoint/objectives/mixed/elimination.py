@@ -12,6 +12,9 @@ from scipy import linalg, sparse
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.objectives.mixed.layout import MixedLayout, Placed
+from bayesjoint.parallel import over_rows, sum_over_rows
+
+_CELLS = 100_000  # of a design, which a processor's cache holds
 
 
 class Columns(NamedTuple):
@@ -62,6 +65,21 @@ def _dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
+def _products(x: Array, y: Array, w: Array) -> Array:
+    """Return x diag(w) y'."""
+
+    def chunk(rows: slice) -> Array:
+        if x is y and w[rows].min() >= 0:  # BLAS halves the work of a matrix times itself
+            return (half := x[:, rows] * np.sqrt(w[rows])) @ half.T
+        return (x[:, rows] * w[rows]) @ y[:, rows].T
+
+    return sum_over_rows(chunk, len(w), _chunk_size(x))
+
+
+def _chunk_size(x: Array) -> int:
+    return max(_CELLS // max(len(x), 1), 512)
+
+
 class Curvature:
     """Σ over pairs of predictors of X' diag(weights) X, in the form that `Elimination` takes.
 
@@ -86,10 +104,8 @@ class Curvature:
         for k, own in enumerate(columns):
             for m, other in enumerate(columns):
                 w = weights[k, m]
-                if m == k and w.min() >= 0:  # BLAS halves the work of a matrix times itself
-                    xx[np.ix_(at[k], at[k])] = (half := xs[k] * np.sqrt(w)) @ half.T
-                elif m >= k:
-                    xx[np.ix_(at[k], at[m])] = block = (xs[k] * w) @ xs[m].T
+                if m >= k:
+                    xx[np.ix_(at[k], at[m])] = block = _products(xs[k], xs[m], w)
                     xx[np.ix_(at[m], at[k])] = block.T
                 if len(own.entries):
                     parts = own.z.data * w.repeat(len(own.entries)), own.z.indices, own.z.indptr
@@ -231,8 +247,13 @@ class Elimination:
         """Return two predictors' covariance in each row. With groups they must be the same."""
         (core, between, _), own, other = self._inverse, self.columns[k], self.columns[m]
         a, b = self._places[own.index], self._places[other.index]
-        x, y = own.x[a >= 0], other.x[b >= 0]
-        found = np.einsum("ij,ij->j", core[np.ix_(b[b >= 0], a := a[a >= 0])] @ x, y)
+        x, y = (c.x if at.min(initial=0) >= 0 else c.x[at >= 0] for c, at in ((own, a), (other, b)))
+        inverse = core[np.ix_(b[b >= 0], a := a[a >= 0])]
+
+        def chunk(rows: slice) -> Array:
+            return np.einsum("ij,ij->j", inverse @ x[:, rows], y[:, rows])
+
+        found = np.concatenate(over_rows(chunk, x.shape[1], _chunk_size(x)))
         if len(own.entries):
             against = np.vstack([core[self.core >= self.layout.dense][:, a], between[:, a]])
             found += 2 * np.einsum("ij,ji->i", own.z @ against, x)
