@@ -32,8 +32,8 @@ work <- switch(case,
     as.numeric(logLik(glmmTMB(reformulate(terms("x"), "y"), data, nbinom2, dispformula = dispersion)))
   },
   flexmix = function() {
-    first <- 1 + (data$y > median(data$y))
-    flexmix(reformulate(terms("x"), "y"), data, cluster = first)@logLik
+    set.seed(1)
+    stepFlexmix(reformulate(terms("x"), "y"), data, k = 2, nrep = 3, verbose = FALSE)@logLik
   },
   glasso = function() {
     scatter <- as.matrix(data)

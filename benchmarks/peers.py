@@ -43,8 +43,8 @@ def skglm(data):
     ).min()
 
 
-def bambi(data):
-    """Return the least bulk ESS."""
+def bambi(data, per_second=False):
+    """Return the least bulk ESS, or that for each second of sampling after the compiling."""
     import arviz as az
     import bambi as bmb
 
@@ -59,7 +59,12 @@ def bambi(data):
         inference_method="nutpie", chains=4, random_seed=next(SEEDS), progressbar=False
     )
     ess = az.ess(draws)
-    return min(float(value.min()) for value in ess.data_vars.values())
+    least = min(float(value.min()) for value in ess.data_vars.values())
+    return least / draws.posterior.attrs["sampling_time"] if per_second else least
+
+
+def bambi_sampling(data):
+    return bambi(data, per_second=True)
 
 
 def ngboost(data):

@@ -13,6 +13,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import multivariate
@@ -24,10 +25,6 @@ import skew_t_normal
 from replicate import ROOT, Report
 
 import bayesjoint as bj
-from bayesjoint.data.scaling import gram
-from bayesjoint.optimize.recipes.mixture import em, starts
-from bayesjoint.optimize.shrinkage import Shrinkage
-from bayesjoint.optimize.solvers.glasso import graphical_lasso
 
 X, Z, W = (f"starts_with('{stem}')" for stem in "xzw")
 PLAIN = {"adaptive": False, "standardize": False}
@@ -53,7 +50,7 @@ def timed(work, repeats=3, warm_up=True):
 
 def peer(case, data, repeats):
     """Return a peer's seconds and answer, or None if it is not installed."""
-    python = case in ("ondil", "skglm", "bambi", "ngboost", "statsmodels")
+    python = case in ("ondil", "skglm", "bambi", "bambi_sampling", "ngboost", "statsmodels")
     program = shutil.which(ROOT / ".venv-peers/bin/python" if python else "Rscript")
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
@@ -82,7 +79,7 @@ def lasso():
     for n, p, repeats in ((200, 8, 9), (20_000, 50, 3)):
         data = simulate(n, (p, p), "student_t", 5)
         model = lambda data=data: bj.Model(f"y ~ {X}", data, "student_t", scale=Z)  # noqa: E731
-        work = f"Student t lasso path, n = {n:,}, {p} + {p} (−BIC)"
+        work = f"Student t lasso path, n = {n:,}, {p} columns in each of 2 parts (−BIC)"
         yield beside(
             work, "ondil", "ondil", data, lambda model=model: -model().fit("lasso").bic, repeats
         )
@@ -94,10 +91,10 @@ def objective():
     def ours(formula, family, **parts):
         return lambda: bj.Model(formula, data, family, **parts).fit(None).loglik
 
-    work = "Skew-t, ν estimated, n = 20,000, 8 (loglik)"
+    work = "Skew-t, ν estimated, n = 20,000, 8 columns (loglik)"
     yield beside(work, "sn", "skew_t", data, ours("y ~ .", "skew_t"), 1)
     data = simulate(100_000, (20, 20))
-    work = "Normal location and scale, n = 100,000, 20 + 20 (loglik)"
+    work = "Normal location and scale, n = 100,000, 20 columns in each (loglik)"
     yield beside(work, "mgcv", "gaulss", data, ours(f"y ~ {X}", "normal", scale=Z))
 
 
@@ -115,22 +112,48 @@ def sampler():
     data = ais[["y", "rcc", "wcc", "hc", "hg", "ferr", "ssf", "pcBfat", "lbm"]]
     data = (data - data.mean()) / data.std()
 
-    seeds, posts = itertools.count(), []
+    code = "bj.Model('y ~ .', data, 'student_t', scale='.', nu=4).sample({}, seed=1)"
+    for name, prior, text in (
+        ("Laplace priors", bj.Laplace(2.5), "bj.Laplace(2.5)"),
+        ("the default horseshoe", "horseshoe", "'horseshoe'"),
+    ):
+        seeds, posts = itertools.count(), []
 
-    def ours():
-        model = bj.Model("y ~ .", data, "student_t", scale=".", nu=4)
-        posts.append(model.sample(bj.Laplace(2.5), seed=next(seeds)))
+        def ours(seeds=seeds, posts=posts, prior=prior):
+            model = bj.Model("y ~ .", data, "student_t", scale=".", nu=4)
+            posts.append(model.sample(prior, seed=next(seeds)))
 
-    seconds, theirs = timed(ours)[0], peer("bambi", data, 3)
-    tables = [post.summary() for post in posts[1:]]
-    ess = np.median([table["ess_bulk"].min() for table in tables])
-    work = f"AIS, Student t, Laplace priors: least ESS {ess:.0f}"
-    answer = f"largest R-hat {max(table['r_hat'].max() for table in tables):.3f}"
-    if theirs is None:
-        yield work, seconds, "Bambi: skipped", "", answer
-    else:
-        ratio = f"{ess / seconds / (theirs[1] / theirs[0]):.1f}× ESS/s"
-        yield work, seconds, f"Bambi, {theirs[1]:.0f} in {theirs[0]:.3g} s", ratio, answer
+        warm, cold = timed(ours)[0], first_use(code.format(text), data)
+        tables = [post.summary() for post in posts[1:]]
+        ess = np.median([table["ess_bulk"].min() for table in tables])
+        answer = f"ESS {ess:.0f}, R-hat {max(table['r_hat'].max() for table in tables):.3f}"
+        for case, seconds, when in (
+            ("bambi_sampling", warm, "compiled"),
+            ("bambi", cold, "compiling"),
+        ):
+            work = f"NUTS on AIS, Student t, {name}, {when}"
+            if (theirs := prior != "horseshoe" and peer(case, data, 3)) and when == "compiled":
+                rate = theirs[1]
+            elif theirs:
+                rate = theirs[1] / theirs[0]
+            else:
+                yield work, seconds, "", "", answer
+                continue
+            yield work, seconds, f"Bambi, {rate:.0f} ESS/s", f"{ess / seconds / rate:.1f}×", answer
+
+
+def first_use(code, data):
+    """Time some code in a process with empty caches, after its imports."""
+    lines = ["import sys, time, pandas, bayesjoint as bj", "data = pandas.read_csv(sys.argv[1])"]
+    lines += ["bj.Model", "start = time.perf_counter()", code, "print(time.perf_counter() - start)"]
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        env = os.environ | {
+            "NUMBA_CACHE_DIR": folder,
+            "PYTENSOR_FLAGS": f"base_compiledir={folder}",
+        }
+        command = [sys.executable, "-c", "\n".join(lines), path]
+        return float(subprocess.run(command, check=True, capture_output=True, env=env).stdout)
 
 
 def papers():
@@ -142,15 +165,28 @@ def papers():
     work = "Mixture paper, n = 500, all starts and tuning"
     yield work, timed(lambda: skew_normal_mixture.model(data).fit())[0], "", "", ""
 
-    def one_start():
-        mixture = bj.Model(f"y ~ {X}", data, components=2)._objective("standardised")
-        free, labels = Shrinkage.over(mixture, None, ()), (data["y"] > data["y"].median()).values
-        start = starts._from_partition(mixture, labels, np.ones(mixture.size, bool))
-        return -mixture.n * em.climb(mixture, free, start, 1e-9).cost
+    def every_start():
+        return bj.Model(f"y ~ {X}", data, components=2).fit(None).loglik
 
-    yield beside(
-        "Normal mixture, n = 500, one start (loglik)", "flexmix", "flexmix", data, one_start, 5
-    )
+    yield beside("Normal mixture, n = 500 (loglik)", "flexmix", "flexmix", data, every_start, 5)
+
+
+def corners():
+    data = simulate(100_000, (8, 8, 2), "skew_t", 2, 5)
+    skew = 1 + 1.5 * data["w0"]
+    varied = data.assign(y=bj.FAMILIES["skew_t"].random(data.x0, 0.4 * data.z0, skew, 5, seed=0))
+    for name, rows, terms in (("constant", data, "1"), ("varying", varied, W)):
+        whole, fit = timed(bj.Model(f"y ~ {X}", rows, "skew_t", scale=Z, skew=terms).fit, 1)
+        quantile = partial(fit.predict, kind="quantile", q=0.9)
+        for what, work in (("One quantile", quantile), ("Residuals", fit.residuals)):
+            seconds, title = timed(work)[0], f"{what}, skew-t, n = 100,000, {name} skewness"
+            yield title, seconds, f"its default fit, {whole:.2g} s", f"{whole / seconds:.1f}×", ""
+    data = simulate(200, (8,), "skew_normal", 1)
+    model = partial(bj.Model, f"y ~ {X}", data, "skew_normal", scale=X, skew=X)
+    work = "Skew-normal, n = 200, the same 8 columns in every part, unpenalised"
+    yield work, timed(lambda: model().fit(None), 9)[0], "", "", ""
+    code = "bj.Model('y ~ .', data, 'skew_t_normal', scale='x0', skew='x1', nu=4).fit()"
+    yield "The first default fit on a machine", first_use(code, data), "", "", ""
 
 
 def several():
@@ -172,12 +208,12 @@ def several():
     penalty = 0.1 * (np.abs(omega).sum() - omega.trace()) + 0.2 * np.abs(slopes).sum()
     cost = -fit.loglik / 100 - 100 * np.log(2 * np.pi) + penalty
     yield "MRCE, n = 200, p = q = 100", seconds, "", "", f"objective {cost:.4f}"
-    scatter = pd.DataFrame(
-        data.filter(like="y").values - data.filter(like="x").values @ slopes
-    ).cov()
+    errors = data.filter(like="y") - data.filter(like="x").values @ slopes
+    scatter = errors.cov(ddof=0)
 
     def ours():
-        omega = graphical_lasso(scatter.values.copy(), np.full((100, 100), 0.1), 1e-4)
+        fit = bj.Model(". ~ 1", errors).fit("lasso", tau=0, tau_precision=0.1, **PLAIN)
+        omega = fit.params["precision"].values
         off = np.abs(omega).sum() - omega.trace()
         return np.linalg.slogdet(omega)[1] - (scatter.values * omega).sum() - 0.1 * off
 
@@ -265,15 +301,9 @@ def million():
         return bj.Model(f"y ~ {X}", rows, "skew_t_normal", scale=Z, skew=W, nu=5)
 
     model(data[:20_000]).fit(None)
-    (seconds, busy, peak), joint = (
-        with_memory(lambda: model().fit(None)),
-        model()._objective("standardised"),
-    )
-    arguments = joint.arguments(np.full(27, 0.1), slice(0, len(data)))
-    unit = timed(lambda: (joint.model.derivatives(arguments), gram(joint.x, joint.w)))[0]
-    work = "Skew-t-normal, n = 1,000,000, 27 coefficients"
-    answer = f"memory {peak / joint.x.nbytes:.1f}× the design, {busy:.1f} cores"
-    yield work, seconds, f"one pass, {unit:.2g} s", f"{seconds / unit:.1f} passes", answer
+    seconds, busy, peak = with_memory(lambda: model().fit(None))
+    answer = f"{peak / 2**20:.0f} MB, {busy:.1f} cores"
+    yield "Skew-t-normal, n = 1,000,000, 27 coefficients, unpenalised", seconds, "", "", answer
 
 
 def growth():
@@ -296,7 +326,7 @@ def growth():
             for n in (10_000, 100_000)
         )
         ratios = f"{large[0] / small[0]:.1f}× time, {large[2] / small[2]:.1f}× memory"
-        work = f"Default fit, {name}, n = 100,000, 10"
+        work = f"Default fit, {name}, n = 100,000, 10 columns"
         answer = f"{large[2] / 2**20:.0f} MB, {large[1]:.1f} cores"
         yield work, large[0], f"n = 10,000, {small[0]:.2g} s", ratios, answer
 
@@ -322,7 +352,18 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", bj.BayesjointWarning)
     REPORT, worse = Report(__doc__, "performance.md"), False
     tables = {
-        "speed": (lasso, objective, wide, sampler, papers, several, million, growth, start_up),
+        "speed": (
+            lasso,
+            objective,
+            wide,
+            sampler,
+            papers,
+            several,
+            corners,
+            million,
+            growth,
+            start_up,
+        ),
         "random_terms": (random_terms,),
         "counts": (counts,),
     }

@@ -136,3 +136,13 @@ print(len(recorder.buffer))
 """
     runs = [subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path) for _ in range(2)]
     assert int(runs[1]) == 0
+
+
+def test_the_first_compiling_says_why_once(caplog, monkeypatch):
+    from bayesjoint.compile import cache, jets
+
+    cache._say_why.cache_clear()
+    monkeypatch.setattr(cache.CheckedCache, "_entry", None)  # so that nothing is found on disk
+    for function in (jets.exprel, jets.log1prel):
+        assert cache.CheckedCache(function.py_func).load_overload(None, function.targetctx) is None
+    assert caplog.text.count("compiling its numerical code") == 1

@@ -7,6 +7,7 @@ whatever bytes it finds. Here an entry is one file that holds its own key and ch
 import atexit
 import contextlib
 import inspect
+import logging
 import os
 import pickle
 import shutil
@@ -50,6 +51,15 @@ def _stamp(file: str) -> int:
     return zlib.crc32(Path(file).read_bytes())
 
 
+@cache
+def _say_why() -> None:
+    """Explain the wait, once. Python shows a warning from a logger that nobody has set up."""
+    logging.getLogger("bayesjoint").warning(
+        "bayesjoint is compiling its numerical code for this machine. That takes some seconds, "
+        "and is kept on disk for next time."
+    )
+
+
 class CheckedCache(FunctionCache):
     """Treats a damaged or stale entry as a miss, and a failed write as no cache."""
 
@@ -75,6 +85,8 @@ class CheckedCache(FunctionCache):
                 stored, code = pickle.loads(content)
                 if stored == key:
                     return self._impl.rebuild(target_context, pickle.loads(code))
+        if self._py_func.__code__.co_filename.startswith(_PACKAGE):
+            _say_why()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

@@ -15,7 +15,8 @@ _FASTMATH = {"arcp", "contract", "nsz", "reassoc"}
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use, without the GIL, and cache it on disk."""
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=_FASTMATH, **options)(function)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = numba.njit(fastmath=_FASTMATH, **options)(function)
     cache.attach(compiled, function)
     return compiled
 
