@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bayesjoint.bayes.priors import Normal as Normal
     from bayesjoint.bayes.priors import Prior as Prior
     from bayesjoint.bayes.priors import SpikeSlab as SpikeSlab
+    from bayesjoint.checks import coverage as coverage
     from bayesjoint.comparison import agreement as agreement
     from bayesjoint.comparison import compare as compare
     from bayesjoint.data.files import read_table as read_table
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from bayesjoint.families import FAMILIES as FAMILIES
     from bayesjoint.families import Family as Family
     from bayesjoint.families import Kernel as Kernel
+    from bayesjoint.marginal import effects as effects
     from bayesjoint.model import Model as Model
     from bayesjoint.optimize.penalties import MCP as MCP
     from bayesjoint.optimize.penalties import SCAD as SCAD
@@ -40,10 +42,12 @@ __version__ = "0.1.0"
 _MODULES = {
     "alignment": ["skew_alignment_test"],
     "bayes.priors": ["Horseshoe", "Laplace", "Normal", "Prior", "SpikeSlab"],
+    "checks": ["coverage"],
     "comparison": ["agreement", "compare"],
     "data.files": ["read_table"],
     "errors": ["BayesjointWarning", "DataWarning", "FitWarning", "SamplingWarning"],
     "families": ["FAMILIES", "Family", "Kernel"],
+    "marginal": ["effects"],
     "model": ["Model"],
     "optimize.penalties": ["MCP", "SCAD", "Hard", "Lasso", "Penalty"],
     "results.fit": ["Fit"],

@@ -3,28 +3,39 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 
 from bayesjoint import objectives as objectives
 from bayesjoint import optimize, parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
-from bayesjoint.errors import BayesjointWarning, SamplingWarning, check_count, warn
+from bayesjoint.errors import BayesjointWarning, SamplingWarning, check_choice, check_count, warn
 from bayesjoint.families.numerics import log_sum
 from bayesjoint.inference.errors import read_labels
 from bayesjoint.model import Model
+from bayesjoint.objectives import scores
 from bayesjoint.optimize.tuning import criteria
 from bayesjoint.results import outcomes
 from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
+from bayesjoint.terms.transforms import Transform
 
 #: Refitting leaves one row out at a time up to this many rows, and uses folds above it.
 LOO_ROWS, FOLDS = 60, 10
+
+
+class _Scored(NamedTuple):
+    """Each row's held-out log-density and any CRPS, as rows, with how they were found."""
+
+    values: Array
+    method: str
+    high_k: int
 
 
 def agreement(fit: Fit, post: Posterior, interval: float = 0.9) -> pd.DataFrame:
@@ -53,6 +64,7 @@ def compare(
     *,
     folds: int | None = None,
     groups: Any = None,
+    score: str = "log",
     seed: int = 0,
     n_jobs: int = 1,
 ) -> pd.DataFrame:
@@ -74,6 +86,8 @@ def compare(
     groups : str, array or Series, optional
         A column that one of the models uses, or a label for each input row. Whole groups are then
         held out, and so scored as new levels. Posteriors are drawn again for each fold.
+    score : {"log", "crps"}, default "log"
+        The log-density, or the continuous ranked probability score, which outliers sway less.
     seed : int, default 0
         For the folds, which all results share.
     n_jobs : int, default 1
@@ -84,26 +98,36 @@ def compare(
     pandas.DataFrame
         Best first: ``elpd`` and its ``se``; ``elpd_diff`` (zero or negative) from the best and
         its paired standard error ``dse``; the ``method``; and ``high_k``, the number of rows
-        whose Pareto k makes PSIS unreliable.
+        whose Pareto k makes PSIS unreliable. Under ``score="crps"`` the mean ``crps`` and
+        ``crps_diff`` (zero or positive) take the place of the first and third. ``weight`` is each
+        model's share of the mixture whose log score is best (stacking; Yao and others, 2018).
     """
     if not isinstance(results, Mapping) or not all(isinstance(r, Result) for r in results.values()):
         raise TypeError("compare takes a dict from names to fits and posteriors.")
     if not results:
         raise ValueError("compare needs at least one result.")
-    jacobians = outcomes.jacobians({name: result.spec for name, result in results.items()})
+    check_choice("score", score, ("log", "crps"))
+    specs = {name: result.spec for name, result in results.items()}
+    jacobians, undone = outcomes.jacobians(specs)
+    undo: dict[str, Transform | None] = dict.fromkeys(specs)
+    for name, spec in specs.items() if score == "crps" else ():
+        spec.refuse_limits("The CRPS")
+        if len(spec.response.labels) > 1:
+            raise ValueError("The CRPS of several responses has no common unit. Use the log score.")
+        undo[name] = spec.transform if undone else Transform([], [])
     w = next(iter(results.values())).objective.w
     if folds is not None:
         check_count("folds", folds, 2)
     units = np.arange(len(w)) if groups is None else _read_groups(groups, results)
     scored = {
-        name: _psis(name, result)
+        name: _psis(name, result, undo[name])
         if isinstance(result, Posterior) and result.spec.kind.has("psis") and groups is None
-        else _refitted(name, result, units, folds, seed, n_jobs)
+        else _refitted(name, result, units, folds, seed, n_jobs, undo[name])
         for name, result in results.items()
     }
-    scored = {name: (own[0] + jacobians[name], *own[1:]) for name, own in scored.items()}
-    order = sorted(scored, key=lambda name: -(w @ scored[name][0]))
-
+    logs = {name: own.values[0] + jacobians[name] for name, own in scored.items()}
+    values = logs if score == "log" else {k: own.values[1] / w.sum() for k, own in scored.items()}
+    order = sorted(scored, key=lambda name: (w @ values[name]) * (-1 if score == "log" else 1))
     n = max(w.sum(), len(w)) if groups is None else units.max() + 1
 
     def total(values: Array, ddof: int) -> tuple[float, float]:
@@ -113,13 +137,28 @@ def compare(
                 squares = n * np.bincount(units, w * values).var()
             return float(w @ values), np.sqrt(squares * n / (n - ddof))
 
-    best = scored[order[0]][0]
+    best, key = values[order[0]], "elpd" if score == "log" else score
     # As in ArviZ, se divides by n - 1 and dse by n.
-    rows = [
-        (*total(scored[k][0], 1), *total(scored[k][0] - best, 0), *scored[k][1:]) for k in order
-    ]
-    columns = ["elpd", "se", "elpd_diff", "dse", "method", "high_k"]
-    return pd.DataFrame(rows, pd.Index(order, name="name", tupleize_cols=False), columns)
+    with np.errstate(invalid="ignore"):
+        rows = [(*total(values[k], 1), *total(values[k] - best, 0), *scored[k][1:]) for k in order]
+    columns = [key, "se", f"{key}_diff", "dse", "method", "high_k"]
+    table = pd.DataFrame(rows, pd.Index(order, name="name", tupleize_cols=False), columns)
+    return table.assign(weight=_stacking(np.array([logs[name] for name in order]), w))
+
+
+def _stacking(logs: Array, w: Array) -> Array:
+    """Return the shares that maximise Σ w log Σ share·density, given (models, rows) logs."""
+    rows = np.isfinite(top := logs.max(axis=0))
+    densities, w = np.exp(logs[:, rows] - top[rows]), w[rows] / w[rows].sum()
+
+    def loss(shares: Array) -> tuple[float, Array]:
+        """Adding Σ share puts the minimum on the simplex, so that bounds alone are needed."""
+        mixed = shares @ densities + 1e-300
+        return shares.sum() - w @ np.log(mixed), 1 - densities @ (w / mixed)
+
+    start, bounds = np.full(len(logs), 1 / len(logs)), [(1e-12, None)] * len(logs)
+    found = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, tol=1e-14).x
+    return (found / found.sum()).round(9)
 
 
 def _read_groups(groups: Any, results: Mapping[str, Result]) -> Array:
@@ -128,7 +167,7 @@ def _read_groups(groups: Any, results: Mapping[str, Result]) -> Array:
     return read_labels(groups, next(holding, specs[0]), "groups")
 
 
-def _psis(name: str, post: Posterior) -> tuple[Array, str, int]:
+def _psis(name: str, post: Posterior, undo: Transform | None) -> _Scored:
     from arviz_stats import loo
 
     if "log_likelihood" not in post.idata:
@@ -154,11 +193,32 @@ def _psis(name: str, post: Posterior) -> tuple[Array, str, int]:
             "sway the fit; try a family with heavier tails.",
             SamplingWarning,
         )
-    return elpd, "psis-loo", int(high.sum())
+    values = [elpd] if undo is None else [elpd, _weighted_crps(post, ratios, undo)]
+    return _Scored(np.array(values), "psis-loo", int(high.sum()))
 
 
-def _fold(result: Fit | Posterior, seed: int, test: Array) -> tuple[Array, list[str], bool]:
-    """Redo a result without these rows, and return their log-densities and any trouble."""
+def _weighted_crps(post: Posterior, log_weights: Array, undo: Transform) -> Array:
+    """Score each row under its own (draws, rows) weights, on evenly thinned draws."""
+    count = int(min(post.predictor.most_draws("scores"), len(log_weights)))
+    chosen = np.arange(count) * len(log_weights) // count
+    shares = scipy.special.log_softmax(log_weights[chosen], axis=0)
+    table, prepared, found = post.objective.table, post._prepared(chosen=chosen), []
+    for rows in post._slices(table, prepared):
+        predictive = post.predictor.predictive(prepared, table.take(rows))
+        found.append(scores.crps(predictive.pooled(shares[:, rows]), post.objective.y[rows], undo))
+    return np.concatenate(found)
+
+
+def _scores(result: Result, rows: Table, undo: Transform | None) -> Array:
+    """Return the rows' log-densities, above their CRPS if there is a transform to `undo`, even an empty one."""
+    crps = [] if undo is None else [result.crps(rows, original=bool(undo.steps))]
+    return np.array([result.logpdf(rows), *crps])
+
+
+def _fold(
+    result: Fit | Posterior, seed: int, test: Array, undo: Transform | None
+) -> tuple[Array, list[str], bool]:
+    """Redo a result without these rows, and return their `_scores` and any trouble."""
     spec = result.spec
     rows = np.flatnonzero(spec.used)[test]
     used = spec.used.copy()
@@ -169,20 +229,22 @@ def _fold(result: Fit | Posterior, seed: int, test: Array) -> tuple[Array, list[
         with warnings.catch_warnings(action="ignore", category=BayesjointWarning):
             settings = dict[str, Any](result.selected_by, seed=seed, log_likelihood=False)
             fit = Model._of(spec).approximate(**settings).select()
-            return fit.logpdf(held_out), fit.objective.dropped, fit.converged
+            return _scores(fit, held_out, undo), fit.objective.dropped, fit.converged
     if isinstance(result, Fit):
         objective = objectives.build(spec, result.options.coordinates)
         found = optimize.estimate(objective, replace(result.options, n_jobs=1))
-        return (
-            found.objective.held_out(found.params, held_out)[0],
-            objective.dropped,
-            not found.failed,
-        )
-    return _resampled(Model._of(spec), result, seed, held_out)
+        values = [found.objective.held_out(found.params, held_out)[0]]
+        if undo is not None:
+            predictor = found.objective.predictor
+            prepared = predictor.prepare(found.params, found.objective.constants)
+            predictive = predictor.predictive(prepared, held_out)
+            values.append(scores.crps(predictive, spec.observed(held_out), undo))
+        return np.array(values), objective.dropped, not found.failed
+    return _resampled(Model._of(spec), result, seed, held_out, undo)
 
 
 def _resampled(
-    model: Model, like: Posterior, seed: int, rows: Table
+    model: Model, like: Posterior, seed: int, rows: Table, undo: Transform | None
 ) -> tuple[Array, list[str], bool]:
     settings = dict[str, Any](like.settings, seed=seed, log_likelihood=False)
     if settings["prior"] is None:
@@ -194,29 +256,39 @@ def _resampled(
         else:
             post = model.approximate(**settings)
     mixed = max(float(value.max()) for value in post.mixing["r_hat"].values()) < 1.1
-    return post.logpdf(rows), post.objective.dropped, mixed
+    with warnings.catch_warnings(action="ignore", category=BayesjointWarning):
+        return _scores(post, rows, undo), post.objective.dropped, mixed
 
 
 def _refitted(
-    name: str, result: Fit | Posterior, units: Array, folds: int | None, seed: int, n_jobs: int
-) -> tuple[Array, str, int]:
+    name: str,
+    result: Fit | Posterior,
+    units: Array,
+    folds: int | None,
+    seed: int,
+    n_jobs: int,
+    undo: Transform | None,
+) -> _Scored:
     n, quick = int(units.max()) + 1, isinstance(result, Fit) and not result.selected_by
     folds = min(folds or (n if n <= LOO_ROWS and quick else FOLDS), n)
-    tests, out = [test[units] for test in criteria.split(n, folds, seed)], np.empty(result.n)
+    tests, out = (
+        [test[units] for test in criteria.split(n, folds, seed)],
+        np.empty((1 + (undo is not None), result.n)),
+    )
 
     def fold(test: Array) -> tuple[Array, list[str], bool]:
         try:
-            return _fold(result, seed, test)
+            return _fold(result, seed, test, undo)
         except ValueError as error:
             reason = f"{name!r} cannot be refitted without one of its folds: {error}"
             raise ValueError(reason) from None
 
     found = parallel.run(fold, tests, n_jobs, "Cross-validating")
     for test, (values, _, _) in zip(tests, found, strict=True):
-        out[test] = values
+        out[:, test] = values
     for note in criteria.fold_notes(result.objective, [dropped for _, dropped, _ in found]):
         warn(f"{name!r}: {note}")
     if failed := sum(not converged for *_, converged in found):
         warn(f"{name!r} did not converge in {failed} of {folds} folds, so its elpd is doubtful.")
     method = "loo-cv" if folds == n else f"{folds}-fold cv"
-    return out, method + " by group" * (n < result.n), 0
+    return _Scored(out, method + " by group" * (n < result.n), 0)

@@ -24,6 +24,7 @@ FEATURES = {
     "membership": ("`membership`", "membership has no meaning for one component."),
     "indicators": ("`indicators=True`", "indicators=True has no meaning for one component."),
     "tau_precision": ("`tau_precision`", "tau_precision has no meaning with one response."),
+    "given": ("`given=` and `correlations`", "{what} has no meaning with one response."),
     "ridge": ("The ridge", "ridge has no meaning with {kind}."),
     "lqa": ('`solver="lqa"`', "solver='lqa' has no meaning with {kind}, which use ECM."),
     "approximate": (
@@ -79,10 +80,10 @@ class Kind:
         """Tell whether a model of this kind, of which these facts hold, has a feature."""
         return feature in self.features and {*self.features[feature]} <= {*facts}
 
-    def require(self, feature: str, facts: Collection[str] = ()) -> None:
-        """Refuse a feature that the model lacks."""
+    def require(self, feature: str, facts: Collection[str] = (), what: str = "") -> None:
+        """Refuse a feature that the model lacks. `what` is the name that it was asked for by."""
         if not self.has(feature, facts):
-            raise ValueError(FEATURES[feature][1].format(kind=self.noun))
+            raise ValueError(FEATURES[feature][1].format(kind=self.noun, what=what or feature))
 
 
 def _always(names: str) -> dict[str, tuple[str, ...]]:
@@ -110,7 +111,7 @@ MULTIVARIATE = Kind(
     "multivariate",
     "Several responses",
     "several responses",
-    _always("tau_precision validation cp psis") | {"approximate": ("normal", "penalised")},
+    _always("tau_precision given validation cp psis") | {"approximate": ("normal", "penalised")},
     dims={
         "location": ("location_term", "response"),
         "precision": ("response", "response_2"),

@@ -100,13 +100,13 @@ class Spec(Statement):
         """The kind of model."""
         return kinds.kind_of(self.family, len(self.response.labels), self.components)
 
-    def require(self, feature: str, *facts: str) -> None:
+    def require(self, feature: str, *facts: str, what: str = "") -> None:
         """Refuse a feature that this model lacks. `facts` are those that only the caller knows."""
         own = {
             "normal": self.family.logp is FAMILIES["normal"].logp and not self.limited,
             "constant scale": "scale" in self.designs and len(self.designs["scale"].labels) == 1,
         }
-        self.kind.require(feature, [*facts, *filter(own.get, own)])
+        self.kind.require(feature, [*facts, *filter(own.get, own)], what)
 
     @cached_property
     def distribution(self) -> Family:
@@ -119,6 +119,11 @@ class Spec(Statement):
         """The response's coding, if it is censored or truncated."""
         coding = next(iter(self.response.codings.values()))
         return coding if isinstance(coding, Limited) else None
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether rows beyond some limits were never seen."""
+        return self.limited is not None and self.limited.factor.function == "truncated"
 
     @property
     def transform(self) -> Transform:
@@ -185,6 +190,14 @@ class Spec(Statement):
         if self.random:
             raise ValueError(
                 f"{what} is not available with smooths or random effects. {advice}".strip()
+            )
+
+    def refuse_limits(self, what: str) -> None:
+        """Refuse something for a response that is censored or truncated."""
+        if self.limited:
+            raise ValueError(
+                f"{what} is not available for a censored or truncated response. Use the "
+                "log-density, which allows for that."
             )
 
     @cached_property

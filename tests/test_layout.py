@@ -20,7 +20,7 @@ LAYERS = [
     {"streaming"},
     {"results"},
     {"model", "alignment"},
-    {"comparison", "sklearn"},
+    {"comparison", "marginal", "checks", "sklearn"},
     {"plots"},
     {"cli"},
     {"__main__"},

@@ -15,6 +15,8 @@ _EXAMPLES = {
     "approximate": 'bayesjoint approximate ais.csv "bmi ~ ." --scale . --seed 1 --plot a.png',
     "sample": 'bayesjoint sample ais.csv "bmi ~ lbm + ssf" --family student_t --seed 1 --save b.nc',
     "predict": "bayesjoint predict a.nc new.csv --quantile 0.05 0.95 > predictions.csv",
+    "show": "bayesjoint show a.nc --plot a.png",
+    "effects": "bayesjoint effects a.nc lbm --kind quantile --q 0.9",
     "compare": "bayesjoint compare a.nc b.nc",
 }
 
@@ -124,10 +126,33 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("file", metavar="FILE")
     predict.add_argument("--quantile", type=float, nargs="+", default=[], metavar="Q")
     predict.add_argument("--original", action="store_true", help="undo a response such as log(y)")
+    add = predict.add_argument
+    add("--interval", type=float, metavar="P", help="add the ends of each prediction's interval")
+    add("--z-scores", action="store_true", help="add the quantile residual and centile of FILE's y")
+    add("--id", nargs="+", default=[], metavar="COLUMN", help="copy these columns of FILE through")
     _add_reading(predict)
+    show = command("show", "print a saved result again")
+    show.add_argument("saved", metavar="SAVED")
+    show.add_argument("--plot", metavar="PNG", help="draw the result and its residuals")
+    show.add_argument("--json", action="store_true", help="print one JSON object")
+    effects = command("effects", "print each covariate's average effect")
+    add = effects.add_argument
+    add("saved", metavar="SAVED")
+    add("x", nargs="*", metavar="COLUMN", help="by default, every covariate")
+    add("--kind", choices=["mean", "sd", "quantile", "cdf", "exceedance"], help="default: mean")
+    add("--q", "--quantile", type=float, nargs="+", help="the probabilities of quantiles")
+    add("--y", type=float, nargs="+", help="the thresholds of cdf or exceedance")
+    add("--by", metavar="COLUMN", help="average within the levels of this column")
+    add("--interval", type=float, default=0.95, metavar="P")
+    add("--original", action="store_true", help="undo a response such as log(y)")
+    add("--data", dest="file", metavar="FILE", help="the rows to average over, if not the fitted")
+    add("--csv", action="store_true", help="write CSV in place of the table")
+    add("--json", action="store_true", help="write a JSON list in place of the table")
+    _add_reading(effects)
     compare = command("compare", "rank saved results by out-of-sample log-density")
     compare.add_argument("saved", metavar="SAVED", nargs="+")
     compare.add_argument("--groups", metavar="COLUMN", help="hold out whole levels of this column")
+    compare.add_argument("--score", choices=["log", "crps"], default="log")
     return parser
 
 

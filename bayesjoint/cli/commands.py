@@ -8,11 +8,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import scipy
 
 import bayesjoint as bj
-from bayesjoint.cli import folders
-from bayesjoint.errors import Remark, printable
+from bayesjoint.cli import folders, output
+from bayesjoint.errors import Remark, check_choice, printable, warn_of
 
 #: The library's advice, and what it is on the command line.
 _ADVICE = {
@@ -24,6 +26,7 @@ _ADVICE = {
     "Pass it again: bj.load(path, family=...)": "Only Python can load it",
     "tau_precision": "--tau-precision",
     "Pass the values themselves, as in groups=": "Only Python can take its values, as groups=",
+    "Pass the data too.": "Pass the file too, by --data.",
     "original=True": "--original",
     "(data=False)": "(--no-data)",
 }
@@ -61,19 +64,23 @@ def _read(arguments: Namespace, keep_empty: bool = False) -> Any:
     return frame.set_axis(range(1, len(frame) + 1))  # messages count rows from 1
 
 
-def _model(arguments: Namespace) -> "bj.Model":
-    # Refuse a bad destination before the work is done, not after.
-    for path in map(Path, filter(None, (arguments.save, arguments.plot))):
+def _check_outputs(source: str, save: str | None, plot: str | None) -> None:
+    """Refuse a bad destination before the work is done, not after."""
+    for path in map(Path, filter(None, (save, plot))):
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(
                 f"Cannot write {str(path)!r}: it is a folder, or its folder does not exist."
             )
-        if path.exists() and path.samefile(arguments.file):
+        if path.exists() and path.samefile(source):
             raise ValueError(f"Writing {str(path)!r} would overwrite the data.")
-    if arguments.save and arguments.save == arguments.plot:
+    if save and save == plot:
         raise ValueError("--save and --plot name the same file.")
-    if arguments.plot and Path(arguments.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError("--plot needs a name that ends in .png, .pdf or .svg.")
+
+
+def _model(arguments: Namespace) -> "bj.Model":
+    _check_outputs(arguments.file, arguments.save, arguments.plot)
     if Path(arguments.file).is_dir() and (arguments.plot or arguments.command == "sample"):
         what, other = ("--plot", "Plot") if arguments.plot else ("sample", "Use approximate, or")
         raise ValueError(
@@ -99,46 +106,54 @@ def fit(arguments: Namespace) -> None:
         ridge=arguments.ridge,
         **{key: getattr(arguments, key) for key in ("tau", "tau_precision", "select", "keep")},
     )
-    facts = ("loglik", "aic", "bic", "df", "tau", "tau_precision", "converged", "weak_penalty")
-    _report(result, result.summary(), {key: getattr(result, key) for key in facts}, arguments)
+    _report(result, arguments)
 
 
 def sample(arguments: Namespace) -> None:
     """Sample a model and report it."""
     names = ("prior", "draws", "chains", "tune", "thin", "target_accept", "seed", "keep")
-    result = _model(arguments).sample(**{key: getattr(arguments, key) for key in names})
-    _report_draws(result, int(result.idata["sample_stats"]["diverging"].sum()), {}, arguments)
+    _report(_model(arguments).sample(**{key: getattr(arguments, key) for key in names}), arguments)
 
 
 def approximate(arguments: Namespace) -> None:
     """Approximate a model's posterior and report it."""
-    names = ("prior", "draws", "seed", "keep")
-    result = _model(arguments).approximate(**{key: getattr(arguments, key) for key in names})
-    checks = result.idata["sample_stats"].attrs
-    finite = {
-        str(name): min(k, sys.float_info.max) for name, k in checks.items()
-    }  # JSON has no inf
-    _report_draws(result, None, finite, arguments)
+    given = {key: getattr(arguments, key) for key in ("prior", "draws", "seed", "keep")}
+    _report(_model(arguments).approximate(**given), arguments)
 
 
-def _report_draws(
-    result: Any, divergences: int | None, more: dict[str, Any], arguments: Namespace
-) -> None:
+def show(arguments: Namespace) -> None:
+    """Report a saved result, with the warnings that it first gave."""
+    _check_outputs(arguments.saved, None, arguments.plot)
+    warn_of((result := bj.load(arguments.saved)).notes)
+    _report(result, arguments)
+
+
+def _facts(result: Any) -> dict[str, Any]:
+    if isinstance(result, bj.Fit):
+        names = ("loglik", "aic", "bic", "df", "tau", "tau_precision", "converged", "weak_penalty")
+        return {key: getattr(result, key) for key in names}
     # The log-likelihood and the BIC belong to a point estimate.
-    facts = {"loglik": None, "bic": None, "divergences": divergences} | more
-    _report(result, result.summary().rename(columns={"mean": "estimate"}), facts, arguments)
+    stats, found = result.idata["sample_stats"], {"loglik": None, "bic": None}
+    if result.pareto_k is None:
+        return found | {"divergences": int(stats["diverging"].sum())}
+    checks = {str(k): min(np.asarray(x).item(), sys.float_info.max) for k, x in stats.attrs.items()}
+    return found | {"divergences": None} | checks  # JSON has no infinity
 
 
-def _report(result: Any, table: pd.DataFrame, facts: dict[str, Any], arguments: Namespace) -> None:
+def _records(table: pd.DataFrame) -> list[Any]:
+    rows = table.astype(object)
+    return rows.where(rows.notna(), None).to_dict("records")
+
+
+def _report(result: Any, arguments: Namespace) -> None:
     if arguments.json:
-        rows = table.reset_index().astype(object)
-        coefficients = rows.where(rows.notna(), None).to_dict("records")
-        about = {"n": result.n, "family": result.spec.family.name, **facts}
+        table = result.summary().rename(columns={"mean": "estimate"}).reset_index()
+        about = {"n": result.n, "family": result.spec.family.name, **_facts(result)}
         notes = [in_flags(note) for note in result.notes if not isinstance(note, Remark)]
-        print(json.dumps(about | {"coefficients": coefficients, "warnings": notes}, indent=1))
+        print(json.dumps(about | {"coefficients": _records(table), "warnings": notes}, indent=1))
     else:
         print(result.text(notes=False, most_rows=None))
-    if arguments.save:
+    if getattr(arguments, "save", None):
         result.save(arguments.save, data=not arguments.no_data)
     if arguments.plot:
         import matplotlib
@@ -147,35 +162,58 @@ def _report(result: Any, table: pd.DataFrame, facts: dict[str, Any], arguments: 
         bj.plots.overview(result).savefig(arguments.plot, dpi=120)
 
 
+def effects(arguments: Namespace) -> None:
+    """Print the covariates' average effects."""
+    kind = arguments.kind or (
+        "quantile" if arguments.q else "exceedance" if arguments.y else "mean"
+    )
+    given = {key: getattr(arguments, key) for key in ("q", "y", "by", "interval", "original")}
+    data = arguments.file and _read(arguments)
+    table = bj.effects(bj.load(arguments.saved), arguments.x or None, kind, data=data, **given)
+    if arguments.json:
+        print(json.dumps(_records(table), indent=1))
+    elif arguments.csv:
+        sys.stdout.write(output.csv(table.iloc[:, :-4], table.iloc[:, -4:], header=True))
+    else:
+        text = table.to_string(index=False, float_format="{:.4g}".format)
+        print(printable(f"Average effects on the {kind}\n\n{text}\n\n{table.attrs['note']}"))
+
+
 def predict(arguments: Namespace) -> None:
-    """Write the mean and any quantiles as CSV."""
+    """Write the mean and whatever else is asked for as CSV."""
     result, rows = bj.load(arguments.saved), _read(arguments, keep_empty=True)
-    each = partial(_predictions, result, arguments.quantile, arguments.original)
+    for name in arguments.id:
+        check_choice("--id", name, map(str, rows.columns))
+    each = partial(_predictions, result, arguments)
     tables = [each(rows)] if isinstance(rows, pd.DataFrame) else folders.in_order(rows, each)
-    for k, table in enumerate(tables):
-        table.to_csv(sys.stdout, index=False, header=not k, na_rep="NA", lineterminator="\n")
+    for k, (labels, numbers) in enumerate(tables):
+        sys.stdout.write(output.csv(labels, numbers, header=not k))
 
 
-def _predictions(result: Any, quantiles: list[float], original: bool, frame: Any) -> pd.DataFrame:
-    predicted = partial(result.predict, frame, original=original)
-    found = {"mean": predicted()} | {f"q{q:.15g}": predicted("quantile", q) for q in quantiles}
+def _predictions(result: Any, arguments: Namespace, frame: Any) -> tuple[Any, pd.DataFrame]:
+    found, interval = {}, arguments.interval
+    predicted = partial(result.predict, frame, original=arguments.original, interval=interval)
+    asked = {"mean": ()} | {f"q{q:.15g}": ("quantile", q) for q in arguments.quantile}
+    for name, own in asked.items():
+        names = [name] if interval is None else [name, f"{name}_lower", f"{name}_upper"]
+        values = predicted(*own)
+        found |= zip(names, [values] if interval is None else values, strict=True)
+    if arguments.z_scores:
+        found |= {"z": (z := result.residuals(frame)), "centile": 100 * scipy.special.ndtr(z)}
     responses = result.spec.response.labels
     if len(responses) > 1:
         # Starting with the kind keeps a response's name from starting a spreadsheet formula.
         found = {
-            f"{kind}_{_one_cell(name)}": values[:, i]
+            f"{kind}_{output.in_name(name)}": values[:, i]
             for kind, values in found.items()
             for i, name in enumerate(responses)
         }
-    return pd.DataFrame(found)
-
-
-def _one_cell(name: str) -> str:
-    """Escape what a spreadsheet may take for the end of a cell, whatever its locale."""
-    return printable(name).translate({ord(c): f"\\x{ord(c):02x}" for c in "\n;,"})
+    return frame.rename(columns=str)[arguments.id], pd.DataFrame(found)
 
 
 def compare(arguments: Namespace) -> None:
     """Rank saved results."""
-    table = bj.compare({path: bj.load(path) for path in arguments.saved}, groups=arguments.groups)
-    print(printable(table.to_string(float_format="{:.2f}".format)))
+    results = {path: bj.load(path) for path in arguments.saved}
+    table = bj.compare(results, groups=arguments.groups, score=arguments.score)
+    digits = "{:.2f}" if arguments.score == "log" else "{:.4g}"
+    print(printable(table.to_string(float_format=digits.format)))

@@ -47,7 +47,7 @@ def read(folder: str) -> Any:
     return _dask().dataframe.read_parquet(Path(folder).resolve())
 
 
-def in_order(rows: Any, function: Callable[[pd.DataFrame], pd.DataFrame]) -> Iterator[pd.DataFrame]:
+def in_order(rows: Any, function: Callable[[pd.DataFrame], Any]) -> Iterator[Any]:
     """Yield a function of each partition that has rows."""
     dask, pieces = _dask(), rows.to_delayed()
     each = dask.delayed(lambda some: function(some) if len(some) else None)

@@ -55,6 +55,10 @@ class Predictive:
         terms = self.joint_logpdf(y)
         return terms[:, 0] if self.shape[1] == 1 else numerics.log_sum(terms, axis=1)
 
+    def marginal_logpdf(self, y: Array) -> Array:
+        """Return each response's own log-density under each draw, whatever its limits."""
+        return numerics.log_sum(Predictive.joint_logpdf(self, y), axis=1)
+
     def moments(self, of: Function | None = None) -> tuple[Array, Array]:
         """Return the mean and sd under each draw: those of y, or of a function `of` it."""
         weights, (means, sds) = np.exp(self.log_weights), self.family.moments(of, **self.values)
@@ -62,8 +66,8 @@ class Predictive:
         between = np.nan_to_num(means - mean) ** 2
         return mean[:, 0], np.sqrt((weights * (sds**2 + between)).sum(axis=1))
 
-    def pooled(self) -> "Predictive":
-        """Return the one mixture over all draws."""
+    def pooled(self, log_shares: Array | None = None) -> "Predictive":
+        """Return the one mixture over all draws, which may have (draws, rows) shares of it."""
         if self.shape[0] == 1:
             return self
 
@@ -71,7 +75,8 @@ class Predictive:
             return np.broadcast_to(value, self.shape).reshape(1, -1, *self.shape[2:])
 
         values = {name: pool(value) for name, value in self.values.items()}
-        return Predictive(self.family, values, pool(self.log_weights - np.log(self.shape[0])))
+        shares = -np.log(self.shape[0]) if log_shares is None else log_shares[:, None]
+        return Predictive(self.family, values, pool(self.log_weights + shares))
 
     def tails(self, y: Array) -> Array:
         """Return log P(Y ≤ y) and log P(Y > y) under each draw."""

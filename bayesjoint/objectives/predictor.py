@@ -13,10 +13,11 @@ from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.spec import Spec
 
 _INTEGRATED_DRAWS = 400  # the most draws used where each costs a quadrature
+_SCORED_DRAWS = 200  # each of which costs a density at 700 points
 _MOST_LOG_NU = 50.0  # so that a row far outside the data has a ν that is positive and finite
 
 #: What a prediction takes beyond the density.
-type Needs = Literal["tails", "quantiles", "moments", "integrals"] | None
+type Needs = Literal["tails", "quantiles", "moments", "integrals", "scores"] | None
 
 
 class Predictor:
@@ -42,6 +43,8 @@ class Predictor:
 
     def most_draws(self, needs: Needs) -> float:
         """Return how many draws a prediction may use."""
+        if needs == "scores":
+            return _SCORED_DRAWS
         costly = {
             "tails": self.family.integrates,
             "quantiles": self.family.integrates or self.family.support.discrete,

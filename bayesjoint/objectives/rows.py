@@ -33,8 +33,7 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression):
         self, spec: Spec, table: Table, w: Array, coordinates: Coordinates, model: M | None = None
     ) -> None:
         super().__init__(spec, table, w, coordinates)
-        call = spec.limited and spec.limited.factor.function
-        kind = Truncated if call == "truncated" else Censored if call else Plain
+        kind = Truncated if spec.is_truncated else Censored if spec.limited else Plain
         plain = kind(self.family, spec.fixed)
         own: Any = Mixture(plain, spec.components) if spec.components > 1 else plain
         self.model = model or own

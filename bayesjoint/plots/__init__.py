@@ -1,5 +1,6 @@
 """Plots of fits and posteriors. Each returns matplotlib axes, or a figure if it has several."""
 
+from bayesjoint.plots.checks import qq, residuals, rootogram, worm
 from bayesjoint.plots.coefficients import (
     agreement,
     heatmaps,
@@ -8,14 +9,17 @@ from bayesjoint.plots.coefficients import (
     marginal_skewness,
     path,
 )
-from bayesjoint.plots.distribution import components, density, error_density, quantiles
+from bayesjoint.plots.curves import effects, quantiles
+from bayesjoint.plots.distribution import components, density, error_density
+from bayesjoint.plots.overviews import compare, overview
 from bayesjoint.plots.random_terms import group_effects, smooths
-from bayesjoint.plots.residuals import overview, qq, worm
 
 __all__ = [
     "agreement",
+    "compare",
     "components",
     "density",
+    "effects",
     "error_density",
     "group_effects",
     "heatmaps",
@@ -26,6 +30,8 @@ __all__ = [
     "path",
     "qq",
     "quantiles",
+    "residuals",
+    "rootogram",
     "smooths",
     "worm",
 ]

@@ -32,14 +32,15 @@ class CovariateAxis:
         column, time, days = table.columns[x], table.times.get(x), _days(result, x)
         is_text = isinstance(column, pd.Categorical)
         is_boolean = x in table.exact and set(table.exact[x].categories) <= {"False", "True"}
-        self.ax, self._levels = ax, (is_text or is_boolean) and days is None
+        is_binary = not is_text and not time and bool(np.isin(column, (0, 1)).all())
+        self.ax, self._levels = ax, (is_text or is_boolean or is_binary) and days is None
         self.values: Any = column if days is None else days
         if self._levels:
             self.values = np.unique(table.factor(x).codes, return_inverse=True)[1]
         grid, first = np.unique(self.values, return_index=True)
         self.grid: Any = grid
         coded = any(x in factor.columns() for design in designs for factor in design.levels)
-        if coded or is_text or x in table.exact or (days is not None and not time):
+        if coded or is_text or is_binary or x in table.exact or (days is not None and not time):
             self.rows = _typical(table, x, first)
         else:
             self.grid = np.linspace(self.grid[0], self.grid[-1], points)
@@ -64,6 +65,25 @@ class CovariateAxis:
             self.ax.hlines(curve, self.grid - 0.35, self.grid + 0.35, **style)
         else:
             self.ax.plot(self.grid, curve, **style)
+
+    def fill(self, lower: Array, upper: Array, color: Any) -> None:
+        """Draw the band of a curve from `draw`."""
+        if self._levels:
+            self.ax.bar(self.grid, upper - lower, 0.7, lower, color=color, alpha=0.2)
+            self.ax.use_sticky_edges = False
+        else:
+            self.ax.fill_between(self.grid, lower, upper, color=color, alpha=0.2, linewidth=0)
+
+    def draw_band(self, values: Array, place: tuple[int, int], color: Any, label: str) -> None:
+        """Draw a curve, given above any ends of its band. At levels, curve k of n is set aside."""
+        if not self._levels:
+            self.draw(values[0], color=color, label=label)
+            return self.fill(values[1], values[2], color) if len(values) > 1 else None
+        at = self.grid + 0.5 * ((place[0] + 0.5) / place[1] - 0.5)
+        self.ax.plot(at, values[0], "o", color=color, label=label)
+        self.ax.set_xlim(self.grid[0] - 0.5, self.grid[-1] + 0.5)
+        if len(values) > 1:
+            self.ax.vlines(at, values[1], values[2], color=color)
 
 
 def _days(result: Result, x: str) -> Array | None:

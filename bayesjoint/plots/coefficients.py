@@ -14,7 +14,7 @@ from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
 from bayesjoint.results.random_terms import owned
 
-_MOST_NAMES, _MOST_ROWS = 10, 30
+_MOST_NAMES, _MOST_ROWS, _MOST_PANELS = 10, 30, 8
 
 
 def _column_sd(result: Result, part: str) -> Any:
@@ -34,7 +34,7 @@ def path(fit: Fit, *, fig: Any = None) -> Any:
         or fit.select is None
     ):
         raise ValueError("Only a fit whose tau was tuned has a path.")
-    table = fit.path
+    table, several = fit.path, len(fit.spec.response.labels) > 1
     if "tau_precision" in table:
         table = table[table["tau_precision"] == fit.tau_precision]
     rows = list(table.groupby("component", sort=False)) if "component" in table else [(None, table)]
@@ -51,11 +51,15 @@ def path(fit: Fit, *, fig: Any = None) -> Any:
                 values = values.isel(component=slice(1, None) if name == "gate" else int(str(name)))
             labels, varies = np.array(fit.spec.designs[part].labels), sds[part] > 0
             values = values.transpose("step", ..., f"{part}_term").to_numpy() * sds[part]
-            _lines(ax, steps["tau"].to_numpy(), values[..., varies], labels[varies], tau)
+            values, labels = values[..., varies], labels[varies]
+            if several:  # each in its own response's sds, and with a label of its own
+                values = values / np.array(fit.spec.sds["response"])[:, None]
+                labels = np.array([f"{x} ({y})" for y in fit.spec.response.labels for x in labels])
+            _lines(ax, steps["tau"].to_numpy(), values, labels, tau)
             ax.set_title(part if name in (None, "gate") else f"{part}, component {name!s}")
         for ax in panels[len(shown) : -1]:
             ax.set_visible(False)
-        panels[0].set_ylabel("coefficient × sd of column")
+        panels[0].set_ylabel("coefficient × sd of column" + " / sd of response" * several)
         panels[-1].plot(steps["tau"], steps["criterion"], ".-", color="k", linewidth=1)
         panels[-1].set_title(fit.select.upper())
         for ax in panels:
@@ -82,7 +86,7 @@ def _lines(ax: Axes, taus: Any, values: Any, labels: Any, tau: float) -> None:
 def _name_rows(ax: Axes, rows: pd.DataFrame) -> Any:
     """Give each coefficient a line, from the top down, and return their heights."""
     at, names = -np.arange(len(rows)), rows["term"]
-    for level in rows.columns.intersection(["component", "response"]):
+    for level in rows.columns.intersection(["component"]):
         names = names + " (" + rows[level].astype(str) + ")"
     ax.set_yticks(at, [plain(name) for name in names])
     ax.set_ylim(at[-1] - 0.7, 0.7)
@@ -127,7 +131,10 @@ def inclusion(post: Posterior, *, fig: Any = None) -> Any:
 
 
 def _forest(result: Result, table: pd.DataFrame, fig: Any, label: str = "90% interval") -> Any:
-    """Draw whichever of ``map``, ``mean``, ``lower`` and ``upper`` the table has, by part."""
+    """Draw whichever of ``map``, ``mean``, ``lower`` and ``upper`` the table has.
+
+    Each part has a panel, or each of the first few responses.
+    """
     table, parts = table.reset_index(), {}
     for part in result.spec.designs:
         sd = pd.Series(_column_sd(result, part), result.spec.designs[part].labels)
@@ -139,7 +146,14 @@ def _forest(result: Result, table: pd.DataFrame, fig: Any, label: str = "90% int
             **{k: rows[k] * sd.replace(0, 1)[rows["term"]].to_numpy() for k in numbers}
         )
         if len(rows) and (sd.any() or part == "location"):
-            parts[part] = rows.loc[rows[numbers[0]].abs().nlargest(_MOST_ROWS).index.sort_values()]
+            own = (
+                dict(iter(rows.groupby("response", sort=False)))
+                if "response" in rows
+                else {part: rows}
+            )
+            for name, some in list(own.items())[:_MOST_PANELS]:
+                largest = some[numbers[0]].abs().nlargest(_MOST_ROWS).index.sort_values()
+                parts[plain(name)] = some.loc[largest].drop(columns="response", errors="ignore")
     if not parts:
         raise ValueError("The model has only smooths and random effects. Use their own plots.")
     fig, panels = _panels(parts, fig)

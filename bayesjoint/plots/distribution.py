@@ -1,6 +1,5 @@
 """Plots of the fitted distribution over the data."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,45 +10,36 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.censoring import Limits
 from bayesjoint.errors import check_choice
 from bayesjoint.plots.axis import CovariateAxis
-from bayesjoint.plots.common import POINTS, axes, plain, which_response
+from bayesjoint.plots.common import POINTS, axes, plain, points, which_response
 from bayesjoint.results.base import Result
 
 _MOST_ROWS, _MOST_DRAWS, _MOST_BARS = 300, 50, 80
 
 
-def quantiles(
-    result: Result,
-    x: str,
-    q: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
-    *,
-    response: str | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw quantiles against a covariate or factor, with the others at their median or mode."""
-    name, pick = which_response(result, response)
-    check_choice("x", x, result.spec.covariates)
-    axis = CovariateAxis(result, x, ax := axes(ax))
-    curves = result.predict(axis.rows, "quantile", np.ravel(q))[pick]
+def scatter(
+    ax: Axes, result: Result, x: Array, pick: Any, rows: Array, original: bool = False, **style: Any
+) -> None:
+    """Draw some of the fitted rows, with a hollow marker at the limit of each censored one."""
     y, limits = result.objective.y[pick], _limits(result)
-    known = np.ones(len(y), bool) if limits is None else ~limits.censored
-    ax.scatter(axis.values[known], y[known], color="0.45", **POINTS)
-    if limits is not None:
+    y = result.spec.transform.inverse(y) if original else y
+    known = rows if limits is None else rows & ~limits.censored
+    ax.scatter(x[known], y[known], **points(rows.sum()), **style)
+    if limits is not None and (hidden := rows & ~known).any():
         above, below = np.isinf(limits.high), np.isinf(limits.low)
+        if original and result.spec.transform.decreases:
+            above, below = below, above
         kinds = {"right": (above, "^"), "left": (below, "v"), "interval": (~above & ~below, "s")}
-        for kind, (rows, marker) in kinds.items():
-            if (rows := rows & ~known).any():
-                style: Any = POINTS | {"linewidths": 0.6, "facecolors": "none", "edgecolors": "0.3"}
-                ax.scatter(
-                    axis.values[rows], y[rows], marker=marker, label=f"{kind}-censored", **style
-                )
-    for k, level in reversed(list(enumerate(np.ravel(q)))):
-        axis.draw(curves[:, k], color=f"C{k}", label=f"{100 * level:g}%")
-    ax.set_ylabel(plain(name))
-    notes = ["Quantiles without the truncation"] * bool(limits and limits.truncated)
-    notes += ["Other covariates at their median or mode"] * (len(result.spec.covariates) > 1)
-    ax.set_title("\n".join(notes), fontsize="medium")
-    ax.legend(fontsize="small")
-    return ax
+        hollow: Any = POINTS | {
+            "linewidths": 0.6,
+            "facecolors": "none",
+            "edgecolors": style["color"],
+        }
+        marks = [
+            ax.scatter(x[own], y[own], marker=marker, label=f"{kind}-censored", **hollow)
+            for kind, (every, marker) in kinds.items()
+            if (own := every & hidden).any()
+        ]
+        ax.legend(handles=marks, fontsize="small")
 
 
 def _limits(result: Result) -> Limits | None:
@@ -61,10 +51,10 @@ def components(result: Result, x: str, *, ax: Axes | None = None) -> Axes:
     """Colour the rows by their most probable component, with each component's location."""
     chosen = result.membership()[result.spec.used].argmax(axis=1)
     check_choice("x", x, result.spec.covariates)
-    axis, y = CovariateAxis(result, x, ax := axes(ax)), result.objective.y
+    axis = CovariateAxis(result, x, ax := axes(ax))
     location = result.predict(axis.rows, "location")
     for j, curve in enumerate(result.spec.family.support.link.inverse(location).T):
-        ax.scatter(axis.values[chosen == j], y[chosen == j], color=f"C{j}", **POINTS)
+        scatter(ax, result, axis.values, slice(None), chosen == j, color=f"C{j}")
         axis.draw(curve, color=f"C{j}", label=f"component {j}")
     ax.set_ylabel(plain(result.spec.response.labels[0]))
     ax.legend()
@@ -95,9 +85,10 @@ def _histogram(ax: Axes, values: Array, shares: Array, name: str, whole: bool = 
     return np.linspace(edges[0] - margin, edges[-1] + margin, 200)
 
 
-def _few_draws(result: Result) -> Any:
+def few_draws(result: Result, most: int = _MOST_DRAWS) -> Any:
+    """Return evenly thinned draws, ready to predict with."""
     total = len(result._draws()["location"])
-    most = _MOST_DRAWS if result.bandwidth is None else 5
+    most = most if result.bandwidth is None else 5
     return result._prepared(chosen=np.linspace(0, total - 1, min(total, most)).astype(int))
 
 
@@ -108,7 +99,7 @@ def density(result: Result, *, response: str | None = None, ax: Axes | None = No
     """
     (name, pick), objective, ax = which_response(result, response), result.objective, axes(ax)
     y, shares, limits = objective.y[pick], objective.w / objective.n, _limits(result)
-    support, draws = result.spec.distribution.support, _few_draws(result)
+    support, draws = result.spec.distribution.support, few_draws(result)
     rows = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _MOST_ROWS)).astype(int)]
     predictive = result.predictor.predictive(draws, objective.table.take(rows))
 
@@ -152,7 +143,7 @@ def error_density(result: Result, *, ax: Axes | None = None) -> Axes:
     """Draw a kernel likelihood's error density over a histogram of the residuals."""
     if result.bandwidth is None:
         raise ValueError("This plot needs family='kernel'. Use density for the others.")
-    predictive, ax = result.predictor.predictive(_few_draws(result), None), axes(ax)
+    predictive, ax = result.predictor.predictive(few_draws(result), None), axes(ax)
     if len(result.spec.table):
         residuals = result.objective.y - result.predict(kind="location")[result.spec.used]
         grid = _histogram(ax, residuals, result.objective.w / result.objective.n, "residual")

@@ -4,7 +4,7 @@ import copy
 import html
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -18,26 +18,29 @@ from numpy.typing import ArrayLike
 from bayesjoint import objectives as objectives
 from bayesjoint import optimize
 from bayesjoint.arrays import Array, Params, Seed
-from bayesjoint.data.frames import Data, is_dask
+from bayesjoint.data.frames import Data, as_frame, has_index, is_dask, per_row
 from bayesjoint.data.table import Table
 from bayesjoint.errors import DataWarning, Remark, check_count, printable, warn
 from bayesjoint.families.numerics import log_sum
+from bayesjoint.objectives import scores
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.objectives.predictor import Needs, Predictor
 from bayesjoint.optimize.report import Estimate
-from bayesjoint.results import formats, lazy, random_terms
-from bayesjoint.results.quantities import Quantity
+from bayesjoint.results import derived, formats, lazy, random_terms
+from bayesjoint.results.quantities import THRESHOLD, Quantity
 from bayesjoint.spec import Spec
 from bayesjoint.streaming import Streamed
 from bayesjoint.terms import ranges
 from bayesjoint.terms.curves import Curve
 from bayesjoint.terms.design import Term
+from bayesjoint.terms.transforms import Transform
 
 _SUFFIXES = ("", "_lower", "_upper")
+_MOST_RESPONSES = 5  # whose correlations a report lists
 _CELLS = 1_000_000  # values held at once, which bounds memory
 
-type Question = Callable[[Predictive, Any], Array]  # given the response, if it needs that
+type Question = Callable[[Predictive, Any], Array]  # given the response if it needs it, or the rows
 type Reduce = Callable[[Array], Array]  # over the leading axis of draws
 type Rows = tuple[Table, Array]  # the usable ones, and a mark for each of the input's
 
@@ -204,14 +207,14 @@ class Result(ABC):
             found += [design.terms[k] for k in np.unique(design.term_of[used])]
         return found
 
-    def _rows(self, data: Data | None, with_y: bool) -> Rows:
+    def _rows(self, data: Data | None, with_y: bool, reader: Spec | None = None) -> Rows:
         """Read the rows to predict, and warn of those far outside the training data."""
-        if not len((rows := self._some_rows(data, with_y))[1]):
+        if not len((rows := self._some_rows(data, with_y, reader))[1]):
             raise ValueError("The data have no rows.")
         return rows
 
-    def _some_rows(self, data: Data | None, with_y: bool) -> Rows:
-        table, usable = self.spec.rows(data, with_y)
+    def _some_rows(self, data: Data | None, with_y: bool, reader: Spec | None = None) -> Rows:
+        table, usable = (reader or self.spec).rows(data, with_y)
         if data is not None and (
             doubt := ranges.doubt(self._terms_in_use, self.spec.ranges, table)
         ):
@@ -225,20 +228,22 @@ class Result(ABC):
             found = self._answers(question, table, with_y, prepared)
         else:  # any row shows the answer's shape
             predictive = self.predictor.predictive(prepared, None)
-            found = question(predictive, np.ones(predictive.shape[2:]))[:0]
+            found = question(predictive, np.ones(predictive.shape[2:]) if with_y else None)[:0]
         if usable.all():
             return found
         out = np.full((len(usable), *found.shape[1:]), np.nan)
         out[usable] = found
         return out
 
+    def _slices(self, table: Table, prepared: Params) -> list[slice]:
+        step = max(_CELLS // (self.predictor.breadth(prepared, table) + len(table.columns)), 1)
+        return [slice(start, start + step) for start in range(0, len(table), step)]
+
     def _answers(self, question: Question, table: Table, with_y: bool, prepared: Params) -> Array:
         predictor, pieces = self.predictor, []
-        step = max(_CELLS // (predictor.breadth(prepared, table) + len(table.columns)), 1)
-        for start in range(0, len(table), step):
-            rows = table.take(slice(start, start + step))
-            y = self.spec.outcome(rows) if with_y else None
-            pieces.append(question(predictor.predictive(prepared, rows), y))
+        for rows in map(table.take, self._slices(table, prepared)):
+            seen = self.spec.outcome(rows) if with_y else rows
+            pieces.append(question(predictor.predictive(prepared, rows), seen))
         return np.concatenate(pieces)
 
     def predict(
@@ -247,8 +252,10 @@ class Result(ABC):
         kind: str = "mean",
         q: ArrayLike | None = None,
         *,
+        y: ArrayLike | None = None,
         interval: float | None = None,
         original: bool = False,
+        given: str | Sequence[str] = (),
     ) -> Any:
         """Predict the response's distribution, which for a posterior is the mixture over draws.
 
@@ -259,16 +266,23 @@ class Result(ABC):
         data : frame or dict, optional
             New rows, which need the covariates only. Those far outside the training data warn.
         kind : str, default "mean"
-            ``"mean"``, ``"sd"``, ``"quantile"``, or a part's name for its linear predictor.
+            ``"mean"``, ``"sd"``, ``"quantile"``, ``"cdf"`` for P(Y ≤ y), ``"exceedance"`` for
+            P(Y > y), or a part's name for its linear predictor.
             ``"gate"`` gives the mixing weights.
         q : float or list of float, optional
             The probabilities, for ``kind="quantile"``.
+        y : float, list or array, optional
+            The thresholds of a probability. A list is for every row, like `q`. A Series, or an
+            array as long as the data, has one for each row.
         interval : float, optional
             A probability such as 0.9, for confidence or credible intervals of the same quantity.
             For the range of a new response, ask for two quantiles.
         original : bool, default False
             Whether to undo a transformed response, such as ``log(y)``, and give the mean, sd or
             quantiles of y itself.
+        given : str or list of str, optional
+            With several responses, those to read from the data. Each of the others is then
+            predicted given them.
 
         Returns
         -------
@@ -276,16 +290,24 @@ class Result(ABC):
             Shaped (rows,), followed by an axis for several responses, for the components of a
             part, and for a list `q`. With `interval`, ``(estimate, lower, upper)`` of such arrays.
         """
-        quantity = Quantity.of(self.spec, kind, q, original)
+        quantity = Quantity.of(self.spec, kind, q, y, original, given)
         if (frame := self._lazy(data)) is not None:
             quantity = replace(quantity, spec=(other := self._detached()).spec)
             return lazy.frame(frame, partial(other._predicted_columns, quantity, interval))
-        return self._predict(self._rows(data, False), quantity, interval)
+        table, usable = self._rows(data, quantity.given is not None, quantity.reader)
+        if isinstance(y, pd.Series) or (isinstance(y, np.ndarray) and y.shape == usable.shape):
+            index = self.spec.table.index if data is None else as_frame(data).index
+            indexed = self.spec.indexed if data is None else has_index(data)
+            own = np.asarray(per_row(y, index, indexed, "y"), float)[usable]
+            table = replace(table, columns=table.columns | {THRESHOLD: own})
+            quantity = replace(quantity, at=None)
+        return self._predict((table, usable), quantity, interval)
 
     def _predicted_columns(
         self, quantity: Quantity, interval: float | None, frame: pd.DataFrame
     ) -> dict[str, Array]:
-        found = self._predict(self._some_rows(frame, False), quantity, interval)
+        rows = self._some_rows(frame, quantity.given is not None, quantity.reader)
+        found = self._predict(rows, quantity, interval)
         ends = {"": found} if interval is None else dict(zip(_SUFFIXES, found, strict=True))
         return {
             name + suffix: column
@@ -295,13 +317,13 @@ class Result(ABC):
 
     def _predict(self, rows: Rows, quantity: Quantity, interval: float | None) -> Any:
         prepared = self._for(rows, quantity.needs)
-        estimate = self._ask(lambda found, _: quantity.pooled(found), rows, False, prepared)
+        estimate = self._ask(quantity.pooled, rows, False, prepared)
         if doubt := quantity.doubt(estimate[rows[1]]):
             warn(doubt)
         if interval is None:
             return estimate
         varied, reduce, note = self._interval(prepared, quantity.kind, interval)
-        ends = self._ask(lambda found, _: quantity.ends(found, reduce), rows, False, varied)
+        ends = self._ask(partial(quantity.ends, reduce), rows, False, varied)
         found = Interval(estimate, ends[..., 0], ends[..., 1])
         found.note = note
         return found
@@ -334,6 +356,49 @@ class Result(ABC):
             if (lost := lost & possible.reshape(len(table), -1).all(axis=1)).any():
                 warn(f"The fitted distribution gives {table.where(lost)} no density at all.")
         return found
+
+    def crps(self, data: Data | None = None, *, original: bool = False) -> Array:
+        """Return each row's continuous ranked probability score, ∫ (F(x) - 1{y ≤ x})² dx.
+
+        It is in the response's units, or with `original` in those of its column, and lower is
+        better. With several responses there is one column each, from its marginal distribution.
+        """
+        self.spec.refuse_limits("The CRPS")
+        rows, transform = (
+            self._rows(data, True),
+            self.spec.transform if original else Transform([], []),
+        )
+
+        def question(predictive: Predictive, y: Array) -> Array:
+            return scores.crps(predictive.pooled(), y, transform)
+
+        return self._ask(question, rows, True, self._for(rows, "scores"))
+
+    def _at_estimate(self, function: Callable[[Params], Array]) -> Array:
+        """Stand in for `_estimated` where no interval is wanted."""
+        return function(self._prepared()).mean(axis=0)[..., None].repeat(3, axis=-1)
+
+    def _estimated(self, interval: float, function: Callable[[Params], Array]) -> Array:
+        """Return a function of the parameters, and the ends of its interval, along a last axis."""
+        varied, reduce, _ = self._interval(prepared := self._prepared(), "effect", interval)
+        return np.concatenate(
+            [function(prepared).mean(axis=0)[..., None], reduce(function(varied))], -1
+        )
+
+    def sd_ratios(self, interval: float = 0.95) -> pd.DataFrame:
+        """Return each scale coefficient γ as exp(γ/2), with the ends of its `interval`.
+
+        That is the ratio of sds for one unit of its column, with the other parts held. For a
+        positive family it is the ratio of sds relative to the mean, and for counts that of √α.
+        """
+        return derived.sd_ratios(self.spec, partial(self._estimated, interval))
+
+    def correlations(self, interval: float = 0.95) -> pd.DataFrame:
+        """Return the correlation of the errors of each pair of responses, with its `interval`.
+
+        Beside it is the ``partial`` correlation given the others, -ω_jk/√(ω_jj ω_kk).
+        """
+        return derived.correlations(self.spec, partial(self._estimated, interval))
 
     def residuals(self, data: Data | None = None, seed: Seed = 0) -> Array:
         """Return the quantile residuals Φ⁻¹(F(y)), standard normal if the model is right.
@@ -395,6 +460,10 @@ class Result(ABC):
 
     def _lines(self, notes: bool) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table, below = self._report()
+        if 1 < len(self.spec.response.labels) <= _MOST_RESPONSES:
+            pairs: Any = derived.correlations(self.spec, self._at_estimate)["estimate"].items()
+            words = "; ".join(f"{a} and {b} {r:.2f}" for (a, b), r in pairs)
+            below = f"Residual correlations: {words}.\n{below}"
         return (
             [*self.spec.describe(), *above],
             table,

@@ -68,8 +68,11 @@ class _Outcomes(NamedTuple):
         return (self.is_open[0] | (low < y)) & (y <= high) & above & ((y == 0) | (low >= y - 1))
 
 
-def jacobians(specs: Mapping[str, Spec]) -> dict[str, Array]:
-    """Return what puts each model's rows on one scale, and refuse models that have none."""
+def jacobians(specs: Mapping[str, Spec]) -> tuple[dict[str, Array], bool]:
+    """Return what puts each model's rows on one scale, and whether that undoes their transforms.
+
+    Models that have no such scale are refused.
+    """
     (first, one), *others = specs.items()
     for name, other in others:
         both, (w, v) = listing([first, name]), (spec.training()[1] for spec in (one, other))
@@ -102,4 +105,4 @@ def jacobians(specs: Mapping[str, Spec]) -> dict[str, Array]:
                 f"{both} cannot be put on one scale: a transform has no finite slope in "
                 f"{one.training()[0].where(~np.isfinite(total))}."
             )
-    return {name: own.log_jacobian for name, own in found.items()}
+    return {name: own.log_jacobian for name, own in found.items()}, tolerance > 0

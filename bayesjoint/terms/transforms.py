@@ -53,6 +53,7 @@ class Transform:
 
     steps: Steps
     columns: list[str]
+    name: str = ""
 
     @classmethod
     def of(cls, factor: Factor, memory: dict[str, Any]) -> Self:
@@ -66,7 +67,9 @@ class Transform:
                 "arithmetic with numbers, of one column that is named once, or log(y / (1 - y))."
             )
         names = [Factor.expression("", node).columns() for node in nodes]
-        return cls(found[0], names[0] if len(names) == 1 else [])
+        return cls(
+            found[0], names[0] if len(names) == 1 else [], ", ".join(own[0] for own in names)
+        )
 
     def check(self, table: Table) -> None:
         """Refuse a transform that loses something of the column in these rows, as a square may."""
@@ -80,6 +83,15 @@ class Transform:
                             f"The response cannot be undone: it takes a power of a negative "
                             f"number in {table.where(lost)}."
                         )
+
+    def forward(self, y: Array) -> Array:
+        """Return the response at these values of the column, or its end where they have none."""
+        u = y
+        with np.errstate(all="ignore"):
+            for step in reversed(self.steps):
+                least = step.inverse(np.array([-np.inf, np.inf]))
+                u = step.forward(np.clip(u, np.nanmin(least), np.nanmax(least)))
+        return u
 
     def inverse(self, u: Array) -> Array:
         """Return the column's values."""

@@ -44,7 +44,7 @@ class KernelPredictor(Predictor):
 
     def most_draws(self, needs: Needs) -> float:
         """Use few."""
-        return _MOST_DRAWS
+        return _MOST_DRAWS // (10 if needs == "scores" else 1)
 
     def breadth(self, prepared: Params, table: Table) -> int:
         """Count the normal components that predictions hold for one row."""

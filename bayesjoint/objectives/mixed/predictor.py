@@ -114,8 +114,7 @@ class MixedPredictor(Predictor):
         """Name the parts whose new effects need nodes. A normal's variances simply add."""
         normal = self.family.logp is FAMILIES["normal"].logp
         # Truncation acts on the rows of a level, and so before its effects are integrated out.
-        truncated = self.spec.limited and self.spec.limited.factor.function == "truncated"
-        closed = ("gate", "location") if normal and not truncated else ("gate",)
+        closed = ("gate", "location") if normal and not self.spec.is_truncated else ("gate",)
         return [part for part in self._with_new_levels(table) if part not in closed]
 
     def affordable(self, prepared: Params, table: Table) -> Params:

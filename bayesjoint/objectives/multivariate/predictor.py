@@ -7,6 +7,7 @@ import numpy as np
 from bayesjoint.arrays import Array, Params
 from bayesjoint.data.table import Table
 from bayesjoint.families.elliptical import Elliptical, reflect
+from bayesjoint.objectives.multivariate.conditional import conditional
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.objectives.predictor import Predictor
 
@@ -49,6 +50,7 @@ class Correlated(Predictive):
         self, family: Elliptical, values: dict[str, Array], params: dict[str, Array]
     ) -> None:
         super().__init__(family, values)
+        self._params = params
         self.root, self.skew = params["root"], params["skew"][..., None]
         self.nu = params.get("nu", np.ones(1))[:, None]
 
@@ -58,6 +60,10 @@ class Correlated(Predictive):
         arguments = ((r @ self.root) ** 2).sum(axis=-1), (r @ self.skew)[..., 0], np.log(self.nu)
         radial = self.family.radial_loop(False).broadcast(*arguments, y.shape[-1])[0]
         return radial + np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+
+    def given(self, known: Array, y: Array) -> Predictive:
+        """Return the distribution of each of the other responses, given those that are `known`."""
+        return conditional(self.family, self.values["location"][:, 0], self._params, known, y)
 
     def random(self, rng: np.random.Generator) -> Array:
         """Draw all the responses together, for each draw and row."""

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesjoint.bayes.priors import PRIORS
+from bayesjoint.errors import Remark
 from bayesjoint.families import Family
 from bayesjoint.inference.covariance import Covariance
 from bayesjoint.optimize.options import Options
@@ -42,6 +43,7 @@ def describe(fields: Fields, rows: bool) -> tuple[Json, Groups]:
             {k: (("draw", f"{k}_entry"), v) for k, v in stand_in.items()}
         )
     about |= {"kind": fields["kind"], "notes": fields["notes"], "model": model}
+    about["remarks"] = [note for note in fields["notes"] if isinstance(note, Remark)]
     return about, groups | {_DATA: data}
 
 
@@ -57,7 +59,7 @@ def restore(about: Json, groups: Groups, family: Family | None) -> Fields:
     return fields | {
         "kind": about["kind"],
         "spec": spec,
-        "notes": about["notes"],
+        "notes": [Remark(n) if n in about.get("remarks", ()) else n for n in about["notes"]],
         "stand_in": stand_in or None,
     }
 

@@ -1,0 +1,176 @@
+"""What a covariate does to the response's distribution, on average over the rows."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesjoint.arrays import Array, Params
+from bayesjoint.data.formula import uses_of
+from bayesjoint.data.frames import Data
+from bayesjoint.data.table import Table
+from bayesjoint.errors import check_choice, warn
+from bayesjoint.results import subgroups
+from bayesjoint.results.base import Result
+from bayesjoint.results.posterior import Posterior
+from bayesjoint.results.quantities import Quantity
+from bayesjoint.spec import Spec
+
+_STEP = 1e-4  # of a column's range, as in marginaleffects, or of a value that is near zero
+_ONE_SD = 0.682689  # the probability within one standard error
+
+
+class _Contrast(NamedTuple):
+    """The rows with a column at two values, and what each row's difference is divided by."""
+
+    name: str
+    high: Table
+    low: Table
+    step: Array
+
+
+def effects(
+    result: Result,
+    x: str | Sequence[str] | None = None,
+    kind: str = "mean",
+    q: Any = None,
+    by: str | None = None,
+    *,
+    y: Any = None,
+    data: Data | None = None,
+    interval: float = 0.95,
+    original: bool = False,
+) -> pd.DataFrame:
+    """Return the average effect of covariates on the mean, sd, a quantile or a probability.
+
+    For a number that is the mean over the rows of ∂g/∂x, where g is the quantity. For a factor, or
+    a column of 0 and 1, it is the mean of g with every row at a level, less that with every row at
+    the reference. Each counts all the parts and terms that x enters. These are the conventions of
+    ``avg_slopes`` in marginaleffects (Arel-Bundock, Greifer and Heiss, 2024).
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+    x : str or list of str, optional
+        By default every covariate, but for offsets and the groups of random effects.
+    kind, q, y, original
+        As for ``predict``. ``kind="exceedance"`` is P(Y > y).
+    by : str, optional
+        A column within whose levels to average. Many different numbers are cut into four bands.
+    data : frame, optional
+        The rows to average over, by default the fitted ones under their case weights.
+    interval : float, default 0.95
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``term`` and ``contrast``; any `by`, ``response``, ``q`` or ``y``; and ``estimate``, ``se``,
+        ``lower`` and ``upper``. For a posterior those are its mean, sd and equal-tailed interval.
+    """
+    if not isinstance(result, Result):
+        raise TypeError("effects takes a Fit or a Posterior.")
+    spec, quantity = result.spec, Quantity.of(result.spec, kind, q, y, original)
+    names = _covariates(spec) if x is None else [x] if isinstance(x, str) else list(x)
+    if not names:
+        raise ValueError("The model has no covariates.")
+    for name in names:
+        check_choice("x", name, spec.covariates)
+    rows = subgroups.read(result, data, by, with_y=False)
+    prepared = result.predictor.affordable(result._prepared(quantity.needs), rows.table)
+    varied, reduce, note = result._interval(prepared, "effect", interval)
+    shares = rows.shares()
+
+    def average(contrast: _Contrast, params: Params) -> Array:
+        total = np.zeros(())
+        for some in result._slices(rows.table, params):
+            high, low = (
+                quantity.each(result.predictor.predictive(params, own.take(some)), None)
+                for own in (contrast.high, contrast.low)
+            )
+            with np.errstate(invalid="ignore"):
+                changes, weights = high - low, shares[:, some] / contrast.step[some]
+                total = total + np.einsum("gi,di...->dg...", weights, changes)
+        return total
+
+    keys, found = [], []
+    groups = {} if by is None else {by: rows.labels}
+    for name in names:
+        for contrast in _contrasts(spec, rows.table, name):
+            values = average(contrast, varied)
+            if isinstance(result, Posterior):
+                estimate, se = values.mean(axis=0), values.std(axis=0)
+            else:
+                ends = result._interval(prepared, "effect", _ONE_SD)[1](values)
+                estimate, se = average(contrast, prepared)[0], np.ptp(ends, axis=-1) / 2
+            found.append(
+                np.column_stack([estimate.ravel(), se.ravel(), reduce(values).reshape(-1, 2)])
+            )
+            keys += product([name], [contrast.name], *groups.values(), *quantity.axes.values())
+    labels = pd.DataFrame(keys, columns=["term", "contrast", *groups, *quantity.axes])
+    numbers = pd.DataFrame(np.vstack(found), columns=["estimate", "se", "lower", "upper"])
+    if doubt := quantity.doubt(numbers["estimate"].to_numpy()):
+        warn(doubt)
+    table = pd.concat([labels, numbers], axis=1)
+    table.attrs["note"] = note
+    return table
+
+
+def _covariates(spec: Spec) -> list[str]:
+    formulas = [design.formula for design in spec.designs.values()]
+    factors = [factor for own in formulas for term in own.terms for factor in term]
+    factors += [factor for own in formulas for smooth in own.smooths for factor in smooth.factors]
+    factors += [factor for own in formulas for bar in own.bars for factor in bar.inner.factors]
+    used = {name for factor in factors for name in factor.columns()}
+    return [name for name in spec.covariates if name in used and not _is_text_date(spec, name)]
+
+
+def _is_text_date(spec: Spec, name: str) -> bool:
+    formulas = [design.formula for design in spec.designs.values()]
+    return name in uses_of(formulas).dates and name not in spec.table.times
+
+
+def _contrasts(spec: Spec, table: Table, name: str) -> Iterator[_Contrast]:
+    if _is_text_date(spec, name):
+        raise ValueError(
+            f"{name!r} has no slope, since date() reads it. Make it a column of dates."
+        )
+    known = spec.training()[0] if len(spec.table) else table
+    column, ones = known.columns[name], np.ones(len(table))
+    coded = [
+        keys for d in spec.designs.values() for f, keys in d.levels.items() if f.columns() == [name]
+    ]
+    if isinstance(column, pd.Categorical) or name in known.exact or coded:
+        levels = known.factor(name)
+        places = dict(zip(*np.unique(levels.codes, return_index=True), strict=True))
+        places = {str(levels.categories[code]): row for code, row in places.items()}
+        order = [key for key in (coded[0] if coded else ()) if key in places]
+        first, *others = dict.fromkeys([*order, *places])
+        low = _at_row(table, known, name, places[first])
+        for level in others:
+            yield _Contrast(
+                f"{level} - {first}", _at_row(table, known, name, places[level]), low, ones
+            )
+    elif np.isin(column, (0, 1)).all():
+        yield _Contrast("1 - 0", _with(table, name, ones), _with(table, name, 0 * ones), ones)
+    else:
+        values, span = table.columns[name], np.ptp(column) or 1.0
+        # A log or a root bends sharply near zero, and has no value below it.
+        positive = column.min() >= 0
+        size = np.clip(values, _STEP * span, span) if positive else span * ones
+        high, low = values + _STEP * size / 2, values - _STEP * size / 2
+        low = np.where(positive & (values >= 0) & (low <= 0), values, low)
+        yield _Contrast("dY/dX", _with(table, name, high), _with(table, name, low), high - low)
+
+
+def _with(table: Table, name: str, values: Any) -> Table:
+    return replace(table, columns=table.columns | {name: values})
+
+
+def _at_row(table: Table, known: Table, name: str, row: int) -> Table:
+    """Return the table with one column as it is in one of the `known` rows."""
+    one = known.take(np.full(len(table), row))
+    exact = {name: one.exact[name]} if name in one.exact else {}
+    return replace(_with(table, name, one.columns[name]), exact=table.exact | exact)

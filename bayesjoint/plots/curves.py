@@ -1,0 +1,188 @@
+"""Curves along a covariate, with the others held at their median or mode."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayesjoint.arrays import Array
+from bayesjoint.data.dates import from_days
+from bayesjoint.data.table import Table
+from bayesjoint.errors import check_choice
+from bayesjoint.plots.axis import CovariateAxis
+from bayesjoint.plots.common import axes, panels, plain, which_response
+from bayesjoint.plots.distribution import scatter
+from bayesjoint.results import subgroups
+from bayesjoint.results.base import Result
+
+_HELD = "Other covariates at their median or mode"
+_POINTS = 120  # along a centile chart, which shows every bend
+_LABEL_GAP = 0.045  # the least, as a share of the axes' height
+
+
+def _groups(result: Result, x: str, by: str | None) -> list[tuple[str, Array]]:
+    """Return each group's label, and mark its fitted rows."""
+    check_choice("x", x, result.spec.covariates)
+    if by is None:
+        return [("", np.ones(result.n, bool))]
+    check_choice("by", by, [name for name in result.spec.covariates if name != x])
+    rows = subgroups.read(result, None, by, with_y=False, bands=3)
+    labels = [f"{label:g}" if isinstance(label, float) else label for label in rows.labels]
+    return [(label, rows.codes == k) for k, label in enumerate(labels)]
+
+
+def _in_group(result: Result, rows: Table, by: str | None, members: Array) -> tuple[Table, str]:
+    """Give the rows a group's level, or its median, and name that."""
+    if by is None:
+        return rows, ""
+    table = result.spec.training()[0].take(members)
+    column = table.columns[by]
+    is_level = isinstance(column, pd.Categorical) or by in table.exact
+    one = table.take(np.full(len(rows), 0 if is_level else np.argsort(column)[len(column) // 2]))
+    exact = {by: one.exact[by]} if by in one.exact else {}
+    value = one.factor(by)[0] if is_level else f"{one.columns[by][0]:.4g}"
+    if table.times.get(by, "duration") != "duration":
+        value = str(from_days(one.columns[by][:1])[0])[:10]
+    columns = rows.columns | {by: one.columns[by]}
+    return Table(columns, rows.index, rows.exact | exact, rows.times), plain(f"{by} = {value}")
+
+
+def _notes(result: Result, by: str | None) -> list[str]:
+    return [_HELD] * (len(result.spec.covariates) > 1 + (by is not None))
+
+
+def effects(
+    result: Result,
+    x: str,
+    kind: str = "mean",
+    q: float | None = None,
+    by: str | None = None,
+    *,
+    y: float | None = None,
+    parts: bool = False,
+    interval: float | None = 0.95,
+    original: bool = False,
+    response: str | None = None,
+    ax: Axes | None = None,
+) -> Any:
+    """Draw a predicted quantity against a covariate or a factor, with its band.
+
+    Parameters
+    ----------
+    kind, q, y, interval, original
+        As for ``predict``.
+    by : str, optional
+        Another covariate: a curve for each of its levels, or for three of its values.
+    parts : bool, default False
+        Whether to draw the linear predictor of each part, in a panel of its own.
+    response : str, optional
+        One of several responses. By default each has a panel.
+
+    Returns
+    -------
+    Axes, or a Figure if it has several panels
+    """
+    if np.ndim(q) or np.ndim(y) or (parts and kind != "mean"):
+        raise ValueError("This plot takes one q or y, and with parts=True no kind.")
+    groups, labels = _groups(result, x, by), result.spec.response.labels
+    shown = [
+        (own, which_response(result, name))
+        for own in (result.spec.designs if parts else [kind])
+        for name in (labels if response is None else [response])
+    ]
+    fig, grid = panels(len(shown), ax) if parts or shown[1:] else (None, [axes(ax)])
+    for ax, (own, (name, pick)) in zip(grid, shown, strict=True):
+        axis = CovariateAxis(result, x, ax)
+        for k, (_, members) in enumerate(groups):
+            rows, label = _in_group(result, axis.rows, by, members)
+            found = result.predict(rows, own, q, y=y, interval=interval, original=original)
+            values = np.array(found if interval else [found])[(slice(None), *pick)]
+            values = values.reshape(*values.shape[:2], -1)
+            for j in range(count := values.shape[2]):
+                words = [label] * bool(label) + [f"component {j}"] * (count > 1)
+                place = k * count + j, len(groups) * count
+                axis.draw_band(values[..., j], place, f"C{place[0]}", ", ".join(words))
+        name = result.spec.transform.name if original else name
+        ax.set_ylabel(plain(_quantity(own, q, y, name, several=len(labels) > 1)))
+        if len(groups) * count > 1:
+            ax.legend(fontsize="small")
+    title = "; ".join(
+        [f"{100 * (interval or 0):g}% intervals"] * bool(interval) + _notes(result, by)
+    )
+    (fig.suptitle if fig else grid[0].set_title)(title, fontsize="medium")
+    return fig or grid[0]
+
+
+def _quantity(kind: str, q: Any, y: Any, name: str, several: bool) -> str:
+    if kind == "quantile":
+        return f"{100 * q:g}% quantile of {name}"
+    if y is not None:
+        return f"P({name} {'≤' if kind == 'cdf' else '>'} {y:g})"
+    if kind in ("mean", "sd") or several:
+        return f"{kind} of {name}"
+    return {"gate": "mixing weight", "nu": "log nu", "zero": "log-odds of zero"}.get(kind, kind)
+
+
+def quantiles(
+    result: Result,
+    x: str,
+    q: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    *,
+    by: str | None = None,
+    interval: float | None = None,
+    original: bool = False,
+    response: str | None = None,
+    ax: Axes | None = None,
+) -> Any:
+    """Draw a centile chart: quantiles over the data, along a covariate or a factor.
+
+    `interval`, such as 0.9, adds each curve's band, and `original` undoes a transformed response.
+    With `by`, the result is a figure with a panel for each level of that covariate.
+    """
+    (name, pick), groups, levels = (
+        which_response(result, response),
+        _groups(result, x, by),
+        np.ravel(q),
+    )
+    fig, grid = (None, [axes(ax)]) if by is None else panels(len(groups), ax, share=True)
+    ranks = np.argsort(np.argsort(levels)) / max(len(levels) - 1, 1)
+    colours = matplotlib.colormaps["plasma"](0.8 * ranks)
+    notes = ["Quantiles without the truncation"] * result.spec.is_truncated + _notes(result, by)
+    ends = []
+    for ax, (_, members) in zip(grid, groups, strict=True):
+        axis = CovariateAxis(result, x, ax, _POINTS if result.spec.has_smooths else 50)
+        rows, title = _in_group(result, axis.rows, by, members)
+        found = result.predict(rows, "quantile", levels, interval=interval, original=original)
+        values = np.array(found if interval else [found])[(slice(None), *pick)]
+        scatter(ax, result, axis.values, pick, members, original, color="0.6")
+        for k in reversed(range(len(levels))):
+            style = {"color": colours[k], "linewidth": 2.2 if levels[k] == 0.5 else 1.3}
+            axis.draw(values[0, :, k], label=f"{100 * levels[k]:g}%", **style)
+            if interval:
+                axis.fill(*values[1:, :, k], color=colours[k])
+        ax.set_ylabel(plain(result.spec.transform.name if original else name))
+        ax.set_title(title or "\n".join(notes), fontsize="medium")
+        ax.spines[["top", "right"]].set_visible(False)
+        ends.append(values[0, -1])
+    for ax, own in zip(grid, ends, strict=True):  # once the shared limits are known
+        _label_ends(ax, own, levels, colours)
+    if fig:
+        fig.suptitle("; ".join(notes), fontsize="medium")
+    return fig or grid[0]
+
+
+def _label_ends(ax: Axes, ends: Array, levels: Array, colours: Array) -> None:
+    """Name each curve at the right-hand edge, with labels that would collide moved apart."""
+    from scipy.optimize import isotonic_regression
+
+    (low, high), order = ax.get_ylim(), np.argsort(levels)
+    steps = _LABEL_GAP * np.arange(len(order))
+    heights = np.nan_to_num((ends[order] - low) / (high - low)).clip(0, 1)
+    for k, height in zip(order, isotonic_regression(heights - steps).x + steps, strict=True):
+        label = f"{100 * levels[k]:g}%"
+        ax.text(
+            0.965, height, label, transform=ax.transAxes, va="center", size="small", c=colours[k]
+        )
