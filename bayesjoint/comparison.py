@@ -210,7 +210,7 @@ def _weighted_crps(post: Posterior, log_weights: Array, undo: Transform) -> Arra
 
 
 def _scores(result: Result, rows: Table, undo: Transform | None) -> Array:
-    """Return the rows' log-densities, above their CRPS if there is a transform to `undo`, even an empty one."""
+    """Return the rows' log-densities, above their CRPS unless `undo` is None."""
     crps = [] if undo is None else [result.crps(rows, original=bool(undo.steps))]
     return np.array([result.logpdf(rows), *crps])
 

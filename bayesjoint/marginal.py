@@ -95,7 +95,8 @@ def effects(
                 total = total + np.einsum("gi,di...->dg...", weights, changes)
         return total
 
-    keys, found = [], []
+    keys: list[tuple[Any, ...]] = []
+    found = []
     groups = {} if by is None else {by: rows.labels}
     for name in names:
         for contrast in _contrasts(spec, rows.table, name):

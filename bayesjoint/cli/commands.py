@@ -191,7 +191,8 @@ def predict(arguments: Namespace) -> None:
 
 
 def _predictions(result: Any, arguments: Namespace, frame: Any) -> tuple[Any, pd.DataFrame]:
-    found, interval = {}, arguments.interval
+    found: dict[str, Any] = {}
+    interval = arguments.interval
     predicted = partial(result.predict, frame, original=arguments.original, interval=interval)
     asked = {"mean": ()} | {f"q{q:.15g}": ("quantile", q) for q in arguments.quantile}
     for name, own in asked.items():

@@ -1,5 +1,7 @@
 """The continuous ranked probability score, ∫ (F(x) - 1{y ≤ x})² dx (Gneiting and Raftery, 2007)."""
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -63,9 +65,8 @@ def _integrated(predictive: Predictive, y: Array, transform: Transform) -> Array
         upper = 1 - lower
     tails = np.where(u < linked, lower, upper)
     steps = np.exp(log_slope - transform.log_jacobian(x)) * halves * weights
-    panels = np.nan_to_num(np.where(inside & (tails > 0), tails**2 * steps, 0), posinf=np.inf).sum(
-        1
-    )
+    terms = np.where(inside & (tails > 0), tails**2 * steps, 0)
+    panels = np.nan_to_num(terms, posinf=np.inf).sum(axis=1)
     beyond = np.abs(
         transform.inverse(y) - transform.inverse(np.clip(y, *support.link.inverse(edges[[0, -1]])))
     )
@@ -83,7 +84,7 @@ def _summed(predictive: Predictive, y: Array, transform: Transform) -> Array:
     edges = np.maximum.accumulate(np.where(high - low < count, even, wide), axis=0)
     edges = np.sort(np.vstack([edges, np.ceil(y).clip(0)]), axis=0)
     total = np.abs(transform.inverse(y) - transform.inverse(np.ceil(y).clip(0)))
-    for first, end in zip(edges[:-1], edges[1:], strict=True):
+    for first, end in pairwise(edges):
         middle = (first + end - 1) / 2
         ends = {tuple(np.floor(middle)), tuple(np.ceil(middle))}
         lower, upper = np.mean([np.exp(predictive.tails(np.array(k))[:, 0]) for k in ends], axis=0)

@@ -117,12 +117,12 @@ def draw_against(ax: Axes, result: Result, z: Array, x: str | None, data: Any, n
         values = table.factor(x) if x in table.exact else table.columns[x]
         ax.set_xlabel(plain(x))
     levels = isinstance(values, pd.Categorical)
-    at = np.where(values.isna(), np.nan, values.codes) if levels else values
+    at: Any = np.where(values.isna(), np.nan, values.codes) if levels else values
     at, z = at[known := ~np.isnan(at + z)], z[known]
     if levels:
         ax.set_xticks(np.unique(at), [plain(values.categories[int(k)]) for k in np.unique(at)])
     bins = binned(at, levels)
-    middles = np.array([np.median(at[bins == k]) for k in np.unique(bins)])
+    middles: Any = np.array([np.median(at[bins == k]) for k in np.unique(bins)])
     lines = np.array([np.quantile(z[bins == k], _LEVELS) for k in np.unique(bins)])
     at = at + levels * np.random.default_rng(0).uniform(-0.25, 0.25, len(at))
     if x and table and table.times.get(x, "duration") != "duration":
@@ -143,7 +143,7 @@ def _fitted(result: Result, data: Any, centre: str) -> Array:
 
 
 def binned(at: Array, levels: bool = False) -> Array:
-    """Number each row's bin: its level, or one of a few of about equal size."""
+    """Return each row's bin: its level, or one of a few of about equal size."""
     if levels or len(np.unique(at)) <= _MOST_BINS:
         return at
     count = int(np.clip(len(at) // _PER_BIN, 2, _MOST_BINS))

@@ -85,7 +85,7 @@ def effects(
     -------
     Axes, or a Figure if it has several panels
     """
-    if np.ndim(q) or np.ndim(y) or (parts and kind != "mean"):
+    if np.asarray(q).ndim or np.asarray(y).ndim or (parts and kind != "mean"):
         raise ValueError("This plot takes one q or y, and with parts=True no kind.")
     groups, labels = _groups(result, x, by), result.spec.response.labels
     shown = [
@@ -142,11 +142,8 @@ def quantiles(
     `interval`, such as 0.9, adds each curve's band, and `original` undoes a transformed response.
     With `by`, the result is a figure with a panel for each level of that covariate.
     """
-    (name, pick), groups, levels = (
-        which_response(result, response),
-        _groups(result, x, by),
-        np.ravel(q),
-    )
+    name, pick = which_response(result, response)
+    groups, levels = _groups(result, x, by), np.ravel(q)
     fig, grid = (None, [axes(ax)]) if by is None else panels(len(groups), ax, share=True)
     ranks = np.argsort(np.argsort(levels)) / max(len(levels) - 1, 1)
     colours = matplotlib.colormaps["plasma"](0.8 * ranks)
@@ -162,7 +159,7 @@ def quantiles(
             style = {"color": colours[k], "linewidth": 2.2 if levels[k] == 0.5 else 1.3}
             axis.draw(values[0, :, k], label=f"{100 * levels[k]:g}%", **style)
             if interval:
-                axis.fill(*values[1:, :, k], color=colours[k])
+                axis.fill(values[1, :, k], values[2, :, k], colours[k])
         ax.set_ylabel(plain(result.spec.transform.name if original else name))
         ax.set_title(title or "\n".join(notes), fontsize="medium")
         ax.spines[["top", "right"]].set_visible(False)

@@ -17,9 +17,9 @@ _COLUMNS = ["estimate", "lower", "upper"]
 
 def sd_ratios(spec: Spec, estimator: Estimator) -> pd.DataFrame:
     """Return exp(γ/2) for each slope γ of the scale."""
-    design = spec.designs.get("scale")
-    slopes = design and ~owned(design) & (np.arange(len(design.labels)) >= design.intercept)
-    if design is None or slopes is None or not slopes.any():
+    if (design := spec.designs.get("scale")) is None:
+        raise ValueError("The model has no formula for its scale.")
+    if not (slopes := ~owned(design) & (np.arange(len(design.labels)) >= design.intercept)).any():
         raise ValueError("The model has no terms in its scale, apart from any random ones.")
     found = estimator(lambda params: params["scale"][..., slopes] / 2).reshape(-1, 3)
     labels = [range(spec.components), np.array(design.labels)[slopes]]

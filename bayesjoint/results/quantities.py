@@ -147,10 +147,8 @@ class Quantity:
         self, reduce: Callable[[Array], Array], predictive: Predictive, rows: Table | None
     ) -> Array:
         """Return its interval, along a last axis, which `reduce` makes from each draw's value."""
-        support, values = (
-            self.spec.distribution.support,
-            self._each(self._seen(predictive, rows), rows, True),
-        )
+        support = self.spec.distribution.support
+        values = self._each(self._seen(predictive, rows), rows, True)
         with np.errstate(invalid="ignore"):
             found = reduce(values)
         if self.kind in _TAILS:  # a probability of 0 or 1 has no logit
@@ -177,7 +175,7 @@ class Quantity:
         """Split it into named columns, such as ``q0.05``, ``mean_y2`` or ``location_0``."""
         stem = "q" if self.kind == "quantile" else self.kind
         stems = [stem] if self.at is None else [f"{stem}{at:.15g}" for at in np.ravel(self.at)]
-        each = self.responses or self.axes.get("component", ())
+        each = self.responses or self.axes.get("component", [])
         names = [f"{stem}_{own}" for own in each for stem in stems] or stems
         return dict(zip(names, values.reshape(len(values), len(names)).T, strict=True))
 
