@@ -283,8 +283,8 @@ class Spec(Statement):
             )
         if not len(self.table):
             raise ValueError(
-                "This needs the training rows, but the result was saved without them (data=False). "
-                "It can predict, score and simulate rows that you pass."
+                "This needs the training rows, but the result was saved without them (data=False, "
+                "or a fit on Dask). It can predict, score and simulate rows that you pass."
             )
 
     def rows(self, data: Data | Table | None, with_response: bool) -> tuple[Table, Array]:

@@ -65,6 +65,7 @@ MODELS = {
     "skewed": {"formula": "y ~ a + d", "family": "skew_t_normal", "scale": "c", "skew": "d"},
     "smooths": {"formula": "y ~ a + s(b, k=10) + s(d, k=6)", "family": "student_t", "scale": "c"},
     "learnt calls": {"formula": "y ~ scale(a) + bs(b, df=6) + poly(d, 2)", "family": "student_t"},
+    "smooth of a learnt call": {"formula": "y ~ a + s(scale(b), k=8)", "family": "student_t"},
     "mixture": {"formula": "two ~ a + d", "components": 2, "gate": "b + c"},
     "censored": {"formula": "censored(y, lower=0, upper=9) ~ a + g + offset(d / 9)", "scale": "c"},
     "counts": {"formula": "count ~ a + b", "family": "negative_binomial", "zero": "I(d > 0) + c"},
@@ -95,6 +96,32 @@ def test_other_estimates_of_incomplete_rows(rows):
 def test_a_rare_cell_of_an_interaction_is_not_taken_for_a_constant(rows):
     rows = rows.assign(p=1.0 * (rows.index % 97 == 5), q=1.0 * (rows.index % 89 == 7))
     assert_same(*(bj.Model("two ~ p * q", data).fit(None) for data in (lazy(rows), rows)))
+
+
+def test_a_smooth_of_a_number_that_is_nearly_always_zero(rows):
+    dose = np.zeros(N)
+    dose[generator().choice(N, 24, replace=False)] = np.linspace(0.5, 9, 24)
+    frame = rows.assign(dose=dose, y=rows.a + 5 * np.sin(dose))
+    fit, known = (bj.Model("y ~ s(dose, k=12)", x).fit() for x in (lazy(frame), frame))
+    some = frame[dose > 0]
+    assert_allclose(fit.predict(some), known.predict(some), atol=0.01)
+    ours, theirs = (x.spec.designs["location"].curves[0].memory for x in (fit, known))
+    assert ours["k"] == [12] and ours["kurtosis"] == pytest.approx(theirs["kurtosis"])
+
+
+def test_dates_that_dask_made_text_warn(rows):
+    frame = rows.assign(day=(pd.Timestamp("2020-01-01") + pd.to_timedelta(rows.w, "D")).dt.date)
+    with pytest.warns(bj.DataWarning, match=r"date\(day\)"):
+        bj.Model("y ~ day", dd.from_pandas(frame, npartitions=2))
+
+
+def test_a_folder_is_not_overwritten_and_may_lack_a_column(rows, tmp_path, capsys):
+    rows[:99].to_parquet(first := tmp_path / "a.parquet")
+    rows[99:200].drop(columns="a").to_parquet(tmp_path / "b.parquet")
+    assert main(["fit", str(tmp_path), "y ~ b", "--save", str(first)]) == 2
+    assert len(pd.read_parquet(first)) == 99
+    assert main(["fit", str(tmp_path), "y ~ a"]) == 2
+    assert "lacks a column" in capsys.readouterr().err
 
 
 def test_few_rows_need_no_pass_to_fit(rows):
@@ -165,7 +192,7 @@ def test_a_result_holds_no_rows(rows, tmp_path):
         (lambda d: bj.Model("y ~ cr(b, df=4)", d), r"whole column.*s\(x\)"),
         (lambda d: bj.Model("y ~ a", d[d.a > 99]), "0 usable row"),
         (lambda d: bj.Model("y ~ a", d).fit(select="cv"), "not available on Dask"),
-        (lambda d: bj.Model("y ~ a", d).sample(), "Use approximate"),
+        (lambda d: bj.Model("y ~ a", d).sample(), "use approximate"),
         (lambda d: bj.Model("y ~ a", d).approximate(log_likelihood=True), "on Dask"),
     ],
 )
@@ -239,6 +266,6 @@ def test_the_command_line_takes_a_folder(rows, tmp_path, capsys):
         (["fit", folder, "y ~ a", "--plot", str(tmp_path / "a.png")], "--plot needs all the rows"),
         (["fit", folder, "y ~ a", "--scheduler", "many"], "takes an address"),
         (["fit", folder, "y ~ a", "--sheet", "one"], "no meaning for a folder"),
-        (["sample", folder, "y ~ a"], "Use approximate"),
+        (["sample", folder, "y ~ a"], "use approximate"),
     ]:
         assert main(arguments) == 2 and words in capsys.readouterr().err

@@ -158,7 +158,7 @@ def test_a_result_without_its_rows_serves_new_ones(data, name, tmp_path):
         lambda: bj.compare({"": bare}),
         lambda: bj.plots.density(bare, response=bare.spec.response.labels[0]),
     ):
-        with pytest.raises(ValueError, match=r"saved without them \(data=False\)"):
+        with pytest.raises(ValueError, match=r"saved without them \(data=False"):
             needs_rows()
 
 

@@ -68,17 +68,16 @@ def _model(arguments: Namespace) -> "bj.Model":
             raise ValueError(
                 f"Cannot write {str(path)!r}: it is a folder, or its folder does not exist."
             )
-        if path.exists() and path.samefile(arguments.file):
+        if (path.exists() and path.samefile(arguments.file)) or folders.holds(arguments.file, path):
             raise ValueError(f"Writing {str(path)!r} would overwrite the data.")
     if arguments.save and arguments.save == arguments.plot:
         raise ValueError("--save and --plot name the same file.")
     if arguments.plot and Path(arguments.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError("--plot needs a name that ends in .png, .pdf or .svg.")
     if Path(arguments.file).is_dir() and (arguments.plot or arguments.command == "sample"):
-        what, other = ("--plot", "Plot") if arguments.plot else ("sample", "Use approximate, or")
-        raise ValueError(
-            f"{what} needs all the rows at once. {other} a sample of them in one file."
-        )
+        what = "--plot" if arguments.plot else "sample"
+        other = "" if arguments.plot else ", or use approximate"
+        raise ValueError(f"{what} needs all the rows at once. Put some in one file{other}.")
     family = arguments.family
     if arguments.bandwidth is not None:
         if family != "kernel":

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 _LOCAL = ("threads", "processes", "synchronous")
+_SUFFIXES = (".parquet", ".parq", ".pq")
 _AT_ONCE = 4  # partitions whose predictions are held, before they are written
 
 
@@ -40,9 +41,14 @@ def scheduler(name: str | None) -> Iterator[None]:
             yield
 
 
+def holds(folder: str, path: Path) -> bool:
+    """Tell whether a file at `path` is, or would be, read as one of the folder's."""
+    return path.suffix in _SUFFIXES and Path(folder).resolve() in path.resolve().parents
+
+
 def read(folder: str) -> Any:
     """Return a lazy frame of the files."""
-    if not any(path.suffix in (".parquet", ".parq", ".pq") for path in Path(folder).rglob("*")):
+    if not any(path.suffix in _SUFFIXES for path in Path(folder).rglob("*")):
         raise ValueError(f"Cannot read {folder!r}: it is a folder, and holds no .parquet files.")
     return _dask().dataframe.read_parquet(Path(folder).resolve())
 

@@ -30,7 +30,7 @@ def as_frame(given: Data) -> pd.DataFrame:
         raise TypeError("This needs its rows in memory. Take a sample of them, and compute it.")
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
-            f"data must be a pandas or polars frame or a dict, not {type(data).__name__}."
+            f"data must be a pandas, polars or Dask frame or a dict, not {type(data).__name__}."
         )
     if data.columns.inferred_type != "string":
         data = data.set_axis([str(name) for name in data.columns], axis=1)

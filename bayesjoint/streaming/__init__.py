@@ -81,7 +81,7 @@ class Streamed:
         objectives.build(first, "standardised")  # it has the extremes, and so most faults
         self.spec = replace(first.without_rows(), streamed=True)
         table, w = first.training()
-        moments.make_exact(self.spec, self.rows, weights, count)
+        moments.make_exact(self.spec, self.rows, weights, count, table)
         known, sizes = features.whitenings(self.spec, table, w), moments.Sizes(self.spec)
         found = self.rows.reduce(partial(_by_leverage, self.spec, weights, known), 1)
         sizes.adopt(found)
@@ -210,8 +210,10 @@ def _at_anchor(
         products = anchor.products(table)
         found = merged(found, {"features": products.totals(w)})
         if usual is not None:
-            own = (1 / usual) @ products.influences / len(usual) + 0 * products.plain[1][0]
-            sizes[places] = w * (1 + np.where(np.isfinite(own), own, 1e200))
+            own = (1 / usual) @ products.influences / len(usual)
+            # A row that the estimate cannot explain at all is sure to be drawn.
+            finite = np.isfinite(own) & np.isfinite(products.plain[1][0])
+            sizes[places] = w * (1 + np.where(finite, own, 1e200))
     if usual is not None:
         found["sample"] = draw(sizes)
     return found

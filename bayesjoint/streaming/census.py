@@ -15,12 +15,13 @@ import pandas as pd
 from bayesjoint import specify
 from bayesjoint.arrays import Array
 from bayesjoint.data.columns import read_columns
+from bayesjoint.data.dates import are_dates
 from bayesjoint.data.expressions import Factor
 from bayesjoint.data.formula import Formula, columns_of, complete, uses_of
 from bayesjoint.data.functions import LEARNED
 from bayesjoint.data.table import Table
 from bayesjoint.data.weights import as_weights, warn_unless_counts
-from bayesjoint.errors import listing
+from bayesjoint.errors import DataWarning, listing, warn
 from bayesjoint.spec import Spec, Statement
 from bayesjoint.streaming.partitions import Draw, Partitions, Totals, joined
 
@@ -44,7 +45,10 @@ def _is_text(column: pd.Series) -> bool:
 
 
 def _notable(formulas: list[Formula], table: Table) -> Array:
-    """Return a row of each level, and those in which a number is least, greatest or undefined."""
+    """Return a row of each level, and those in which a number is least, greatest or undefined.
+
+    A smooth's basis is no larger than the count of its different values, so those have rows too.
+    """
     dates, values = uses_of(formulas).dates, dict[str, Any](table.columns | table.exact)
     for factor in dict.fromkeys(f for own in formulas for f in own.factors if f.code):
         if not learning_calls(factor):
@@ -63,6 +67,10 @@ def _notable(formulas: list[Formula], table: Table) -> Array:
             rows += first.tolist()
         elif isinstance(value, np.ndarray):
             rows += [value.argmin(), value.argmax()]  # either is the first NaN, if there is one
+    for smooth in (smooth for own in formulas for smooth in own.smooths):
+        for factor, k in zip(smooth.arguments, smooth.k, strict=True):
+            for name in [factor] if factor in values else factor.columns():
+                rows += np.unique(np.asarray(values[name]), return_index=True)[1][: k + 1].tolist()
     return np.unique(rows)
 
 
@@ -93,7 +101,18 @@ def _survey(
         rows = np.flatnonzero(used)[_notable(formulas, table if used.all() else table.take(used))]
         found["notable"] = _Notable(frame.take(rows), formulas)
         found["sample"] = draw(1.0 * used)
+        found["weight"] = as_weights(weights, frame)[used].sum()
     return found
+
+
+def _warn_of_dates(frame: pd.DataFrame, formulas: list[Formula]) -> None:
+    for name in dict.fromkeys(f.label for own in formulas for f in own.factors if not f.code):
+        if name in frame and _is_text(frame[name]) and are_dates(frame[name].unique().tolist()):
+            warn(
+                f"{name!r} holds dates as text, which is how Dask stores Python's dates, so it is "
+                f"a factor. Write date({name}) to count days, or C({name}) to keep the factor.",
+                DataWarning,
+            )
 
 
 def first_spec(
@@ -118,8 +137,9 @@ def first_spec(
     table = read_columns(frame, columns_of(formulas), uses_of(formulas))
     w = as_weights(weights, frame)
     if weights:
-        warn_unless_counts(w, (w / chances).sum(), found["rows"])
+        warn_unless_counts(w, found["weight"], found["rows"])
     specify.warn_of_booleans(frame, formulas[1:])
+    _warn_of_dates(frame, formulas)
     spec = specify.learn(statement, parsed, table, w / chances)
     if spec.width * spec.components > MOST_COEFFICIENTS:
         raise ValueError(

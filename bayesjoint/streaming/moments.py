@@ -17,7 +17,7 @@ from bayesjoint.spec import Spec
 from bayesjoint.streaming.census import learning_calls
 from bayesjoint.streaming.partitions import Partitions, Totals, chunks, merged
 from bayesjoint.terms import factors
-from bayesjoint.terms.curves import Curve
+from bayesjoint.terms.curves import Curve, knots
 from bayesjoint.terms.factors import Linear
 
 _MOST_GATHERED = 5_000_000  # rows of a column whose quantiles a basis needs
@@ -69,10 +69,12 @@ def _sums(spec: Spec, weights: str | None, frame: pd.DataFrame, _: Any) -> Total
     return merged(*(_of_chunk(spec, table, w) for _, table, w in chunks(spec, weights, frame)))
 
 
-def make_exact(spec: Spec, rows: Partitions, weights: str | None, count: int) -> None:
-    """Correct the means, knots and projections in place, by one pass if there are any.
+def make_exact(
+    spec: Spec, rows: Partitions, weights: str | None, count: int, sample: Table
+) -> None:
+    """Correct the means, knots and projections in place, by a pass or two if there are any.
 
-    `count` is the number of rows.
+    `count` is the number of rows, and `sample` has their extremes.
     """
     learners = list(_learners(spec))
     for _, coding, calls in learners:
@@ -99,6 +101,11 @@ def make_exact(spec: Spec, rows: Partitions, weights: str | None, count: int) ->
             state["center"] = state["center"] + total / n
             if call.function == "scale":
                 state["scale"] = np.sqrt((squares - total**2 / n) / (n - 1))
+    moved = [c for _, c in _curves(spec) if any(map(learning_calls, c.smooth.factors))]
+    for curve in moved:
+        curve.memory["ends"] = knots(curve.smooth, curve.codings, sample)[0]
+    if moved:
+        found = rows.reduce(partial(_sums, spec, weights))
     for key, curve in _curves(spec):
         if curve.width:
             curve.reproject(found["curve", key] / found["weight", key])
@@ -106,7 +113,7 @@ def make_exact(spec: Spec, rows: Partitions, weights: str | None, count: int) ->
 
 @dataclass(frozen=True)
 class Sizes:
-    """The sums from which reports get each smooth's mean and its sd over the rows."""
+    """The sums that give each smooth's mean, sd and kurtosis over the rows."""
 
     spec: Spec
 
@@ -118,6 +125,8 @@ class Sizes:
             found["size", key] = gram(
                 np.vstack([np.ones(len(w)), x]), w * (curve.multiplier(table) != 0)
             )
+            if curve.width:
+                found["variances", key] = curve.variance_sums(table, w)
         return found
 
     def adopt(self, found: Totals) -> None:
@@ -128,3 +137,6 @@ class Sizes:
             values, vectors = np.linalg.eigh(moments[1:, 1:] - np.outer(shift, shift))
             size = np.linalg.qr((vectors * np.sqrt(values.clip(0))).T, "r")
             curve.memory.update(centre=curve.memory["centre"] + shift, size=size)
+            if curve.width:
+                count, first, second = found["variances", key]
+                curve.memory["kurtosis"] = float(count * second / first**2)

@@ -66,7 +66,12 @@ class Partitions:
                 delayed(merged)(*found[k : k + _MERGED]) for k in range(0, len(found), _MERGED)
             ]
         with parallel.one_blas_thread():
-            return dict(found[0].compute())
+            try:
+                return dict(found[0].compute())
+            except KeyError as error:
+                if "not in index" not in str(error):  # pandas's words for absent columns
+                    raise
+                raise ValueError(f"Some partition or file lacks a column: {error}.") from None
 
 
 def chunks(

@@ -124,6 +124,14 @@ class Curve:
         free, rough, _ = self._basis(table)
         return np.vstack([free, rough - self.memory["projection"] @ free]) * self.multiplier(table)
 
+    def variance_sums(self, table: Table, w: Array) -> Array:
+        """Return the weight of its rows, and the sums of the prior's variance and of its square."""
+        free, rough, _ = self._basis(table)
+        squares = (rough - self.memory["projection"] @ free) ** 2
+        variances = 1 / self.memory["weights"].sum(axis=0) @ squares
+        share = w * self.multiplier(table) ** 2
+        return np.array([w @ (share > 0), variances @ share, variances**2 @ share])
+
     def reproject(self, moments: Array) -> None:
         """Learn again, from the mean products of `with_free_columns` over more rows."""
         memory, k = self.memory, len(moments) - self.width
@@ -133,8 +141,10 @@ class Curve:
         memory["weights"] *= squares @ (1 / memory["weights"].sum(axis=0))
 
 
-def learn(smooth: Smooth, codings: Mapping[Factor, Linear], table: Table, w: Array) -> list[Curve]:
-    """Fix a smooth's knots on the training rows, and return its curves."""
+def knots(
+    smooth: Smooth, codings: Mapping[Factor, Linear], table: Table
+) -> tuple[list[list[float]], list[int]]:
+    """Return each direction's ends, and the size of its basis."""
     ends, sizes = [], []
     for factor, k in zip(smooth.arguments, smooth.k, strict=True):
         x = np.asarray(codings[factor].columns(table)[0])
@@ -147,6 +157,12 @@ def learn(smooth: Smooth, codings: Mapping[Factor, Linear], table: Table, w: Arr
         reach = (period - (high - low)) / 2 if period else _MARGIN * (high - low)
         ends.append([low - reach, high + reach])
         sizes.append(min(k, distinct))
+    return ends, sizes
+
+
+def learn(smooth: Smooth, codings: Mapping[Factor, Linear], table: Table, w: Array) -> list[Curve]:
+    """Fix a smooth's knots on the training rows, and return its curves."""
+    ends, sizes = knots(smooth, codings, table)
     by = codings[smooth.by] if smooth.by else None
     if by and by.keys and not isinstance(by, Levels):
         raise ValueError(f"In {smooth.name}, by must be a factor or one column of numbers.")
@@ -159,11 +175,11 @@ def learn(smooth: Smooth, codings: Mapping[Factor, Linear], table: Table, w: Arr
         share = w * curve.multiplier(table) ** 2
         share /= (w @ (share > 0)) or 1.0
         projection = np.linalg.lstsq((free * share) @ free.T, (free * share) @ rough.T)[0].T
-        squares = (residuals := rough - projection @ free) ** 2 @ share
+        squares = (rough - projection @ free) ** 2 @ share
         own = weights * (squares @ (1 / weights.sum(axis=0)))
         bends = squares.sum() > _NOTHING * (rough**2 @ share).sum()
         curve.memory.update(projection=projection, weights=own if bends else np.zeros((1, 0)))
         if bends:
-            variances = 1 / own.sum(axis=0) @ residuals**2
-            curve.memory["kurtosis"] = float(variances**2 @ share / (variances @ share) ** 2)
+            count, first, second = curve.variance_sums(table, w)
+            curve.memory["kurtosis"] = float(count * second / first**2)
     return curves
