@@ -71,7 +71,7 @@ def _check_outputs(source: str, save: str | None, plot: str | None) -> None:
             raise ValueError(
                 f"Cannot write {str(path)!r}: it is a folder, or its folder does not exist."
             )
-        if path.exists() and path.samefile(source):
+        if (path.exists() and path.samefile(source)) or folders.holds(source, path):
             raise ValueError(f"Writing {str(path)!r} would overwrite the data.")
     if save and save == plot:
         raise ValueError("--save and --plot name the same file.")
@@ -82,10 +82,9 @@ def _check_outputs(source: str, save: str | None, plot: str | None) -> None:
 def _model(arguments: Namespace) -> "bj.Model":
     _check_outputs(arguments.file, arguments.save, arguments.plot)
     if Path(arguments.file).is_dir() and (arguments.plot or arguments.command == "sample"):
-        what, other = ("--plot", "Plot") if arguments.plot else ("sample", "Use approximate, or")
-        raise ValueError(
-            f"{what} needs all the rows at once. {other} a sample of them in one file."
-        )
+        what = "--plot" if arguments.plot else "sample"
+        other = "" if arguments.plot else ", or use approximate"
+        raise ValueError(f"{what} needs all the rows at once. Put some in one file{other}.")
     family = arguments.family
     if arguments.bandwidth is not None:
         if family != "kernel":
