@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from bayesjoint.results.base import Result
 from bayesjoint.results.posterior import Posterior
 from bayesjoint.results.quantities import Quantity
 from bayesjoint.spec import Spec
+from bayesjoint.terms.groups import Group
 
 _STEP = 1e-4  # of a column's range, as in marginaleffects, or of a value that is near zero
 _ONE_SD = 0.682689  # the probability within one standard error
@@ -78,34 +80,23 @@ def effects(
         raise ValueError("The model has no covariates.")
     for name in names:
         check_choice("x", name, spec.covariates)
+        if name in _grouping_columns(spec) and name not in _covariates(spec):
+            raise ValueError(f"{name!r} is a group of random effects. See group_effects().")
     rows = subgroups.read(result, data, by, with_y=False)
     prepared = result.predictor.affordable(result._prepared(quantity.needs), rows.table)
     varied, reduce, note = result._interval(prepared, "effect", interval)
-    shares = rows.shares()
-
-    def average(contrast: _Contrast, params: Params) -> Array:
-        total = np.zeros(())
-        for some in result._slices(rows.table, params):
-            high, low = (
-                quantity.each(result.predictor.predictive(params, own.take(some)), None)
-                for own in (contrast.high, contrast.low)
-            )
-            with np.errstate(invalid="ignore"):
-                changes, weights = high - low, shares[:, some] / contrast.step[some]
-                total = total + np.einsum("gi,di...->dg...", weights, changes)
-        return total
-
+    average = partial(_average, result, quantity, rows.shares())
     keys: list[tuple[Any, ...]] = []
     found = []
     groups = {} if by is None else {by: rows.labels}
     for name in names:
         for contrast in _contrasts(spec, rows.table, name):
-            values = average(contrast, varied)
+            values = average(contrast, varied, _shared(result, varied))
             if isinstance(result, Posterior):
                 estimate, se = values.mean(axis=0), values.std(axis=0)
             else:
                 ends = result._interval(prepared, "effect", _ONE_SD)[1](values)
-                estimate, se = average(contrast, prepared)[0], np.ptp(ends, axis=-1) / 2
+                estimate, se = average(contrast, prepared, [])[0], np.ptp(ends, axis=-1) / 2
             found.append(
                 np.column_stack([estimate.ravel(), se.ravel(), reduce(values).reshape(-1, 2)])
             )
@@ -119,6 +110,52 @@ def effects(
     return table
 
 
+def _average(
+    result: Result,
+    quantity: Quantity,
+    shares: Array,
+    contrast: _Contrast,
+    params: Params,
+    shared: list[tuple[Group, Array]],
+) -> Array:
+    """Return the mean difference in each subgroup, under each of the `params`."""
+    total, half, sums = np.zeros(()), len(params["location"]) // 2, dict[int, Array]()
+    for some in result._slices(contrast.low, params):
+        high, low = (
+            quantity.each(result.predictor.predictive(params, own.take(some)), None)
+            for own in (contrast.high, contrast.low)
+        )
+        with np.errstate(invalid="ignore"):
+            changes, weights = high - low, shares[:, some] / contrast.step[some]
+            total = total + np.einsum("gi,di...->dg...", weights, changes)
+            for k, (group, at) in enumerate(shared):
+                each = np.einsum("gi,di...->idg...", weights, changes[at] - changes[at + half]) / 2
+                own = sums.setdefault(k, np.zeros((group.width, *each.shape[1:])))
+                np.add.at(own, group.codes(contrast.low.take(some)).clip(0), each)
+    for k, (_, at) in enumerate(shared):  # the levels' errors are independent
+        centre, size = (total[at] + total[at + half]) / 2, np.linalg.norm(sums[k], axis=0)
+        total[at], total[at + half] = centre + size, centre - size
+    return total
+
+
+def _shared(result: Result, varied: Params) -> list[tuple[Group, Array]]:
+    """List each grouping with those of a fit's variations that move all its levels at once."""
+    if isinstance(result, Posterior) or not result.spec.has_groups:
+        return []
+
+    def moved(value: Array) -> Array:
+        return np.not_equal(*value.reshape(2, len(value) // 2, -1)).sum(axis=1)
+
+    total, groups, counts = sum(map(moved, varied.values())), {}, dict[Any, Array]()
+    for part, design in result.spec.designs.items():
+        first = 0
+        for group in design.groups:
+            own = moved(varied[f"{part}_effect"][..., first : (first := first + group.width)])
+            groups[group.grouping] = group
+            counts[group.grouping] = counts.get(group.grouping, 0) + own
+    return [(groups[k], np.flatnonzero((own == total) & (own > 0))) for k, own in counts.items()]
+
+
 def _covariates(spec: Spec) -> list[str]:
     formulas = [design.formula for design in spec.designs.values()]
     factors = [factor for own in formulas for term in own.terms for factor in term]
@@ -126,6 +163,11 @@ def _covariates(spec: Spec) -> list[str]:
     factors += [factor for own in formulas for bar in own.bars for factor in bar.inner.factors]
     used = {name for factor in factors for name in factor.columns()}
     return [name for name in spec.covariates if name in used and not _is_text_date(spec, name)]
+
+
+def _grouping_columns(spec: Spec) -> set[str]:
+    bars = [bar for design in spec.designs.values() for bar in design.formula.bars]
+    return {name for bar in bars for factor in bar.by for name in factor.columns()}
 
 
 def _is_text_date(spec: Spec, name: str) -> bool:

@@ -138,7 +138,7 @@ def test_every_message_names_flags_that_exist(capsys):
         r"solver=|adaptive=|indicators=|validation|cluster|fit\.prior|kind='quantile' needs|Only a"
         r"| by=| lower=|positive=True"
     )
-    for command in ("fit", "sample", "predict"):
+    for command in ("fit", "sample", "predict", "effects"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
     flags, root, seen = (

@@ -192,7 +192,7 @@ def test_a_result_holds_no_rows(rows, tmp_path):
         (lambda d: bj.Model("y ~ cr(b, df=4)", d), r"whole column.*s\(x\)"),
         (lambda d: bj.Model("y ~ a", d[d.a > 99]), "0 usable row"),
         (lambda d: bj.Model("y ~ a", d).fit(select="cv"), "not available on Dask"),
-        (lambda d: bj.Model("y ~ a", d).sample(), "use approximate"),
+        (lambda d: bj.Model("y ~ a", d).sample(), "Use approximate"),
         (lambda d: bj.Model("y ~ a", d).approximate(log_likelihood=True), "on Dask"),
     ],
 )

@@ -82,6 +82,16 @@ def test_an_effect_on_a_hurdle_counts_the_zeros(rows):
     assert_allclose(fit.predict(kind="cdf", y=0), zero)
 
 
+def test_the_mean_slope_of_balanced_groups_has_the_error_of_least_squares():
+    rng, x, g = generator(), np.tile(np.arange(10) - 4.5, 30), np.arange(300) // 10
+    y = rng.normal(size=30)[g] + rng.normal(1, 1, 30)[g] * x + rng.normal(size=300)
+    fit = bj.Model("y ~ x + (1 + x | g)", {"x": x, "y": y, "g": g}).fit(None)
+    known = [x @ y / (x @ x), fit.predict(kind="sd")[0] / np.sqrt(x @ x)]
+    assert_allclose(bj.effects(fit).loc[0, ["estimate", "se"]].astype(float), known, rtol=1e-3)
+    with pytest.raises(ValueError, match="group_effects"):
+        bj.effects(fit, "g")
+
+
 def test_a_posteriors_effect_is_that_of_its_draws():
     post = bj.load(SAVED / "joint-posterior.nc")
     draws = post.idata["posterior"]["location"].sel(location_term="a").values
@@ -111,9 +121,10 @@ def test_every_kind_of_result_is_read(kind, engine):
 def test_probabilities_take_one_threshold_several_or_each_rows_own(fit, rows):
     known = stats.norm(fit.predict(), fit.predict(kind="sd"))
     assert_allclose(fit.predict(kind="cdf", y=rows.y), known.cdf(rows.y))
-    assert_allclose(fit.predict(kind="exceedance", y=[1, 9]).T, known.sf([[1], [9]]))
+    assert_allclose(fit.predict(kind="exceedance", y=[1, 9]).T, known.sf([[1], [9]]), atol=1e-290)
     estimate, lower, upper = fit.predict(kind="cdf", y=1, interval=0.9)
-    assert ((lower >= 0) & (lower <= estimate) & (estimate <= upper) & (upper <= 1)).all()
+    assert ((lower >= 0) & (lower <= upper) & (upper <= 1)).all()
+    assert_allclose(estimate.clip(lower, upper), estimate, atol=1e-15)
 
 
 def test_the_crps_of_a_normal_and_a_lognormal(fit, rows):
@@ -252,5 +263,5 @@ def test_the_command_line(fit, rows, tmp_path, capsys):
 
 @given(st.text('=+-@;,"\n a1', min_size=1, max_size=6))
 def test_no_label_starts_a_formula(text):
-    ((cell,),) = csv.reader(io.StringIO(output.cell(text)))
+    ((cell, _),) = csv.reader(io.StringIO(output.cell(text) + ",0"))
     assert not cell.startswith(("=", "+", "-", "@")) or cell[1:].isdigit()

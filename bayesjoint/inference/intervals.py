@@ -15,7 +15,7 @@ from bayesjoint.inference.covariance import Covariance
 _STEP = 1e-3  # of the delta method, in standard errors
 _NULL = 1e-10  # an eigenvalue of a correlation matrix that is zero but for rounding
 #: The scale on which a quantity's error is nearest normal, if it is not its own.
-LINKS = {"sd": LOG, "weights": LOGIT, "gate": LOGIT, "cdf": LOGIT, "exceedance": LOGIT}
+LINKS = {"sd": LOG, "weights": LOGIT, "gate": LOGIT}
 _FISHER = Link(np.arctanh, np.tanh, lambda z: -2 * np.log(np.cosh(z)))
 #: The same for a parameter of the random terms, by the end of its name.
 _RANDOM_LINKS = {"sd": LOG, "smooth": LOG, "roughness": LOG, "cor": _FISHER}

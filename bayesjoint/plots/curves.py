@@ -109,7 +109,7 @@ def effects(
         ax.set_ylabel(plain(_quantity(own, q, y, name, several=len(labels) > 1)))
         if len(groups) * count > 1:
             ax.legend(fontsize="small")
-    title = "; ".join(
+    title = ". ".join(
         [f"{100 * (interval or 0):g}% intervals"] * bool(interval) + _notes(result, by)
     )
     (fig.suptitle if fig else grid[0].set_title)(title, fontsize="medium")
@@ -163,11 +163,13 @@ def quantiles(
         ax.set_ylabel(plain(result.spec.transform.name if original else name))
         ax.set_title(title or "\n".join(notes), fontsize="medium")
         ax.spines[["top", "right"]].set_visible(False)
+        if ax.get_legend() is None:  # for a caller who wants one, beside the labels at the ends
+            ax.legend(fontsize="small").set_visible(False)
         ends.append(values[0, -1])
     for ax, own in zip(grid, ends, strict=True):  # once the shared limits are known
         _label_ends(ax, own, levels, colours)
     if fig:
-        fig.suptitle("; ".join(notes), fontsize="medium")
+        fig.suptitle(". ".join(notes), fontsize="medium")
     return fig or grid[0]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.formula import Formula
@@ -19,6 +20,7 @@ from bayesjoint.terms.design import Design
 from bayesjoint.terms.transforms import Transform
 
 _MOMENTS, _TAILS = ("mean", "sd"), ("cdf", "exceedance")
+_TINY = 1e-300
 #: The column of a table that holds each row's own threshold. No user's column has this name.
 THRESHOLD = "\0y"
 
@@ -149,11 +151,13 @@ class Quantity:
         """Return its interval, along a last axis, which `reduce` makes from each draw's value."""
         support = self.spec.distribution.support
         values = self._each(self._seen(predictive, rows), rows, True)
+        if self.kind in _TAILS:  # on the log-odds, from both tails so that none is rounded to 1
+            other = replace(self, kind=_TAILS[self.kind == "cdf"]).each(predictive, rows)
+            found = reduce(np.log(values.clip(_TINY)) - np.log(other.clip(_TINY)))
+            found = scipy.special.expit(found)
+            return np.where(found < 2 * _TINY, 0.0, found)
         with np.errstate(invalid="ignore"):
             found = reduce(values)
-        if self.kind in _TAILS:  # a probability of 0 or 1 has no logit
-            certain = (values.min(axis=0) == 0) | (values.max(axis=0) >= 1)
-            return np.where(certain[..., None] & np.isnan(found), values[0, ..., None], found)
         if self.kind == "quantile" or (self.kind == "mean" and not self.transform):
             steps = support.discrete and self.kind == "quantile"
             found = (np.ceil(found) if steps else found).clip(support.low, support.high) + 0.0
