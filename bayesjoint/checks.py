@@ -38,7 +38,8 @@ def coverage(
     -------
     pandas.DataFrame
         Any `by` and ``response``; ``nominal`` and ``observed``; the number of ``rows``; and the
-        ``lower`` and ``upper`` ends of the binomial range in which 95% of new samples would fall.
+        ``lower`` and ``upper`` ends of the binomial range in which 95% of new samples would fall,
+        and whether the observed share is ``outside`` it.
     """
     check_count("bands", bands)
     if not ((levels := np.ravel(np.asarray(q, float))) > 0).all() or not (levels < 1).all():
@@ -52,6 +53,7 @@ def coverage(
     lower, upper = scipy.stats.binom.interval(0.95, n, nominal)
     table = pd.DataFrame({"nominal": nominal, "observed": observed.ravel(), "rows": n})
     table = table.assign(lower=lower / n, upper=upper / n)
+    table["outside"] = ~table["observed"].between(table["lower"] - 1e-9, table["upper"] + 1e-9)
     if len(responses) > 1:
         table.insert(0, "response", response)
     if by is not None:

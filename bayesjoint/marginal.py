@@ -14,8 +14,10 @@ from bayesjoint.data.formula import uses_of
 from bayesjoint.data.frames import Data
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, warn
+from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.results import subgroups
 from bayesjoint.results.base import Result
+from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
 from bayesjoint.results.quantities import Quantity
 from bayesjoint.spec import Spec
@@ -82,6 +84,13 @@ def effects(
         check_choice("x", name, spec.covariates)
         if name in _grouping_columns(spec) and name not in _covariates(spec):
             raise ValueError(f"{name!r} is a group of random effects. See group_effects().")
+    if y is not None and spec.transform.steps and not original and len(spec.table):
+        seen = spec.observed(spec.training()[0])
+        if np.max(y) > np.nanmax(seen) or np.min(y) < np.nanmin(seen):
+            warn(
+                f"y lies outside the values of {spec.response.labels[0]}. If it is in the units of "
+                f"{spec.transform.name}, use original=True."
+            )
     rows = subgroups.read(result, data, by, with_y=False)
     prepared = result.predictor.affordable(result._prepared(quantity.needs), rows.table)
     varied, reduce, note = result._interval(prepared, "effect", interval)
@@ -120,9 +129,11 @@ def _average(
 ) -> Array:
     """Return the mean difference in each subgroup, under each of the `params`."""
     total, half, sums = np.zeros(()), len(params["location"]) // 2, dict[int, Array]()
+    near = isinstance(result, Fit) and half and result._covariance.kind != "bootstrap"
+    evaluate = _linearised if near else partial(Quantity.each, rows=None)
     for some in result._slices(contrast.low, params):
         high, low = (
-            quantity.each(result.predictor.predictive(params, own.take(some)), None)
+            evaluate(quantity, result.predictor.predictive(params, own.take(some)))
             for own in (contrast.high, contrast.low)
         )
         with np.errstate(invalid="ignore"):
@@ -136,6 +147,24 @@ def _average(
         centre, size = (total[at] + total[at + half]) / 2, np.linalg.norm(sums[k], axis=0)
         total[at], total[at + half] = centre + size, centre - size
     return total
+
+
+def _linearised(quantity: Quantity, predictive: Predictive) -> Array:
+    """Return a quantity under many small variations, from its slope in each of the few parts."""
+    values, count = predictive.values, len(predictive.values)
+    if type(predictive) is not Predictive or predictive.shape[1:-1] != (1,):
+        return quantity.each(predictive, None)
+    centres = {name: value.mean(axis=0) for name, value in values.items()}
+    steps = {name: np.abs(value - centres[name]).max(axis=0) for name, value in values.items()}
+    signs = np.vstack([np.eye(count), -np.eye(count)]).T[..., None, None]
+    moved = {
+        name: centres[name] + own * steps[name] for name, own in zip(values, signs, strict=True)
+    }
+    above, below = np.split(quantity.each(Predictive(predictive.family, moved), None), 2)
+    shares = [(values[name] - centres[name]) / (steps[name] + 1e-300) for name in values]
+    along = np.array([np.broadcast_to(own, predictive.shape)[:, 0] for own in shares])
+    with np.errstate(invalid="ignore"):
+        return (above[0] + below[0] + np.einsum("kdi,ki...->di...", along, above - below)) / 2
 
 
 def _shared(result: Result, varied: Params) -> list[tuple[Group, Array]]:

@@ -72,6 +72,21 @@ def test_an_effect_on_the_original_scale_counts_both_parts_within_groups(rows):
     table = bj.effects(fit, "x", by="g", original=True)
     assert table["g"].tolist() == list("uvw")
     assert_allclose(table["estimate"], known, rtol=1e-4)
+    with pytest.warns(bj.BayesjointWarning, match="original=True"):
+        bj.effects(fit, "x", "exceedance", y=500)
+
+
+def test_the_error_of_a_curved_effect_is_the_delta_methods(rows):
+    fit = bj.Model("log(size) ~ x", rows, scale="x").fit(None)
+
+    def effect(a, b, c, d):
+        variance = np.exp(c + d * rows.x)
+        return np.mean(np.exp(a + b * rows.x + variance / 2) * (b + d * variance / 2))
+
+    theta = fit.summary()["estimate"].to_numpy()
+    slope = np.array([effect(*theta + h) - effect(*theta - h) for h in 1e-5 * np.eye(4)]) / 2e-5
+    known = np.sqrt(slope @ np.asarray(fit.cov) @ slope)
+    assert bj.effects(fit, original=True)["se"][0] == pytest.approx(known, rel=1e-3)
 
 
 def test_an_effect_on_a_hurdle_counts_the_zeros(rows):
@@ -218,8 +233,7 @@ def test_curves_by_a_factor_are_the_predictions(fit):
         x, y = line.get_data()
         assert_allclose(y, fit.predict({"x": x, "g": [level] * len(x)}))
     assert [ax.get_ylabel() for ax in bj.plots.effects(fit, "g", parts=True).axes] == [
-        "location",
-        "scale",
+        f"linear predictor of the {part}" for part in ("location", "scale")
     ]
     chart = bj.plots.quantiles(fit, "x", [0.03, 0.97], by="g", interval=0.9)
     assert [[t.get_text() for t in ax.texts] for ax in chart.axes] == [["3%", "97%"]] * 3

@@ -168,14 +168,19 @@ def effects(arguments: Namespace) -> None:
     )
     given = {key: getattr(arguments, key) for key in ("q", "y", "by", "interval", "original")}
     data = arguments.file and _read(arguments)
-    table = bj.effects(bj.load(arguments.saved), arguments.x or None, kind, data=data, **given)
+    result = bj.load(arguments.saved)
+    table = bj.effects(result, arguments.x or None, kind, data=data, **given)
     if arguments.json:
         print(json.dumps(_records(table), indent=1))
     elif arguments.csv:
         sys.stdout.write(output.csv(table.iloc[:, :-4], table.iloc[:, -4:], header=True))
     else:
         text = table.to_string(index=False, float_format="{:.4g}".format)
-        print(printable(f"Average effects on the {kind}\n\n{text}\n\n{table.attrs['note']}"))
+        spec = result.spec
+        of = spec.transform.name if arguments.original else ", ".join(spec.response.labels)
+        print(
+            printable(f"Average effects on the {kind} of {of}\n\n{text}\n\n{table.attrs['note']}")
+        )
 
 
 def predict(arguments: Namespace) -> None:

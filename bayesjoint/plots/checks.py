@@ -97,9 +97,9 @@ def residuals(
 ) -> Axes:
     """Draw the quantile residuals against a column, or else against the fitted median.
 
-    Lines join their 10th, 50th and 90th centiles in bins, which should follow the dashed ones.
-    Lines that fan out show a scale that the model has missed. A column that is not in the model
-    needs the `data`.
+    Lines join their 10th, 50th and 90th centiles in bins, which should follow the dashed ones,
+    within the 95% bars. Lines that fan out show a scale that the model has missed. A column that
+    is not in the model needs the `data`.
     """
     name, pick = which_response(result, response)
     return draw_against(axes(ax), result, result.residuals(data)[pick], x, data, name)
@@ -128,9 +128,15 @@ def draw_against(ax: Axes, result: Result, z: Array, x: str | None, data: Any, n
     if x and table and table.times.get(x, "duration") != "duration":
         at, middles = from_days(at), from_days(middles)
     ax.scatter(at, z, color="0.55", **points(len(z)))
+    sizes = np.unique(bins, return_counts=True)[1]
     for level, line in zip(_LEVELS, lines.T, strict=True):
-        ax.axhline(special.ndtri(level), color="0.2", linestyle="--", linewidth=0.8)
+        known = special.ndtri(level)
+        error = 1.96 * np.sqrt(2 * np.pi * level * (1 - level) * np.exp(known**2) / sizes)
+        ax.vlines(middles, known - error, known + error, color="C0", alpha=0.35, linewidth=6)
+        ax.axhline(known, color="0.2", linestyle="--", linewidth=0.8)
         ax.plot(middles, line, "_" if levels else ".-", color="C3", markersize=20 if levels else 6)
+    if x is None and at.min() > 0 and at.max() > 10 * np.median(at):
+        ax.set_xscale("log")
     ax.set(ylabel="quantile residual", title="10th, 50th and 90th centiles")
     return ax
 

@@ -85,8 +85,10 @@ def effects(
     -------
     Axes, or a Figure if it has several panels
     """
-    if np.asarray(q).ndim or np.asarray(y).ndim or (parts and kind != "mean"):
-        raise ValueError("This plot takes one q or y, and with parts=True no kind.")
+    if np.asarray(q).ndim or np.asarray(y).ndim:
+        raise ValueError("This plot takes one q or y. For several quantiles, use plots.quantiles.")
+    if parts and kind != "mean":
+        raise ValueError("parts=True draws the linear predictors, so it takes no kind.")
     groups, labels = _groups(result, x, by), result.spec.response.labels
     shown = [
         (own, which_response(result, name))
@@ -123,7 +125,8 @@ def _quantity(kind: str, q: Any, y: Any, name: str, several: bool) -> str:
         return f"P({name} {'≤' if kind == 'cdf' else '>'} {y:g})"
     if kind in ("mean", "sd") or several:
         return f"{kind} of {name}"
-    return {"gate": "mixing weight", "nu": "log nu", "zero": "log-odds of zero"}.get(kind, kind)
+    known = {"gate": "mixing weight", "nu": "log nu", "zero": "log-odds of zero"}
+    return known.get(kind, f"linear predictor of the {kind}")
 
 
 def quantiles(
@@ -146,7 +149,7 @@ def quantiles(
     groups, levels = _groups(result, x, by), np.ravel(q)
     fig, grid = (None, [axes(ax)]) if by is None else panels(len(groups), ax, share=True)
     ranks = np.argsort(np.argsort(levels)) / max(len(levels) - 1, 1)
-    colours = matplotlib.colormaps["plasma"](0.8 * ranks)
+    colours = matplotlib.colormaps["plasma"](0.7 * ranks)
     notes = ["Quantiles without the truncation"] * result.spec.is_truncated + _notes(result, by)
     ends = []
     for ax, (_, members) in zip(grid, groups, strict=True):
@@ -162,6 +165,8 @@ def quantiles(
                 axis.fill(values[1, :, k], values[2, :, k], colours[k])
         ax.set_ylabel(plain(result.spec.transform.name if original else name))
         ax.set_title(title or "\n".join(notes), fontsize="medium")
+        ax.grid(color="0.92")
+        ax.set_axisbelow(True)
         ax.spines[["top", "right"]].set_visible(False)
         if ax.get_legend() is None:  # for a caller who wants one, beside the labels at the ends
             ax.legend(fontsize="small").set_visible(False)

@@ -75,7 +75,8 @@ def _divided(table: Table, name: str, bands: int) -> tuple[Array, list[Any]]:
         return factor.codes.astype(int), factor.categories.tolist()
     known, is_date = ~np.isnan(column), table.times.get(name, "duration") != "duration"
     if len(values := np.unique(column[known])) <= _MOST_VALUES and not is_date:
-        return np.where(known, values.searchsorted(column), -1), values.tolist()
+        labels = [int(x) for x in values] if not (values % 1).any() else values.tolist()
+        return np.where(known, values.searchsorted(column), -1), labels
     cuts = np.unique(np.quantile(column[known], np.arange(1, bands) / bands, method="lower"))
     codes = np.where(known, cuts.searchsorted(column), -1)
     ends = np.array(
