@@ -116,11 +116,10 @@ def test_other_ways_of_tuning_keep_the_real_terms(options):
 def test_smooths_extrapolate_along_their_tangent_and_cycles_repeat():
     rows = wavy()
     fit, x = bj.Model("y ~ s(a)", rows).fit(None), rows.a.max() + 0.002 + np.arange(-1, 4) / 1e3
-    slopes = np.diff(fit.predict({"a": [*x, 1.5, 2.5]})) / np.diff([*x, 1.5, 2.5])
+    with pytest.warns(bj.DataWarning, match="'a' is far outside"):
+        slopes = np.diff(fit.predict({"a": [*x, 1.5, 2.5]})) / np.diff([*x, 1.5, 2.5])
     assert_allclose(slopes[2:], slopes[2], rtol=1e-6)
     assert slopes[0] == pytest.approx(slopes[2], abs=0.02)
-    with pytest.warns(bj.DataWarning, match="'a' is far outside"):
-        fit.predict({"a": [50.0]})
     cyclic = bj.Model("y ~ s(a, period=2)", rows).fit(None)
     assert_allclose(cyclic.predict({"a": x + 6}), cyclic.predict({"a": x}))
 
