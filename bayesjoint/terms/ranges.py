@@ -33,7 +33,10 @@ def _numbers(codings: Iterable[Linear], table: Table) -> dict[str, tuple[Array, 
             # A smooth's straight term is centred, but the user knows the column itself.
             own = coding.factor.argument(table, coding.memory) if coding.factor.centres else None
             label, values = own or (coding.factor.label, coding.columns(table)[0])
-            (curved if own else linear)[label] = values, _FAR_FOR_BASIS if own else _FAR
+            if own:
+                curved[label] = values, _FAR_FOR_BASIS
+            else:
+                linear[label] = values, _FAR
     return linear | curved
 
 
