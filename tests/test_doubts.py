@@ -78,9 +78,11 @@ def test_only_terms_in_the_fit_can_be_extrapolated(data):
 
 
 def test_skewness_that_runs_away_late_does_not_cost_a_wide_fit_its_terms():
-    for k in range(15):
-        x = generator(k).normal(size=(40, 100))
-        y = x[:, :3] @ [3, -2.5, 2.5] + np.abs(generator(50 + k).normal(size=40))
+    """In the last sample it does so at every τ but the largest."""
+    pairs = [(generator(k), generator(50 + k)) for k in range(15)]
+    for one, other in [*pairs, map(np.random.default_rng, (1008, 1058))]:
+        x = one.normal(size=(40, 100))
+        y = x[:, :3] @ [3, -2.5, 2.5] + np.abs(other.normal(size=40))
         model = bj.Model("y ~ .", pd.DataFrame(x).assign(y=y), "skew_normal")
         with quiet(bj.FitWarning):
             fit = model.fit()

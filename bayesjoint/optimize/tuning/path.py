@@ -109,7 +109,11 @@ class Path:
         )
         steps, end = self._up(grid, first, price)
         if is_wide(self.objective):
-            return [*self._down_from_pilot(grid[:first]), *steps.values()]
+            found = [*self._down_from_pilot(grid[:first]), *steps.values()]
+            if steps and self.options.ridged and found[0].df < np.count_nonzero(self.pilot.theta):
+                # Small τ may fail by nearing interpolation, but not those with the pilot's terms.
+                self.unfinished += grid[first : min(steps)].tolist()
+            return found
         self._improve_downwards(grid[:end], steps, null)
         return [steps[k] for k in sorted(steps)]
 
