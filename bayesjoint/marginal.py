@@ -94,18 +94,19 @@ def effects(
     rows = subgroups.read(result, data, by, with_y=False)
     prepared = result.predictor.affordable(result._prepared(quantity.needs), rows.table)
     varied, reduce, note = result._interval(prepared, "effect", interval)
+    one_sd, shared = result._interval(prepared, "effect", _ONE_SD)[1], _shared(result, varied)
     average = partial(_average, result, quantity, rows.shares())
     keys: list[tuple[Any, ...]] = []
     found = []
     groups = {} if by is None else {by: rows.labels}
     for name in names:
         for contrast in _contrasts(spec, rows.table, name):
-            values = average(contrast, varied, _shared(result, varied))
+            values = average(contrast, varied, shared)
             if isinstance(result, Posterior):
                 estimate, se = values.mean(axis=0), values.std(axis=0)
             else:
-                ends = result._interval(prepared, "effect", _ONE_SD)[1](values)
-                estimate, se = average(contrast, prepared, [])[0], np.ptp(ends, axis=-1) / 2
+                estimate = average(contrast, prepared, [])[0]
+                se = np.ptp(one_sd(values), axis=-1) / 2
             found.append(
                 np.column_stack([estimate.ravel(), se.ravel(), reduce(values).reshape(-1, 2)])
             )
