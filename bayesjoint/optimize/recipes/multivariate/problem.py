@@ -25,6 +25,8 @@ _SATURATED = 0.8  # of the responses' values: with more coefficients, B interpol
 _CYCLES = 300  # for a rough solution
 # Up to this size, Newton's method finishes what ECM is slow at, after so many of its cycles.
 _NEWTON_SIZE, _CYCLES_BEFORE_NEWTON, _NEWTON_STEPS = 1000, 200, 60
+# Newton's steps cost more with each entry of their Hessian, so a dense fit gets more cycles first.
+_ENTRIES_PER_CYCLE = 300
 _CYCLES_ALONE = 5000
 _RANKING = 1e-3  # a tolerance that serves to rank starts
 _WITH_NU, _BEFORE_NU = 1e-4, 1e-2  # tolerances of the fit that gives ν, or that only B comes from
@@ -172,7 +174,8 @@ class Problem:
         """Solve to full accuracy."""
         if self.objective.size > _NEWTON_SIZE or self.options.solver == "approximate":
             return self.solve(taus, start, tolerance, _CYCLES_ALONE)
-        found = self.solve(taus, start, tolerance, _CYCLES_BEFORE_NEWTON)
+        cycles = np.count_nonzero(start.theta) ** 2 // _ENTRIES_PER_CYCLE
+        found = self.solve(taus, start, tolerance, max(cycles, _CYCLES_BEFORE_NEWTON))
         if found.status != "stalled":
             return found
         newton = Newton(self.objective)
