@@ -5,12 +5,13 @@ import warnings
 from functools import partial
 
 import pandas as pd
-import skew_t_normal
 from default_fit import REAL, split_rows, suitable
-from replicate import Report
 from shrinkage import scad, score
 
 import bayesjoint as bj
+
+from replicate import Report
+from tables import skew_t_normal
 
 MOST_ROWS, LOSS = 400, 0.25
 

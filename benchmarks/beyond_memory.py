@@ -11,9 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from replicate import Report
 
 import bayesjoint as bj
+
+from replicate import Report
 
 ROWS_PER_FILE, SIZES = 250_000, (5_000_000, 50_000_000)
 

@@ -9,11 +9,12 @@ import copy
 
 import numpy as np
 import pandas as pd
-from replicate import Report
 from scipy import stats
 
 import bayesjoint as bj
 from bayesjoint import sampling
+
+from replicate import Report
 
 ROWS, DRAWS, THIN, BINS = 50, 99, 5, 10
 FAMILIES = ["lognormal", "normal", "skew_normal", "student_t", "skew_t", "skew_t_normal"]

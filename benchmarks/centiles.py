@@ -5,9 +5,10 @@ import time
 
 import numpy as np
 import pandas as pd
-from replicate import ROOT, Report
 
 import bayesjoint as bj
+
+from replicate import ROOT, Report
 
 GAMLSS = json.loads((ROOT / "tests/reference/responses.json").read_text())["centiles"]
 FAMILIES = {"bccgo": "box_cox_normal", "bcto": "box_cox_t"}

@@ -1,10 +1,11 @@
 """How often the kernel likelihood's 95% intervals cover, at n = 200 with three covariates."""
 
 import numpy as np
-from distribution_regression import simulate
-from replicate import Report
 
 import bayesjoint as bj
+
+from replicate import Report
+from tables.distribution_regression import simulate
 
 BETA = np.array([3.0, 3, 3])
 

@@ -1,13 +1,14 @@
 """How often the starts find the right mode of the paper's mixture, and how well NUTS mixes."""
 
 from replicate import Report
-from skew_normal_mixture import BETA, matched, model, simulate
+from tables.skew_normal_mixture import BETA, model, simulate, true_order
 
 
 def mode(rng, n):
     def measure():
         # At any other mode some slope is off by a good part of its size, which is 0.8 or more.
-        found = matched(model(simulate(rng, n)).fit(None).params)["location"].values
+        params = model(simulate(rng, n)).fit(None).params
+        found = params["location"].values[true_order(params)]
         return {"right mode": abs(found - BETA).max() < 0.6}
 
     yield "maximum likelihood", measure

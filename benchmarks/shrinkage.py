@@ -3,8 +3,9 @@
 from functools import partial
 
 import numpy as np
+
 from replicate import Report
-from skew_t_normal import TRUTH, model, simulate
+from tables.skew_t_normal import TRUTH, model, simulate
 
 
 def score(estimate, lower, upper):

@@ -9,9 +9,10 @@ from functools import partial
 
 import pandas as pd
 from default_fit import LOSS, REAL, SPLITS, held_out, split_rows
-from replicate import Report
 
 import bayesjoint as bj
+
+from replicate import Report
 
 #: The family, and whether the location and the scale have smooths or only straight terms.
 MODELS = {

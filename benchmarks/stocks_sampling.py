@@ -1,10 +1,11 @@
 """Sampler diagnostics with the defaults, on a VAR(1) of nine stocks with t errors."""
 
 import pandas as pd
-from multivariate import FORMULA, frame
-from replicate import Report
 
 import bayesjoint as bj
+
+from replicate import Report
+from tables.multivariate import FORMULA, frame
 
 if __name__ == "__main__":
     report = Report(__doc__, "multivariate.md")

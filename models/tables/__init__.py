@@ -1,0 +1,1 @@
+"""The simulations and data behind the papers' tables, one module to a paper."""
