@@ -18,15 +18,16 @@ from bayesjoint.optimize.recipes.multivariate.starts import Pilot
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.size import too_many_columns
 from bayesjoint.optimize.solvers.ecm import ECM
-from bayesjoint.optimize.solvers.newton import Newton, Solution
+from bayesjoint.optimize.solvers.newton import ACCEPTABLE, Newton, Solution
 
 _SKEW_RIDGE = 0.1
 _SATURATED = 0.8  # of the responses' values: with more coefficients, B interpolates
 _CYCLES = 300  # for a rough solution
 # Up to this size, Newton's method finishes what ECM is slow at, after so many of its cycles.
 _NEWTON_SIZE, _CYCLES_BEFORE_NEWTON, _NEWTON_STEPS = 1000, 200, 60
-# Newton's steps cost more with each entry of their Hessian, so a dense fit gets more cycles first.
-_ENTRIES_PER_CYCLE = 300
+# With more nonzero parameters, a Newton step can cost thousands of cycles, so it is a last resort.
+_DENSE, _CYCLES_WHEN_DENSE = 250, 1000
+_COLLAPSING = 1e6  # ω_jj s_j², when the other responses leave 0.001 of one's residual spread s_j
 _CYCLES_ALONE = 5000
 _RANKING = 1e-3  # a tolerance that serves to rank starts
 _WITH_NU, _BEFORE_NU = 1e-4, 1e-2  # tolerances of the fit that gives ν, or that only B comes from
@@ -174,12 +175,25 @@ class Problem:
         """Solve to full accuracy."""
         if self.objective.size > _NEWTON_SIZE or self.options.solver == "approximate":
             return self.solve(taus, start, tolerance, _CYCLES_ALONE)
-        cycles = np.count_nonzero(start.theta) ** 2 // _ENTRIES_PER_CYCLE
-        found = self.solve(taus, start, tolerance, max(cycles, _CYCLES_BEFORE_NEWTON))
+        found = self.solve(taus, start, tolerance, _CYCLES_BEFORE_NEWTON)
+        if found.status == "stalled" and self._is_collapsing(found.point):
+            return replace(found, status="diverged")
+        for aim, cycles in ((tolerance, _CYCLES_WHEN_DENSE), (ACCEPTABLE, _CYCLES_ALONE)):
+            if found.status == "stalled" and np.count_nonzero(found.point.theta) > _DENSE:
+                found = self.solve(taus, found.point, max(aim, tolerance), cycles)
         if found.status != "stalled":
             return found
         newton = Newton(self.objective)
         return newton.minimize(self.shrinkage(*taus), found.point, tolerance, _NEWTON_STEPS)
+
+    def _is_collapsing(self, point: Point) -> bool:
+        """Tell whether a short sample's Ω is on its way to infinity, which takes ECM very long."""
+        objective = self.objective
+        short = too_many_columns(len(objective.x) + objective.q, len(objective.w))
+        if not short or self.options.penalty is None or self.penalise_diagonal:
+            return False
+        precision = objective.layout.split(point.theta)[1]
+        return bool((precision.diagonal() * self.pilot.sd**2).max() > _COLLAPSING)
 
     def best(self, taus: tuple[float, float], tolerance: float) -> Solution:
         """Solve from several directions of skewness, and polish the best."""
