@@ -1,4 +1,4 @@
-"""Type names and an index shared across the package."""
+"""Type names and array helpers shared across the package."""
 
 from functools import cache
 from typing import Any

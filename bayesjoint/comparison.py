@@ -10,15 +10,14 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from bayesjoint import objectives as objectives
-from bayesjoint import optimize, parallel
+from bayesjoint import objectives, optimize, parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
 from bayesjoint.errors import BayesjointWarning, SamplingWarning, check_choice, check_count, warn
 from bayesjoint.families.numerics import log_sum
 from bayesjoint.inference.errors import read_labels
 from bayesjoint.model import Model
-from bayesjoint.objectives import scores
+from bayesjoint.objectives.crps import crps
 from bayesjoint.optimize.tuning import criteria
 from bayesjoint.results import outcomes
 from bayesjoint.results.base import Result
@@ -205,7 +204,7 @@ def _weighted_crps(post: Posterior, log_weights: Array, undo: Transform) -> Arra
     table, prepared, found = post.objective.table, post._prepared(chosen=chosen), []
     for rows in post._slices(table, prepared):
         predictive = post.predictor.predictive(prepared, table.take(rows))
-        found.append(scores.crps(predictive.pooled(shares[:, rows]), post.objective.y[rows], undo))
+        found.append(crps(predictive.pooled(shares[:, rows]), post.objective.y[rows], undo))
     return np.concatenate(found)
 
 
@@ -238,7 +237,7 @@ def _fold(
             predictor = found.objective.predictor
             prepared = predictor.prepare(found.params, found.objective.constants)
             predictive = predictor.predictive(prepared, held_out)
-            values.append(scores.crps(predictive, spec.observed(held_out), undo))
+            values.append(crps(predictive, spec.observed(held_out), undo))
         return np.array(values), objective.dropped, not found.failed
     return _resampled(Model._of(spec), result, seed, held_out, undo)
 

@@ -12,7 +12,7 @@ class BayesjointWarning(UserWarning):
 
 
 class DataWarning(BayesjointWarning):
-    """Rows or columns were left out, or a file was read on an assumption."""
+    """Rows or columns were left out, or the data may not mean what the model takes them for."""
 
 
 class FitWarning(BayesjointWarning):

@@ -215,17 +215,16 @@ def _contrasts(spec: Spec, table: Table, name: str) -> Iterator[_Contrast]:
     coded = [
         keys for d in spec.designs.values() for f, keys in d.levels.items() if f.columns() == [name]
     ]
-    if isinstance(column, pd.Categorical) or name in known.exact or coded:
+    if known.has_levels(name) or coded:
         levels = known.factor(name)
         places = dict(zip(*np.unique(levels.codes, return_index=True), strict=True))
         places = {str(levels.categories[code]): row for code, row in places.items()}
         order = [key for key in (coded[0] if coded else ()) if key in places]
         first, *others = dict.fromkeys([*order, *places])
-        low = _at_row(table, known, name, places[first])
+        base = table.set_from(known, places[first], [name])
         for level in others:
-            yield _Contrast(
-                f"{level} - {first}", _at_row(table, known, name, places[level]), low, ones
-            )
+            at_level = table.set_from(known, places[level], [name])
+            yield _Contrast(f"{level} - {first}", at_level, base, ones)
     elif np.isin(column, (0, 1)).all():
         yield _Contrast("1 - 0", _with(table, name, ones), _with(table, name, 0 * ones), ones)
     else:
@@ -240,10 +239,3 @@ def _contrasts(spec: Spec, table: Table, name: str) -> Iterator[_Contrast]:
 
 def _with(table: Table, name: str, values: Any) -> Table:
     return replace(table, columns=table.columns | {name: values})
-
-
-def _at_row(table: Table, known: Table, name: str, row: int) -> Table:
-    """Return the table with one column as it is in one of the `known` rows."""
-    one = known.take(np.full(len(table), row))
-    exact = {name: one.exact[name]} if name in one.exact else {}
-    return replace(_with(table, name, one.columns[name]), exact=table.exact | exact)

@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesjoint import objectives as objectives
-from bayesjoint import optimize, specify
+from bayesjoint import objectives, optimize, specify
 from bayesjoint.arrays import Seed
 from bayesjoint.bayes.blocks import ModelPrior, PriorLike, resolve
 from bayesjoint.bayes.draws import Draws
@@ -147,8 +146,9 @@ class Model:
                 own = [f"{part}.{design.terms[k].name}" for k in design.places(smooth.straight)]
                 for name in (smooth.name, f"{part}.{smooth.name}"):
                     straight[name] = [*straight.get(name, ()), *own]
+        known |= straight.keys()
         for name in keep:
-            if name not in (known := known | straight.keys()):
+            if name not in known:
                 raise ValueError(
                     f"keep names no term: {name!r}. {closest(str(name), sorted(known))}"
                 )

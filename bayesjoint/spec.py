@@ -80,6 +80,11 @@ class Spec(Statement):
     summaries: dict[str, Ranges] = field(default_factory=dict)
     streamed: bool = False
 
+    @property
+    def all_designs(self) -> dict[str, Design]:
+        """The design of the "response", and then those of the parts."""
+        return {"response": self.response} | self.designs
+
     @cached_property
     def ranges(self) -> Ranges:
         """The range of the fitted rows in each numeric factor."""
@@ -92,8 +97,8 @@ class Spec(Statement):
         """The sd of each column in each part, and of each response."""
         if self.summaries:
             return self.summaries["sds"]
-        table, designs = self.training()[0], {"response": self.response} | self.designs
-        return {part: design.sds(table).tolist() for part, design in designs.items()}
+        table = self.training()[0]
+        return {part: design.sds(table).tolist() for part, design in self.all_designs.items()}
 
     @cached_property
     def kind(self) -> kinds.Kind:
@@ -103,7 +108,7 @@ class Spec(Statement):
     def require(self, feature: str, *facts: str, what: str = "") -> None:
         """Refuse a feature that this model lacks. `facts` are those that only the caller knows."""
         own = {
-            "normal": self.family.logp is FAMILIES["normal"].logp and not self.limited,
+            "normal": self.is_normal,
             "constant scale": "scale" in self.designs and len(self.designs["scale"].labels) == 1,
         }
         self.kind.require(feature, [*facts, *filter(own.get, own)], what)
@@ -308,7 +313,7 @@ class Spec(Statement):
             self._check_has_rows()
         table: Any = self.table if data is None else data
         if not isinstance(table, Table):
-            uses = uses_of([design.formula for design in (self.response, *self.designs.values())])
+            uses = uses_of([design.formula for design in self.all_designs.values()])
             table = read_like(as_frame(data), names, uses, self.table)
         usable = complete([design.formula for design in designs], table)
         if data is None and not self.used.all():  # dropped rows may hold anything

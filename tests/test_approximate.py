@@ -254,9 +254,11 @@ def test_select_is_maximum_likelihood_on_the_likely_terms(post, data):
 def test_arviz_compare_and_agreement_take_it(post, data):
     assert post.idata["posterior"].sizes["draw"] == 1000 and "Pareto k" in str(post)
     assert_allclose(az.ess(post.idata)["location"], post.mixing["ess_bulk"]["location"])
+    # Ten folds draw ten posteriors, so this one is cheap.
+    cheap = bj.Model("y ~ a + b + d", data, "student_t", scale="c", nu=6).approximate(seed=seed())
     with quiet():
-        table = bj.compare({"post": post, "selected": post.select()}, folds=3)
-    assert_allclose(table.loc["post", "elpd"], az.loo(post.idata).elpd, atol=0.1)
+        table = bj.compare({"post": cheap, "selected": cheap.select()})
+    assert_allclose(table.loc["post", "elpd"], az.loo(cheap.idata).elpd, atol=0.1)
     assert abs(table["elpd_diff"].iloc[1]) < 20
     assert "inclusion" in bj.agreement(post.select(), post)
     location, scale = bj.plots.inclusion(post).axes

@@ -86,6 +86,7 @@ def test_sample_warns_on_standard_error(run, data):
         (["fit", "data.csv", "y ~ a", "--family", "t"], "student_t"),
         (["fit", "data.csv", "y ~ a", "--save", "data.csv"], "overwrite the data"),
         (["fit", "data.csv", "y ~ a", "--save", "absent/fit.nc"], "folder does not exist"),
+        (["fit", "data.csv", "y ~ a", "--save", "a.png", "--plot", "./a.png"], "the same file"),
         (["predict", "data.csv", "data.csv"], "not a netCDF file"),
     ],
 )
@@ -147,9 +148,7 @@ def test_every_message_names_flags_that_exist(capsys):
         0,
     )
     for path in root.rglob("*.py"):
-        if not {"plots", "sklearn.py", "cli.py", "commands.py"}.isdisjoint(
-            path.relative_to(root).parts
-        ):
+        if not {"plots", "sklearn.py", "commands.py"}.isdisjoint(path.relative_to(root).parts):
             continue
         tree = ast.parse(path.read_text(encoding="utf-8"))
         docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
@@ -223,3 +222,10 @@ def test_zeros_a_formula_for_nu_and_original_units(data, tmp_path, capsys):
     assert main(["predict", saved, path, "--quantile", "0.5", "--original"]) == 0
     medians = [float(line.split(",")[1]) for line in capsys.readouterr().out.split()[1:]]
     np.testing.assert_allclose(medians, np.exp(bj.load(saved).predict()))
+
+
+def test_a_file_without_rows_is_named_by_its_flag(run):
+    run("fit", "data.csv", "y ~ a", "--save", "bare.nc", "--no-data")
+    run("fit", "data.csv", "y ~ b", "--save", "whole.nc")
+    status, _, err = run("compare", "bare.nc", "whole.nc")
+    assert status and "--no-data" in err and "data=False" not in err

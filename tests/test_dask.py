@@ -269,3 +269,10 @@ def test_the_command_line_takes_a_folder(rows, tmp_path, capsys):
         (["sample", folder, "y ~ a"], "use approximate"),
     ]:
         assert main(arguments) == 2 and words in capsys.readouterr().err
+
+
+def test_a_basis_of_dates_in_text(rows):
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta((100 * rows.b).round(), "D")
+    rows = rows.assign(day=days.dt.strftime("%Y-%m-%d"))
+    formula = "y ~ a + poly(date(day), 2)"
+    assert_same(*(bj.Model(formula, own, "student_t").fit(None) for own in (lazy(rows), rows)))

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayesjoint as bj
+from bayesjoint.inference import covariance, errors, intervals
 
 #: R's sandwich 3.0-2 on lm(y ~ x): vcovHC(type="HC0"), and vcovCL(type="HC0", cadjust=TRUE).
 PETERSEN = {"sandwich": [0.0283549995, 0.0283894819], "cluster": [0.0670060008, 0.0505906650]}
@@ -241,3 +242,24 @@ def test_a_file_of_format_1_gets_the_same_methods():
             assert np.isfinite(fit.predict(interval=0.9)).all()
         assert np.linalg.eigvalsh(fit.cov).min() > -1e-10
         assert fit.summary(interval=0.9)["se"].equals(fit.summary()["se"])
+
+
+def test_a_note_on_errors_goes_with_them_after_loading(data, tmp_path):
+    with quiet():
+        fit = bj.Model("y ~ a", data).fit(None).with_errors("cluster", cluster=data.g)
+    fit.save(tmp_path / "fit.nc")
+    loaded = bj.load(tmp_path / "fit.nc")
+    assert "only 3 clusters" in str(loaded)
+    assert "clusters" not in str(loaded.with_errors("observed"))
+
+
+def test_percentiles_reach_infinity_and_leave_other_rows_alone():
+    values = np.column_stack([np.arange(10.0), np.append(np.arange(7.0), [np.inf] * 3)])
+    assert_allclose(intervals.percentiles(0.9)(values), [[0.45, 8.55], [0.45, np.inf]])
+
+
+def test_a_fit_too_large_for_errors_says_so(data, monkeypatch):
+    for module in (covariance, errors):
+        monkeypatch.setattr(module, "MOST_PARAMETERS", 2)
+    fit = bj.Model("y ~ a + b", data).fit(None)
+    assert fit.summary()["se"].isna().all() and "no standard errors" in str(fit)

@@ -317,3 +317,13 @@ def test_nu_does_not_collapse_under_a_heavy_penalty():
         "lasso", tau=0.05, tau_precision=5, **PLAIN
     )
     assert 4 < fit.params["nu"] < 10
+
+
+@pytest.mark.parametrize("stream", range(3))
+def test_a_short_sample_whose_precision_runs_away_ends_at_a_finite_optimum(stream):
+    rows = pd.DataFrame(generator(stream).normal(size=(24, 14)))
+    rows.columns = [f"x{j}" for j in range(6)] + [f"y{j}" for j in range(8)]
+    rows.loc[1:, "y7"] = rows.y0 + rows.y1 + rows.x0  # exact, but for a row that the t discounts
+    with quiet():
+        fit = bj.Model("starts_with('y') ~ starts_with('x')", rows, "student_t", nu=10).fit()
+    assert fit.converged and fit.params["precision"].max() < 1e6

@@ -281,3 +281,11 @@ def test_a_year_and_month_are_not_taken_for_a_number(data):
     with pytest.raises(ValueError, match="decimals is no date"):
         bj.Model("y ~ date(m)", data.astype({"m": float}))
     assert read_dates(["20-May-03"], ["ymd"])[0] == read_dates(["2020-05-03"])[0]
+
+
+@pytest.mark.parametrize("term", ["C(floor(sqrt(u)))", "(1 | floor(sqrt(u)))"])
+def test_an_undefined_level_is_refused_and_not_taken_for_another(term):
+    rows = pd.DataFrame({"u": np.tile([0.5, 2, 5], 10), "y": generator().normal(size=30)})
+    rows.loc[4, "u"] = -1
+    with pytest.raises(ValueError, match="undefined in row 4"):
+        bj.Model(f"y ~ {term}", rows)

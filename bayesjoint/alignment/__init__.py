@@ -91,7 +91,7 @@ def skew_alignment_test(
     frame = frame.drop(columns=list(ROW_NAMES), errors="ignore")
     p = frame.shape[1]
     if not 2 <= p < len(frame) - 1:
-        raise ValueError("The test needs at least two variables, and more rows than variables.")
+        raise ValueError("The test needs at least two variables, and two more rows than variables.")
     if location is not None:
         if isinstance(location := as_column(location), pd.Series):
             location = aligned(location.rename(index=str), frame.columns, "location")

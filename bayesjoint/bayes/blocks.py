@@ -1,7 +1,7 @@
 """A prior for a whole model, block by block: one `Prior` for each part, or a lasso fit's own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,16 +10,13 @@ import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.bayes import random_terms
-from bayesjoint.bayes.priors import PRIORS, Laplace, Prior, Shrunk, SpikeSlab
+from bayesjoint.bayes.priors import PRIORS, Laplace, Prior, Shrunk, SpikeSlab, Start
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.errors import check_choice
 from bayesjoint.families.parameters import PRECISION
 from bayesjoint.objectives.layout import Block
 from bayesjoint.objectives.mixed.layout import Placed
 from bayesjoint.spec import Spec
-
-#: Maps a block's θ to unconstrained values of its variables, by name.
-type Start = Callable[[Array], dict[str, Array]]
 
 #: Under a floor the log-density falls by this times the square: a cliff would cause divergences.
 WALL = 50

@@ -35,12 +35,15 @@ def mixed(draws: Draws) -> bool:
     return _extreme(draws.mixing["r_hat"], 1)[0] <= MOST_RHAT and least_ess(draws) >= LEAST_ESS
 
 
+def _divergent(draws: Draws) -> bool:
+    return bool(draws.stats["diverging"].mean() > MOST_DIVERGENT)
+
+
 def retry(draws: Draws) -> dict[str, Any] | None:
     """Return settings for a second run, if the first was long enough to judge and fell short."""
-    accept, diverging = draws.settings["target_accept"], draws.stats["diverging"]
-    slow, ess = not mixed(draws), least_ess(draws)
-    divergent = diverging.mean() > MOST_DIVERGENT
-    if diverging.size < _FEWEST_TO_JUDGE or not (slow or divergent):
+    accept, ess = draws.settings["target_accept"], least_ess(draws)
+    slow, divergent = not mixed(draws), _divergent(draws)
+    if draws.stats["diverging"].size < _FEWEST_TO_JUDGE or not (slow or divergent):
         return None
     thin = int(np.clip(np.ceil(_AIMED_ESS / ess), 2, _MOST_THINNING)) if slow else 1
     return {"thin": thin, "target_accept": 1 - (1 - accept) / (5 if divergent else 1)}
@@ -61,14 +64,12 @@ def doubts(draws: Draws, horseshoe: bool = False) -> list[str]:
             "A component has collapsed onto rows that it fits exactly, and its scale is held at "
             "the floor. Look for tied responses."
         )
-    if (
-        k is None
-        and (divergent := int(stats["diverging"].sum())) > MOST_DIVERGENT * stats["diverging"].size
-    ):
+    if k is None and _divergent(draws):
+        diverging = stats["diverging"]
         higher = max(0.999, 1 - (1 - draws.settings["target_accept"]) / 10)
         other = "prior='laplace'" if horseshoe else "a simpler model"
         notes.append(
-            f"{divergent} of {stats['diverging'].size} draws diverged, so the sampler may have "
+            f"{int(diverging.sum())} of {diverging.size} draws diverged, so the sampler may have "
             f"missed part of the posterior. Try target_accept={higher:.10g}, or {other}."
         )
     rhat, where = _extreme(found["r_hat"], 1)

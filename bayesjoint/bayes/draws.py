@@ -16,7 +16,7 @@ _MOST_EFFECTS = 200  # more group effects go unchecked, as some would fail by ch
 
 @dataclass
 class Draws:
-    """(chains, draws, size) values of θ, with NUTS's statistics and settings."""
+    """(chains, draws, size) values of θ, with the sampler's statistics and settings."""
 
     objective: Objective
     theta: Array

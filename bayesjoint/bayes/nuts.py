@@ -53,8 +53,9 @@ def sample(
         return Draws(graph.objective, relabel(theta), stats, settings)
 
     draws = run(defaults | given)
-    again = None if "thin" in given else diagnostics.retry(draws)
-    return run(defaults | again | given) if again else draws
+    changes = None if "thin" in given else diagnostics.retry(draws)
+    again = defaults | (changes or {}) | given
+    return draws if again == draws.settings else run(again)
 
 
 def _compile(graph: Graph, theta: Array) -> _Target:

@@ -1,7 +1,6 @@
 """Priors on a precision matrix, which is held as its upper triangle, row by row."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayesjoint.arrays import Array, Tensor, symmetric
-from bayesjoint.bayes.priors import Laplace, Prior, Shrunk
-
-type Built = tuple[Tensor, Callable[[Array], dict[str, Any]]]
+from bayesjoint.bayes.priors import Laplace, Prior, Shrunk, Start
 
 
 def _responses(size: int) -> int:
@@ -52,7 +49,7 @@ class _PositiveDefinite(Transform):
         return (np.arange(self.q, 0, -1) * value[: self.q]).sum()
 
 
-def flat(size: int) -> Built:
+def flat(size: int) -> tuple[Tensor, Start]:
     """Return a variable that is uniform over the positive definite matrices."""
     q = _responses(size)
     omega = pm.Flat(
@@ -64,7 +61,7 @@ def flat(size: int) -> Built:
     return omega, lambda packed: {omega.name: np.concatenate(_decompose(packed))}
 
 
-def shrunk(prior: Prior, size: int, rows: tuple[float, Tensor]) -> Built:
+def shrunk(prior: Prior, size: int, rows: tuple[float, Tensor]) -> tuple[Tensor, Start]:
     """Return Ω under a shrinkage prior.
 
     Laplace gives the Bayesian graphical lasso of Wang (2012). Any other prior is put on the

@@ -1,6 +1,7 @@
 """Shrinkage priors on the standardised coefficients of one part."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -10,6 +11,9 @@ import scipy
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.special import log_ndtr
+
+#: Maps θ, or a block of it, to unconstrained values of some variables, by name.
+type Start = Callable[[Array], dict[str, Array]]
 
 
 @dataclass(frozen=True)

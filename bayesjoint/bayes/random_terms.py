@@ -10,13 +10,11 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.bayes.priors import Start
 from bayesjoint.families.parameters import Parameter
 from bayesjoint.objectives.mixed.layout import MixedLayout, Placed
 
 SD_DF, LKJ = 3.0, 2.0
-
-#: Maps the whole θ to unconstrained values of some variables, by name.
-type Start = Callable[[Array], dict[str, Array]]
 
 
 def sd_scale(part: Parameter) -> float:
@@ -41,7 +39,7 @@ def _name(layout: MixedLayout, term: Placed) -> str:
 
 
 def roots(layout: MixedLayout, term: Placed) -> tuple[Tensor, Start]:
-    """Add the variables of a term's φ to the current PyMC model."""
+    """Add the variables of a term's φ to the current PyMC model. Their start takes the whole θ."""
     import pymc as pm
 
     name, regulariser = _name(layout, term), term.term.regulariser
@@ -75,7 +73,7 @@ def factor_entries(term: Placed, phi: Tensor) -> tuple[Array, Array, Tensor]:
 
 
 def build(layout: MixedLayout, optional: Callable[[Placed], bool]) -> tuple[Tensor, Start]:
-    """Add all the random terms. Return their part of θ, and its start.
+    """Add all the random terms. Return their part of θ, and its start from the whole θ.
 
     The data ``random_information`` are zero until they are set to each coefficient's curvature.
     A coefficient is then centred as far as the rows determine it, anew at each value of its sd.

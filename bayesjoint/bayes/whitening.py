@@ -13,7 +13,8 @@ import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.bayes import random_terms
-from bayesjoint.bayes.blocks import Built, Place, Start
+from bayesjoint.bayes.blocks import Built, Place
+from bayesjoint.bayes.priors import Start
 
 _WIDE = 10.0  # the scale of a scalar, whose own prior takes the place of the normal one
 #: The work of a step without whitening, in units of the size cubed: to begin with, and by row.

@@ -28,7 +28,7 @@ _ADVICE = {
     "Pass the values themselves, as in groups=": "Only Python can take its values, as groups=",
     "Pass the data too.": "Pass the file too, by --data.",
     "original=True": "--original",
-    "(data=False)": "(--no-data)",
+    "data=False": "--no-data",
 }
 _FLAGS = "family|zero|select|prior|target_accept|sheet|decimal|encoding"
 _WORDING = re.compile(
@@ -73,7 +73,7 @@ def _check_outputs(source: str, save: str | None, plot: str | None) -> None:
             )
         if (path.exists() and path.samefile(source)) or folders.holds(source, path):
             raise ValueError(f"Writing {str(path)!r} would overwrite the data.")
-    if save and save == plot:
+    if save and plot and Path(save).resolve() == Path(plot).resolve():
         raise ValueError("--save and --plot name the same file.")
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError("--plot needs a name that ends in .png, .pdf or .svg.")

@@ -6,6 +6,7 @@ from scipy.linalg import lapack
 from bayesjoint.arrays import Array
 from bayesjoint.compile.jit import jit
 
+_SAFE = 1e-13  # the least share of its diagonal entry that a squared pivot keeps
 _LARGE = 150  # rows of a matrix, beyond which LAPACK's blocking outweighs the cost of calling it
 
 
@@ -18,7 +19,7 @@ def factorise(matrix: Array) -> bool:
             other, total = matrix[j], row[j]
             for k in range(j):
                 total -= row[k] * other[k]
-            if j == i and not total > 1e-13 * abs(row[i]):
+            if j == i and not total > _SAFE * abs(row[i]):
                 return False
             row[j] = np.sqrt(total) if j == i else total / other[j]
     return True
@@ -83,7 +84,7 @@ def inverse_of(matrix: Array) -> tuple[Array, float]:
     if len(matrix) < _LARGE:
         return invert(matrix)
     root, failed = lapack.dpotrf(matrix.T, lower=1)
-    if failed or not (root.diagonal() ** 2 > 1e-13 * matrix.diagonal()).all():
+    if failed or not (root.diagonal() ** 2 > _SAFE * matrix.diagonal()).all():
         return root, -np.inf
     half = lapack.dpotri(root, lower=1)[0]
     return half + np.tril(half, -1).T, 2 * float(np.log(root.diagonal()).sum())

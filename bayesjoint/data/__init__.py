@@ -1,1 +1,1 @@
-"""From a table and formulas to standardised design matrices."""
+"""Tables, files and formulas, and the standardising of designs."""

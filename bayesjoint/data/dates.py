@@ -12,6 +12,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.errors import listing
 
 ORDERS = ("ymd", "dmy", "mdy")
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[ T]\d\d:)")
 _EPOCH, _DAY = datetime.date(1970, 1, 1), np.timedelta64(1, "D")
 _MONTHS = (
     "january february march april may june july august september october november december".split()
@@ -113,7 +114,7 @@ def read_dates(texts: Sequence[str], orders: Sequence[str] = ORDERS) -> tuple[Ar
 
     Raises a `ValueError` unless those agree.
     """
-    if all(re.match(r"\d{4}-\d\d-\d\d($|[ T]\d\d:)", text) for text in texts):
+    if all(map(ISO_DATE.match, texts)):
         with contextlib.suppress(ValueError):
             return in_days(pd.Series(texts, dtype=object), "date"), list(orders)
     readings, full = zip(*(_readings(text, orders) for text in texts), strict=True)

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesjoint.data.dates import ISO_DATE
+
 BOOLEANS = {"true": 1.0, "false": 0.0}
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,4})?", re.ASCII)
 
@@ -64,7 +66,7 @@ def _meaning(name: str, numbers: bool) -> Hashable:
         widened = float(single) == float(name) and not single.is_integer()
         return Decimal(str(single)) if widened else number
     with contextlib.suppress(ValueError):
-        if re.match(r"\d{4}-\d\d-\d\d($|[ T]\d\d:)", name):
+        if ISO_DATE.match(name):
             return pd.Timestamp(name)
         if re.match(r"-?\d+ days?($|,? \+?\d+:)|\d+:\d\d:\d\d(\.\d+)?$", name):
             return pd.Timedelta(name)

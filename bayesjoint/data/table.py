@@ -41,6 +41,23 @@ class Table:
             exact={name: factor[rows] for name, factor in self.exact.items()},
         )
 
+    def set_from(self, other: "Table", row: int, names: Collection[str]) -> "Table":
+        """Return the table with these columns as they are in one row of another."""
+        one = other.take(np.full(len(self), row))
+        return replace(
+            self,
+            columns=self.columns | {name: one.columns[name] for name in names},
+            exact=self.exact | {name: one.exact[name] for name in names if name in one.exact},
+        )
+
+    def has_levels(self, name: str) -> bool:
+        """Tell whether a column is text, or numbers that a formula takes as a factor."""
+        return isinstance(self.columns[name], pd.Categorical) or name in self.exact
+
+    def is_date(self, name: str) -> bool:
+        """Tell whether a column holds dates, zoned or not."""
+        return self.times.get(name, "duration") != "duration"
+
     def factor(self, name: str) -> pd.Categorical:
         """Return a column's distinct values as levels."""
         return self.exact[name] if name in self.exact else as_factor(self.columns[name])

@@ -1,12 +1,12 @@
 """The tails and moments of a continuous family, by integrating its density."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from bayesjoint.arrays import Array
+from bayesjoint.arrays import Array, Tensor
 from bayesjoint.families import numerics
 from bayesjoint.parallel import over_rows
 
@@ -29,9 +29,14 @@ def integrate_rows(integral: Callable[..., Array], *arguments: Array) -> Array:
     return found.reshape((*found.shape[:-1], *arrays[0].shape))
 
 
+def tail_width(family: Any, start: Tensor, values: Sequence[Tensor]) -> Tensor:
+    """Return the unit of the nodes of a tail that begins at this link of y."""
+    return family.spread(values) + abs(start - values[0]) / 16
+
+
 def _outwards(family: Any, start: Array, side: Any, values: Any) -> tuple[Array, Array]:
     """Return y and the log of its probability mass, at the nodes from `start` outwards."""
-    width = family.spread(values) + np.abs(start - values[0]) / 16
+    width = tail_width(family, start, values)
     linked, link = start + side * width * numerics.NODES, family.support.link
     y, log_step = link.inverse(linked), np.log(width) + np.log(numerics.WEIGHTS)
     log_mass = family._logpdf(y, *values) + (log_step + link.log_slope(linked))

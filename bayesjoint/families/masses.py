@@ -16,6 +16,7 @@ from pytensor.gradient import disconnected_grad
 from bayesjoint.arrays import Array, Tensor, namespace, symmetric
 from bayesjoint.compile.jit import jit
 from bayesjoint.compile.special import log1mexp
+from bayesjoint.families.integration import tail_width
 from bayesjoint.families.numerics import ROWS_PER_INTEGRAL
 from bayesjoint.families.supports import REAL
 
@@ -37,7 +38,7 @@ def _outwards(family: Any, y: Tensor, values: list[Tensor]) -> tuple[Tensor, Ten
     xp, start = namespace(y), family.support.link.forward(y)
     away = 2.0 * (start > values[0]) - 1
     nodes, log_weights = _rule(family.support == REAL)
-    width = family.spread(values) + xp.abs(start - values[0]) / 16
+    width = tail_width(family, start, values)
     linked = start[:, None] + (away * width)[:, None] * nodes
     return away, linked, xp.log(width)[:, None] + log_weights
 

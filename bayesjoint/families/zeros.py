@@ -51,6 +51,11 @@ class WithZeros(Family):
         """Whether the base does."""
         return self.base.integrates_moments
 
+    def retrace(self) -> None:
+        """Read the base again too, whose own loops give the moments."""
+        super().retrace()
+        self.base.retrace()
+
     def information(self, y: Array, *predictors: Array) -> list[Array]:
         """Leave the base only the rows that come from it."""
         zero, own = self._split(predictors)

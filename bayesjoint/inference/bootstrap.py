@@ -51,11 +51,9 @@ def bootstrap(
         r for r in parallel.run(replicate, generators, n_jobs, "Bootstrapping") if r is not None
     ]
     failed = len(generators) - len(found)
+    note = f"The fit failed in {failed} of {len(generators)} bootstrap replicates."
     if len(found) < 2:
-        raise ValueError(f"The fit failed in {failed} of {len(generators)} bootstrap replicates.")
-    note = (
-        f"The fit failed in {failed} of {len(generators)} bootstrap replicates. The errors leave "
-        "those out, and so may be too small."
-    )
+        raise ValueError(note)
+    note += " The errors leave those out, and so may be too small."
     deviations = unflatten(np.vstack(found) - flatten(params), params)
     return Covariance.of("bootstrap", deviations), [note] * (failed > _TOLERATED * len(generators))

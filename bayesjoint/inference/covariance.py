@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 import scipy
+import xarray as xr
 from scipy.linalg import lapack
 
 from bayesjoint.arrays import Array, Params
@@ -23,6 +24,11 @@ KINDS = {
     "bayesian": "from the Bayesian covariance, given the variances of the random terms",
     "lqa": "by the sandwich formula of Fan and Li (2001)",
 }
+
+
+def as_draw(params: xr.Dataset) -> Params:
+    """Return labelled parameters as arrays, with a leading axis of one draw."""
+    return {str(name): value.to_numpy()[None] for name, value in params.items()}
 
 
 def flatten(params: Params) -> Array:

@@ -9,27 +9,30 @@ import xarray as xr
 from bayesjoint.arrays import Array
 from bayesjoint.data.frames import per_row
 from bayesjoint.data.scaling import lone_rows
-from bayesjoint.errors import closest, listing
-from bayesjoint.inference.covariance import Covariance, Optimum
-from bayesjoint.objectives.base import Objective
+from bayesjoint.errors import Remark, closest, listing
+from bayesjoint.inference.covariance import MOST_PARAMETERS, Covariance, Optimum
+from bayesjoint.kinds import KERNEL
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.spec import Spec
 
-SINGULAR = "The information matrix is singular, so there are no standard errors."
 _FEW_CLUSTERS = 20
 _COLLAPSED = 0.25  # of the error from the observed information
-_FLAT = (
-    100.0  # a standard error in the part's own unit, both for a unit of the column and for its sd
-)
+#: A standard error in the part's own unit, both for a unit of the column and for its sd.
+_FLAT = 100.0
 
 
 class ErrorNote(str):
     """A note on one kind of standard errors, which goes when they do."""
 
 
-def _usual_kind(objective: Objective) -> str:
-    return "observed" if objective.information_equality else "sandwich"
+SINGULAR = ErrorNote("The information matrix is singular, so there are no standard errors.")
+_TOO_MANY = Remark(f"With over {MOST_PARAMETERS:,} parameters, no standard errors are formed.")
+
+
+def usual_kind(spec: Spec) -> str:
+    """Return the default kind. A kernel's Hessian does not estimate its scores' covariance."""
+    return "sandwich" if spec.kind is KERNEL else "observed"
 
 
 def default_covariance(estimate: Estimate, options: Options) -> Covariance:
@@ -39,10 +42,13 @@ def default_covariance(estimate: Estimate, options: Options) -> Covariance:
         found = objective.deviations(estimate.theta, np.arange(objective.size), root)
         estimate.notes += [SINGULAR] * (not root.any())
         return Covariance.of("bayesian", found) if root.any() else Covariance.unknown("bayesian")
-    kind = "lqa" if options.solver == "lqa" and estimate.tau is not None else _usual_kind(objective)
+    by_lqa = options.solver == "lqa" and estimate.tau is not None
+    kind = "lqa" if by_lqa else usual_kind(objective.spec)
     optimum = Optimum(objective, estimate.theta, estimate.active, estimate.ridge)
     if (usual := optimum.covariance(kind, ratios=estimate.ratios)) is None:
         estimate.notes.append(SINGULAR)
+    elif not len(usual.entries) and estimate.active.sum() > MOST_PARAMETERS:
+        estimate.notes.append(_TOO_MANY)
     return usual or Covariance.unknown(kind)
 
 
@@ -104,13 +110,13 @@ def from_formula(
 def collapses(optimum: Optimum, found: Covariance, params: xr.Dataset) -> list[str]:
     """Note errors that rest on the residuals of too few rows or clusters."""
     objective = optimum.objective
-    if found.kind == _usual_kind(objective) or not len(found.entries):
+    if found.kind == usual_kind(objective.spec) or not len(found.entries):
         return []
     in_use = params["location"].transpose("location_term", ...).to_numpy()
     x = objective.spec.designs["location"].matrix(objective.table)
     lone = lone_rows(x[in_use.reshape(len(x), -1).any(axis=1)], objective.w)
     small = 0
-    if usual := optimum.covariance(_usual_kind(objective)):
+    if usual := optimum.covariance(usual_kind(objective.spec)):
         _, ours, theirs = np.intersect1d(found.entries, usual.entries, return_indices=True)
         se, other = (np.linalg.norm(c.root, axis=0) for c in (found, usual))
         small = int((se[ours] < _COLLAPSED * other[theirs]).sum())

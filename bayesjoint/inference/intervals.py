@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import scipy
@@ -10,7 +9,7 @@ import xarray as xr
 
 from bayesjoint.arrays import Array, Params
 from bayesjoint.families.parameters import IDENTITY, LOG, LOGIT, Link
-from bayesjoint.inference.covariance import Covariance
+from bayesjoint.inference.covariance import Covariance, as_draw
 
 _STEP = 1e-3  # of the delta method, in standard errors
 _NULL = 1e-10  # an eigenvalue of a correlation matrix that is zero but for rounding
@@ -28,6 +27,20 @@ def ends(interval: float) -> Array:
     return np.array([1 - interval, 1 + interval]) / 2
 
 
+def percentiles(interval: float) -> Callable[[Array], Array]:
+    """Return what turns draws or replicates into their interval, along a new last axis."""
+    probabilities = ends(interval)
+
+    def reduce(values: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            found = np.quantile(values, probabilities, axis=0)
+        if (lost := np.isnan(found)).any():  # by interpolating beside an infinite moment
+            found[lost] = np.quantile(values, probabilities, axis=0, method="nearest")[lost]
+        return np.moveaxis(found, 0, -1)
+
+    return reduce
+
+
 def variations(covariance: Covariance, params: Params) -> Params:
     """Return the parameters at which to evaluate a quantity, for `limits`."""
     steps = covariance.deviations
@@ -43,13 +56,11 @@ def limits(
 
     The bootstrap gives percentiles. Other kinds give the delta method on the scale of `link`.
     """
+    if covariance.kind == "bootstrap":
+        return percentiles(interval)
     probabilities = ends(interval)
 
     def reduce(values: Array) -> Array:
-        if covariance.kind == "bootstrap":
-            # Interpolating between infinite moments would give NaN.
-            method: Any = "linear" if np.isfinite(values).all() else "nearest"
-            return np.moveaxis(np.quantile(values, probabilities, axis=0, method=method), 0, -1)
         with np.errstate(all="ignore"):
             above, below = np.split(link.forward(values), 2)
             se = np.linalg.norm(above - below, axis=0) / (2 * _STEP)
@@ -64,10 +75,10 @@ def of_parameters(
     params: xr.Dataset, se: xr.Dataset, covariance: Covariance | None, interval: float
 ) -> dict[str, xr.Dataset]:
     """Return the ends of each parameter's interval, and for the bootstrap how often it is not 0."""
-    estimates = {str(name): value.to_numpy()[None] for name, value in params.items()}
+    estimates = as_draw(params)
     if covariance and covariance.kind == "bootstrap":
         replicates = variations(covariance, estimates)
-        found = {name: limits(covariance, interval)(value) for name, value in replicates.items()}
+        found = {name: percentiles(interval)(value) for name, value in replicates.items()}
         rates = {"inclusion": {name: (v != 0).mean(axis=0) for name, v in replicates.items()}}
     else:
         z, found, rates = scipy.special.ndtri(ends(interval)), {}, {}

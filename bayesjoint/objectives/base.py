@@ -77,8 +77,6 @@ class Objective(ABC):
 
     layout: Layout
     predictor_type: ClassVar[type[Predictor]] = Predictor
-    #: Whether the Hessian estimates the scores' covariance, as it does for a true likelihood.
-    information_equality = True
     #: Those of a single response.
     ties: Ties | None = None
 

@@ -122,6 +122,11 @@ class Layout:
         """Return the place of the first block of this name."""
         return self._first[name]
 
+    def component(self, place: int) -> int:
+        """Return a block's component. The first has no gate, since it is the reference."""
+        name = self.blocks[place].name
+        return sum(block.name == name for block in self.blocks[:place]) + (name == "gate")
+
     def block(self, name: str) -> Block:
         """Return the first block of this name."""
         return self.blocks[self._first[name]]

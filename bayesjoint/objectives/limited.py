@@ -69,7 +69,7 @@ class Censored(_Limited):
     """log f(y) where y is known, and else log P(low < Y ≤ high)."""
 
     def graph(self, data: dict[str, Tensor], predictors: list[Tensor]) -> Tensor:
-        """Return that."""
+        """Return each row's log-density or log-probability."""
         return self._graph(data, predictors)
 
     def _jets(self, arguments: Array, varying: int) -> Array:
@@ -90,7 +90,7 @@ class Truncated(_Limited):
     """log f(y) - log P(low < Y ≤ high)."""
 
     def graph(self, data: dict[str, Tensor], predictors: list[Tensor]) -> Tensor:
-        """Return that."""
+        """Return each row's log-density, given that it lies within its limits."""
         return super().graph(data, predictors) - self._graph(data, predictors)
 
     def _jets(self, arguments: Array, varying: int) -> Array:

@@ -16,6 +16,12 @@ from bayesjoint.objectives.regression import SCALE_FLOOR
 from bayesjoint.objectives.row_models import Plain, RowModel
 
 
+def softmax(logits: Tensor, axis: int) -> Tensor:
+    """Return the shares that these log-odds give, for an array or a graph."""
+    odds = namespace(logits).exp(logits - logits.max(axis=axis, keepdims=True))
+    return odds / odds.sum(axis=axis, keepdims=True)
+
+
 class MixtureLayout(Layout):
     """θ holds each component's coefficients in turn, then those of the gates δ_2 to δ_m."""
 
@@ -169,12 +175,7 @@ class Mixture(RowModel[MixtureLayout]):
         self, layout: MixtureLayout, theta: Tensor, design: Callable[[str], Array], share: Array
     ) -> dict[str, Tensor]:
         """Return the mixing weights."""
-        xp, gates, x = namespace(theta), layout.split(theta)[1], design("gate")
-
-        def softmax(logits: Tensor, axis: int) -> Tensor:
-            odds = xp.exp(logits - logits.max(axis=axis, keepdims=True))
-            return odds / odds.sum(axis=axis, keepdims=True)
-
+        gates, x = layout.split(theta)[1], design("gate")
         if len(x) == 1:
             return {"weights": softmax(gates[..., 0], -1)}
         if theta.ndim == 1:

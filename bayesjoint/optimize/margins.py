@@ -25,7 +25,7 @@ class Margins:
 
     def lacking(self, shrinkage: Shrinkage, theta: Array) -> Array:
         """Mark the groups that are zero, though a term that contains them is not."""
-        present = shrinkage.active(theta)[shrinkage.edges[:-1]]
+        present = shrinkage.present(theta)
         needed = np.zeros(len(present), bool)
         needed[self.inner[present[self.outer]]] = True
         return needed & ~present

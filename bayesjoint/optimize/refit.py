@@ -1,20 +1,17 @@
 """Maximum likelihood on the terms that a penalised fit selected."""
 
-from dataclasses import replace
-
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.report import Estimate, describe
-from bayesjoint.optimize.shrinkage import STRENGTHS, Shrinkage
+from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import TIGHT, Newton
 
 
 def refit(objective: Objective, theta: Array, active: Array) -> Estimate:
     """Climb from θ in its `active` entries, under the weak penalty if that ends at infinity."""
     objective = objective.as_fitted(objective.constants, theta, penalised=False)
-    free = Shrinkage.over(objective, None, ()).only(active)
-    free = replace(free, floors=objective.spec.components > 1)
-    for strength in (0, *STRENGTHS):
+    free = Shrinkage.over(objective, None, (), floors=objective.spec.components > 1).only(active)
+    for strength in free.strengths:
         shrinkage = free.with_weak_penalty(objective, strength)
         solution = Newton(objective).minimize(shrinkage, objective.evaluate(theta), TIGHT)
         if solution.converged or (strength and solution.status != "collapsed"):

@@ -3,7 +3,7 @@
 Maximum likelihood rewards a small σ in whichever rows the location can fit exactly. Integrating
 the location out adds ½ log|X'WX + R| to the cost, with W = diag(1/σ²), which takes that reward
 away. Its tangent is -½ Σ h_i log σ²_i, where h is the leverage (Verbyla, 1993). That is linear in
-θ, and both functions here return its coefficients, per unit of weight.
+θ, and `at_start` and `at` return its coefficients, per unit of weight.
 """
 
 from itertools import pairwise

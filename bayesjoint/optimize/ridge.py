@@ -42,8 +42,9 @@ class Ridge:
         # A component can trade its skewness for its neighbour's rows, so that has a prior too.
         self._held = np.zeros(objective.size)
         for block, own in zip(layout.blocks, layout.slices, strict=True):
-            part, mixed = block.parameter, objective.spec.components > 1
-            if self.parts and part.prior_sd and (part.anchored or (mixed and part.name == "skew")):
+            part = block.parameter
+            anchored = part.anchored or (objective.spec.components > 1 and part.name == "skew")
+            if self.parts and part.prior_sd and anchored:
                 self._held[own] = (self.weights[own] == 0) * part.prior_sd**-2
         for part, at in self.parts.items():
             self.variances[at] = 1 / self.fixed if self.fixed else part.slopes.start**2

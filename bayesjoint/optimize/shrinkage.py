@@ -1,4 +1,4 @@
-"""A penalty applied to θ: its groups, their τ and units, and the weak ridge."""
+"""A penalty applied to θ: its groups, their τ and units, and any ridge and linear terms."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -39,7 +39,13 @@ class Shrinkage:
     floors: bool = False
 
     @classmethod
-    def over(cls, objective: Objective, penalty: Penalty | None, keep: Collection[str]) -> Self:
+    def over(
+        cls,
+        objective: Objective,
+        penalty: Penalty | None,
+        keep: Collection[str],
+        floors: bool = False,
+    ) -> Self:
         """Group θ by term, with τ = 1 on each term that is to be penalised."""
         starts, tau, unit = [], [], []
         for block, at in zip(objective.layout.blocks, objective.layout.slices, strict=True):
@@ -50,8 +56,8 @@ class Shrinkage:
         edges = np.append(np.concatenate(starts), objective.size)
         ones = np.ones(len(edges) - 1)
         units = np.concatenate(unit) if objective.coordinates == "raw" else ones
-        ridge = np.zeros(objective.size)
-        return cls(penalty or Lasso(), edges, np.concatenate(tau), units, ones, ridge, ridge)
+        taus, ridge = np.concatenate(tau), np.zeros(objective.size)
+        return cls(penalty or Lasso(), edges, taus, units, ones, ridge, ridge, floors=floors)
 
     @cached_property
     def sizes(self) -> Array:
@@ -74,6 +80,21 @@ class Shrinkage:
     def convex(self) -> bool:
         """Whether the penalty is the lasso, and so is its own tangent."""
         return isinstance(self.penalty, Lasso)
+
+    @property
+    def strengths(self) -> list[float]:
+        """The multiples of the weak penalty to try in turn, from the one in force, or from none."""
+        return [strength for strength in (0, *STRENGTHS) if strength >= self.weak]
+
+    @property
+    def unpenalised(self) -> Array:
+        """Marks the entries of θ that have no sparse penalty."""
+        return self.each(self.tau == 0)
+
+    @property
+    def allowed(self) -> Array:
+        """Marks the entries of θ that are not held at zero."""
+        return self.each(self.tau < NEVER)
 
     @cached_property
     def _lasso_slopes(self) -> Array:
@@ -130,9 +151,13 @@ class Shrinkage:
         """Return the penalty's second derivative in each group's norm."""
         return self.penalty.curvature(self.size(theta), self.tau) * self.weight * self.unit**2
 
+    def present(self, theta: Array) -> Array:
+        """Mark the groups that are estimated: unpenalised, or not zero."""
+        return (self.tau == 0) | (self.norms(theta) > 0)
+
     def active(self, theta: Array) -> Array:
-        """Mark the entries of θ that are estimated: unpenalised, or in a group that is not zero."""
-        return self.each((self.tau == 0) | (self.norms(theta) > 0))
+        """Mark the entries of θ in the groups that are `present`."""
+        return self.each(self.present(theta))
 
     def times(self, tau: float | Array) -> Self:
         """Multiply every τ_g, except that groups held at zero stay so."""

@@ -13,7 +13,7 @@ from bayesjoint.data.table import Table
 from bayesjoint.plots.common import plain
 from bayesjoint.results.base import Result
 
-_GRID_POINTS = 50
+GRID_POINTS = 50
 
 
 class CovariateAxis:
@@ -27,7 +27,7 @@ class CovariateAxis:
         The rows that sweep the covariate.
     """
 
-    def __init__(self, result: Result, x: str, ax: Axes, points: int = _GRID_POINTS) -> None:
+    def __init__(self, result: Result, x: str, ax: Axes, points: int = GRID_POINTS) -> None:
         table, designs = result.objective.table, result.spec.designs.values()
         column, time, days = table.columns[x], table.times.get(x), _days(result, x)
         is_text = isinstance(column, pd.Categorical)
@@ -89,7 +89,7 @@ class CovariateAxis:
 def _days(result: Result, x: str) -> Array | None:
     """Return a column's dates, if it has that type or the model reads it by ``date``."""
     table = result.objective.table
-    if table.times.get(x, "duration") != "duration":
+    if table.is_date(x):
         return table.columns[x]
     factors = [f for design in result.spec.designs.values() for f in design.formula.factors]
     calls = [call for factor in factors for call in factor.calls("date") if call.columns() == [x]]

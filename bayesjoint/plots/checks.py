@@ -125,7 +125,7 @@ def draw_against(ax: Axes, result: Result, z: Array, x: str | None, data: Any, n
     middles: Any = np.array([np.median(at[bins == k]) for k in np.unique(bins)])
     lines = np.array([np.quantile(z[bins == k], _LEVELS) for k in np.unique(bins)])
     at = at + levels * np.random.default_rng(0).uniform(-0.25, 0.25, len(at))
-    if x and table and table.times.get(x, "duration") != "duration":
+    if x and table and table.is_date(x):
         at, middles = from_days(at), from_days(middles)
     ax.scatter(at, z, color="0.55", **points(len(z)))
     sizes = np.unique(bins, return_counts=True)[1]

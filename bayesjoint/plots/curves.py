@@ -5,14 +5,13 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.dates import from_days
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice
-from bayesjoint.plots.axis import CovariateAxis
+from bayesjoint.plots.axis import GRID_POINTS, CovariateAxis
 from bayesjoint.plots.common import axes, panels, plain, which_response
 from bayesjoint.plots.distribution import scatter
 from bayesjoint.results import subgroups
@@ -23,15 +22,14 @@ _POINTS = 120  # along a centile chart, which shows every bend
 _LABEL_GAP = 0.045  # the least, as a share of the axes' height
 
 
-def _groups(result: Result, x: str, by: str | None) -> list[tuple[str, Array]]:
-    """Return each group's label, and mark its fitted rows."""
+def _groups(result: Result, x: str, by: str | None) -> list[Array]:
+    """Mark each group's fitted rows."""
     check_choice("x", x, result.spec.covariates)
     if by is None:
-        return [("", np.ones(result.n, bool))]
+        return [np.ones(result.n, bool)]
     check_choice("by", by, [name for name in result.spec.covariates if name != x])
     rows = subgroups.read(result, None, by, with_y=False, bands=3)
-    labels = [f"{label:g}" if isinstance(label, float) else label for label in rows.labels]
-    return [(label, rows.codes == k) for k, label in enumerate(labels)]
+    return [rows.codes == k for k in range(len(rows.labels))]
 
 
 def _in_group(result: Result, rows: Table, by: str | None, members: Array) -> tuple[Table, str]:
@@ -40,14 +38,12 @@ def _in_group(result: Result, rows: Table, by: str | None, members: Array) -> tu
         return rows, ""
     table = result.spec.training()[0].take(members)
     column = table.columns[by]
-    is_level = isinstance(column, pd.Categorical) or by in table.exact
-    one = table.take(np.full(len(rows), 0 if is_level else np.argsort(column)[len(column) // 2]))
-    exact = {by: one.exact[by]} if by in one.exact else {}
-    value = one.factor(by)[0] if is_level else f"{one.columns[by][0]:.4g}"
-    if table.times.get(by, "duration") != "duration":
-        value = str(from_days(one.columns[by][:1])[0])[:10]
-    columns = rows.columns | {by: one.columns[by]}
-    return Table(columns, rows.index, rows.exact | exact, rows.times), plain(f"{by} = {value}")
+    is_level = table.has_levels(by)
+    rows = rows.set_from(table, 0 if is_level else np.argsort(column)[len(column) // 2], [by])
+    value = rows.factor(by)[0] if is_level else f"{rows.columns[by][0]:.4g}"
+    if table.is_date(by):
+        value = str(from_days(rows.columns[by][:1])[0])[:10]
+    return rows, plain(f"{by} = {value}")
 
 
 def _notes(result: Result, by: str | None) -> list[str]:
@@ -98,7 +94,7 @@ def effects(
     fig, grid = panels(len(shown), ax) if parts or shown[1:] else (None, [axes(ax)])
     for ax, (own, (name, pick)) in zip(grid, shown, strict=True):
         axis = CovariateAxis(result, x, ax)
-        for k, (_, members) in enumerate(groups):
+        for k, members in enumerate(groups):
             rows, label = _in_group(result, axis.rows, by, members)
             found = result.predict(rows, own, q, y=y, interval=interval, original=original)
             values = np.array(found if interval else [found])[(slice(None), *pick)]
@@ -152,8 +148,8 @@ def quantiles(
     colours = matplotlib.colormaps["plasma"](0.7 * ranks)
     notes = ["Quantiles without the truncation"] * result.spec.is_truncated + _notes(result, by)
     ends = []
-    for ax, (_, members) in zip(grid, groups, strict=True):
-        axis = CovariateAxis(result, x, ax, _POINTS if result.spec.has_smooths else 50)
+    for ax, members in zip(grid, groups, strict=True):
+        axis = CovariateAxis(result, x, ax, _POINTS if result.spec.has_smooths else GRID_POINTS)
         rows, title = _in_group(result, axis.rows, by, members)
         found = result.predict(rows, "quantile", levels, interval=interval, original=original)
         values = np.array(found if interval else [found])[(slice(None), *pick)]

@@ -1,7 +1,6 @@
 """Plots of smooths and of group effects."""
 
 from collections import defaultdict
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -86,13 +85,8 @@ def _with_by(curve: Curve, rows: Table, training: Table) -> Table:
     """Give the rows a value of `by` at which the curve is in force."""
     if curve.smooth.by is None:
         return rows
-    one = training.take(np.full(len(rows), np.abs(curve.multiplier(training)).argmax()))
     names = set(curve.smooth.by.columns()) - set(curve.smooth.arguments[0].columns())
-    return replace(
-        rows,
-        columns=rows.columns | {name: one.columns[name] for name in names},
-        exact=rows.exact | {name: one.exact[name] for name in names & one.exact.keys()},
-    )
+    return rows.set_from(training, int(np.abs(curve.multiplier(training)).argmax()), names)
 
 
 def _surface(ax: Axes, result: Result, part: str, curves: list[Any], interval: float) -> None:

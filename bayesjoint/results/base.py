@@ -1,13 +1,12 @@
 """The questions that a fit and a posterior answer in the same way."""
 
 import copy
-import html
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,20 +14,21 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesjoint import objectives as objectives
-from bayesjoint import optimize
+from bayesjoint import objectives, optimize
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.data.frames import Data, as_frame, has_index, is_dask, per_row
 from bayesjoint.data.table import Table
-from bayesjoint.errors import DataWarning, Remark, check_count, printable, warn
+from bayesjoint.errors import DataWarning, Remark, check_count, warn
 from bayesjoint.families.numerics import log_sum
-from bayesjoint.objectives import scores
 from bayesjoint.objectives.base import Objective
+from bayesjoint.objectives.crps import crps
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.objectives.predictor import Needs, Predictor
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.results import derived, formats, lazy, random_terms
+from bayesjoint.results.interval import Interval
 from bayesjoint.results.quantities import THRESHOLD, Quantity
+from bayesjoint.results.report import MOST_ROWS, Body, Report
 from bayesjoint.spec import Spec
 from bayesjoint.streaming import Streamed
 from bayesjoint.terms import ranges
@@ -37,33 +37,11 @@ from bayesjoint.terms.design import Term
 from bayesjoint.terms.transforms import Transform
 
 _SUFFIXES = ("", "_lower", "_upper")
-_MOST_RESPONSES = 5  # whose correlations a report lists
 _CELLS = 1_000_000  # values held at once, which bounds memory
 
 type Question = Callable[[Predictive, Any], Array]  # given the response if it needs it, or the rows
 type Reduce = Callable[[Array], Array]  # over the leading axis of draws
 type Rows = tuple[Table, Array]  # the usable ones, and a mark for each of the input's
-
-
-class _Ends(NamedTuple):
-    estimate: Array
-    lower: Array
-    upper: Array
-
-
-class Interval(_Ends):
-    """The named tuple ``(estimate, lower, upper)`` of a prediction with its equal-tailed interval.
-
-    Attributes
-    ----------
-    note : str
-        What the interval is, and whether it allows for the selection of terms.
-    """
-
-    note = ""
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n{self.note}"
 
 
 class Result(ABC):
@@ -180,8 +158,8 @@ class Result(ABC):
         return self._band(values, interval)
 
     @abstractmethod
-    def _report(self) -> tuple[list[str], pd.DataFrame, str]:
-        """Return the lines above the printed table, the table, and a line below it."""
+    def _body(self) -> Body:
+        """Return this kind of result's own part of the report."""
 
     def _chosen(self, needs: Needs = None, chosen: Array | None = None) -> Params:
         """Return the `chosen` draws, or else all, evenly thinned where each is expensive."""
@@ -370,7 +348,7 @@ class Result(ABC):
         )
 
         def question(predictive: Predictive, y: Array) -> Array:
-            return scores.crps(predictive.pooled(), y, transform)
+            return crps(predictive.pooled(), y, transform)
 
         return self._ask(question, rows, True, self._for(rows, "scores"))
 
@@ -419,9 +397,8 @@ class Result(ABC):
         """Return new responses, shaped (draws, rows) or (draws, rows, responses)."""
         check_count("draws", draws)
         rng = np.random.default_rng(seed)
-        return self._simulate(data, rng.integers(len(self._draws()["location"]), size=draws), rng)
+        chosen = rng.integers(len(self._draws()["location"]), size=draws)
 
-    def _simulate(self, data: Data | None, chosen: Array, rng: np.random.Generator) -> Array:
         def question(predictive: Predictive, _: None) -> Array:
             return predictive.random(rng).swapaxes(0, 1)
 
@@ -458,40 +435,16 @@ class Result(ABC):
         stand_in = None if rows else self.predictor.without_rows(self._chosen(), self.params.attrs)
         formats.write(vars(self) | {"kind": self.kind, "stand_in": stand_in}, path, rows)
 
-    def _lines(self, notes: bool) -> tuple[list[str], pd.DataFrame, list[str]]:
-        above, table, below = self._report()
-        if 1 < len(self.spec.response.labels) <= _MOST_RESPONSES:
-            pairs: Any = derived.correlations(self.spec, self._at_estimate)["estimate"].items()
-            words = "; ".join(f"{a} and {b} {r:.2f}" for (a, b), r in pairs)
-            below = f"Residual correlations: {words}.\n{below}"
-        return (
-            [*self.spec.describe(), *above],
-            table,
-            [below, *(f"Note: {n}" for n in self.notes if notes or isinstance(n, Remark))],
-        )
+    def _report(self, notes: bool) -> Report:
+        shown = [note for note in self.notes if notes or isinstance(note, Remark)]
+        return Report.of(self.spec, self._body(), self._at_estimate, shown)
 
-    def text(self, notes: bool = True, most_rows: int | None = 80) -> str:
+    def text(self, notes: bool = True, most_rows: int | None = MOST_ROWS) -> str:
         """Return the printed report, with at most this many coefficients."""
-        above, table, below = self._lines(notes)
-        body = (
-            table.to_string(float_format=_number, na_rep="", max_rows=most_rows)
-            if len(table)
-            else ""
-        )
-        return printable("\n".join([*above, "", body, "", *below]))
+        return self._report(notes).text(most_rows)
 
     def __repr__(self) -> str:
         return self.text()
 
     def _repr_html_(self) -> str:
-        above, table, below = self._lines(notes=True)
-        body = table.to_html(float_format=_number, na_rep="", max_rows=80, escape=True)
-        text = ["<br>".join(map(html.escape, lines)) for lines in (above, below)]
-        # The classes and the spans keep MathJax from pairing up dollar signs in names.
-        inner = f"<p>{text[0]}</p>{body}<p>{text[1]}</p>"
-        page = f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'
-        return page.replace("$", "<span>$</span>")
-
-
-def _number(value: float) -> str:
-    return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
+        return self._report(notes=True).html()

@@ -11,14 +11,14 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from bayesjoint import objectives as objectives
+from bayesjoint import objectives
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes.blocks import LassoPrior
 from bayesjoint.errors import check_choice, check_count, warn_of
 from bayesjoint.families.parameters import IDENTITY
 from bayesjoint.inference import errors, intervals
 from bayesjoint.inference.bootstrap import bootstrap
-from bayesjoint.inference.covariance import KINDS, Covariance, Optimum
+from bayesjoint.inference.covariance import KINDS, Covariance, Optimum, as_draw
 from bayesjoint.objectives.base import Objective
 from bayesjoint.optimize.options import Options, Tau
 from bayesjoint.optimize.penalties import Lasso
@@ -26,6 +26,7 @@ from bayesjoint.optimize.report import Estimate
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.results import random_terms
 from bayesjoint.results.base import Reduce, Result
+from bayesjoint.results.report import Body
 from bayesjoint.results.tables import coefficient_table, covariance_table, term_table
 from bayesjoint.spec import Spec
 
@@ -48,7 +49,9 @@ class Fit(Result):
     se : xarray.Dataset
         Standard errors, NaN for what is zero or at a bound. They are from the observed
         information, with the ridge, and ignore the selection: see `with_errors`. With
-        ``solver="lqa"`` they are the papers' sandwich formula.
+        ``solver="lqa"`` they are the papers' sandwich formula, for a kernel likelihood the usual
+        sandwich, and with random terms the Bayesian ones. Without random terms, a fit of more than
+        2,000 parameters has none.
     loglik : float
         The log-likelihood, with all constants and no penalty, and given any group effects.
     df : int or float
@@ -152,7 +155,7 @@ class Fit(Result):
     @cached_property
     def _covariance(self) -> Covariance:
         """A file of format 1 has none, so it is formed from the rows."""
-        kind = "observed" if self.bandwidth is None else "sandwich"
+        kind = errors.usual_kind(self.spec)
         return self.covariance or self._optimum.covariance(kind) or Covariance.unknown(kind)
 
     @property
@@ -194,7 +197,7 @@ class Fit(Result):
         )
 
     def _draws(self) -> Params:
-        return {str(name): value.to_numpy()[None] for name, value in self.params.items()}
+        return as_draw(self.params)
 
     def summary(self, interval: float | None = None) -> pd.DataFrame:
         """Return each coefficient's ``estimate``, ``se``, and whether it was ``selected``.
@@ -315,7 +318,7 @@ class Fit(Result):
                 "allow for it: see its summary."
             )
         optimum, objective = self._optimum, self.objective
-        if kind == "observed" and not objective.information_equality:
+        if kind == "observed" and errors.usual_kind(self.spec) != kind:
             raise ValueError("A kernel likelihood has no observed information. Use 'sandwich'.")
         clusters, notes = (
             (None, []) if cluster is None else errors.read_clusters(cluster, self.spec)
@@ -370,10 +373,10 @@ class Fit(Result):
         method += f", chosen by {self.select.upper()}" if self.select else ""
         return method + "; variances by Laplace REML" * bool(self.spec.random)
 
-    def _report(self) -> tuple[list[str], pd.DataFrame, str]:
+    def _body(self) -> Body:
         table, selects = self.summary(), self._selection != "none"
         # Format 1 had the papers' formula with any penalty.
-        old = "lqa" if selects else "observed" if self.bandwidth is None else "sandwich"
+        old = "lqa" if selects else errors.usual_kind(self.spec)
         random = [label for labels in self.spec.random.values() for label in labels]
         listed = table["selected"] | table.index.get_level_values("term").isin(random)
         below = [f"Coefficients at zero, not shown: {(~listed).sum()}."] * selects

@@ -12,13 +12,14 @@ import xarray as xr
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
-from bayesjoint.inference.intervals import ends
+from bayesjoint.inference.intervals import ends, percentiles
 from bayesjoint.objectives.predictive import Predictive, draw_components
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Absent
 from bayesjoint.results import random_terms
 from bayesjoint.results.base import Question, Reduce, Result
 from bayesjoint.results.fit import Fit
+from bayesjoint.results.report import Body
 from bayesjoint.results.tables import coefficient_table
 from bayesjoint.spec import Spec
 
@@ -179,12 +180,7 @@ class Posterior(Result):
         return self
 
     def _interval(self, prepared: Params, kind: str, interval: float) -> tuple[Params, Reduce, str]:
-        probabilities = ends(interval)
-
-        def reduce(values: Array) -> Array:
-            return np.moveaxis(np.quantile(values, probabilities, axis=0), 0, -1)
-
-        return prepared, reduce, _credible(interval)
+        return prepared, percentiles(interval), _credible(interval)
 
     def _band(self, linear: Callable[[Params], Array], interval: float) -> Array:
         values = linear(self._draws())
@@ -215,7 +211,7 @@ class Posterior(Result):
             self.spec, self._moments(interval, True) if self.spec.has_groups else {}
         )
 
-    def _report(self) -> tuple[list[str], pd.DataFrame, str]:
+    def _body(self) -> Body:
         stats = self.idata["sample_stats"]
         kind = "Posterior" if self.bandwidth is None else "Pseudo-posterior (kernel likelihood)"
         above = [f"Prior on {part}: {words}" for part, words in self.priors.items()]

@@ -136,8 +136,9 @@ class Quantity:
         return self.transform is not None and self.transform.decreases
 
     def _undone(self, values: Array) -> Array:
-        undoes = self.transform and self.kind == "quantile"
-        return self.transform.inverse(values) if self.transform and undoes else values
+        if self.transform and self.kind == "quantile":
+            return self.transform.inverse(values)
+        return values
 
     def pooled(self, predictive: Predictive, rows: Table | None) -> Array:
         """Return it for the mixture over the draws."""

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.columns import Uses, read_columns
@@ -70,10 +69,10 @@ def read(
 
 def _divided(table: Table, name: str, bands: int) -> tuple[Array, list[Any]]:
     column = table.columns[name]
-    if isinstance(column, pd.Categorical) or name in table.exact:
+    if table.has_levels(name):
         factor = table.factor(name).remove_unused_categories()
         return factor.codes.astype(int), factor.categories.tolist()
-    known, is_date = ~np.isnan(column), table.times.get(name, "duration") != "duration"
+    known, is_date = ~np.isnan(column), table.is_date(name)
     if len(values := np.unique(column[known])) <= _MOST_VALUES and not is_date:
         labels = [int(x) for x in values] if not (values % 1).any() else values.tolist()
         return np.where(known, values.searchsorted(column), -1), labels

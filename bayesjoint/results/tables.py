@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjoint.inference.covariance import Covariance, flatten, unflatten
+from bayesjoint.inference.covariance import Covariance, as_draw, flatten, unflatten
 from bayesjoint.inference.intervals import wald
 from bayesjoint.results import random_terms
 from bayesjoint.spec import Spec
@@ -38,7 +38,7 @@ def coefficient_table(spec: Spec, columns: dict[str, xr.Dataset]) -> pd.DataFram
 
 def places(params: xr.Dataset) -> xr.Dataset:
     """Return each parameter's place among the flattened ones."""
-    like = {str(name): value.to_numpy()[None] for name, value in params.items()}
+    like = as_draw(params)
     found = unflatten(np.arange(flatten(like).size)[None], like)
     return params.copy(deep=False, data={name: value[0] for name, value in found.items()})
 
@@ -53,7 +53,7 @@ def covariance_table(spec: Spec, params: xr.Dataset, covariance: Covariance) -> 
 
 def term_table(spec: Spec, params: xr.Dataset, covariance: Covariance) -> pd.DataFrame:
     """Test each term but the intercepts, in each component, and over all responses together."""
-    like = {str(name): value.to_numpy()[None] for name, value in params.items()}
+    like = as_draw(params)
     roots, rows = covariance.spread(covariance.root, like, 0.0), []
     for component in range(spec.components):
         for part, design in spec.designs.items():

@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesjoint import objectives as objectives
-from bayesjoint import optimize, sampling, specify
+from bayesjoint import objectives, optimize, sampling, specify
 from bayesjoint.arrays import Array, Params
 from bayesjoint.bayes.approximate import Approximation
 from bayesjoint.bayes.blocks import ModelPrior

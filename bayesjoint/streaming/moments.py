@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.expressions import Factor
+from bayesjoint.data.levels import as_factor
 from bayesjoint.data.scaling import gram
 from bayesjoint.data.table import Table
 from bayesjoint.spec import Spec
@@ -24,7 +25,7 @@ _MOST_GATHERED = 5_000_000  # rows of a column whose quantiles a basis needs
 
 
 def _learners(spec: Spec) -> Iterator[tuple[str, Linear, list[Factor]]]:
-    for part, design in ({"response": spec.response} | spec.designs).items():
+    for part, design in spec.all_designs.items():
         for factor, coding in design.codings.items():
             if calls := learning_calls(factor):
                 yield part, coding, calls
@@ -53,7 +54,7 @@ def _of_chunk(spec: Spec, table: Table, w: Array) -> Totals:
     for part, coding, calls in _learners(spec):
         if not _by_sums(calls):
             for name in coding.factor.columns():
-                found["column", name] = [np.asarray(table.columns[name], float)]
+                found["column", name] = [np.asarray(table.columns[name])]
             continue
         for k, call in enumerate(calls):
             x = call.argument(table, {})[1] - _state(coding, call)["center"]
@@ -61,12 +62,18 @@ def _of_chunk(spec: Spec, table: Table, w: Array) -> Totals:
     for key, curve in _curves(spec):
         if curve.width:
             found["curve", key] = gram(curve.with_free_columns(table), w)
-            found["weight", key] = w @ (curve.multiplier(table) != 0)
+            found["weight", key] = w @ curve.covers(table)
     return found
 
 
 def _sums(spec: Spec, weights: str | None, frame: pd.DataFrame, _: Any) -> Totals:
     return merged(*(_of_chunk(spec, table, w) for _, table, w in chunks(spec, weights, frame)))
+
+
+def _gathered(pieces: list[Array]) -> Any:
+    """Join the pieces of a column, which is a factor if they are text."""
+    column = np.concatenate(pieces)
+    return column if column.dtype.kind == "f" else as_factor(column)
 
 
 def make_exact(
@@ -88,9 +95,7 @@ def make_exact(
     found = rows.reduce(partial(_sums, spec, weights))
     for part, coding, calls in learners:
         if not _by_sums(calls):
-            columns = {
-                name: np.concatenate(found["column", name]) for name in coding.factor.columns()
-            }
+            columns = {name: _gathered(found["column", name]) for name in coding.factor.columns()}
             table = Table(
                 columns, pd.RangeIndex(max(map(len, columns.values()))), times=spec.table.times
             )
@@ -122,9 +127,7 @@ class Sizes:
         found = {}
         for key, curve in _curves(self.spec):
             x = self.spec.designs[key[0]].whole(curve, table) - curve.memory["centre"][:, None]
-            found["size", key] = gram(
-                np.vstack([np.ones(len(w)), x]), w * (curve.multiplier(table) != 0)
-            )
+            found["size", key] = gram(np.vstack([np.ones(len(w)), x]), w * curve.covers(table))
             if curve.width:
                 found["variances", key] = curve.variance_sums(table, w)
         return found
@@ -138,5 +141,4 @@ class Sizes:
             size = np.linalg.qr((vectors * np.sqrt(values.clip(0))).T, "r")
             curve.memory.update(centre=curve.memory["centre"] + shift, size=size)
             if curve.width:
-                count, first, second = found["variances", key]
-                curve.memory["kurtosis"] = float(count * second / first**2)
+                curve.learn_kurtosis(found["variances", key])

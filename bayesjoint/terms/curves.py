@@ -107,12 +107,20 @@ class Curve:
         rough = weights.any(axis=0)
         return basis[~rough], basis[rough], weights[weights.any(axis=1)][:, rough]
 
+    def _projected(self, table: Table) -> tuple[Array, Array]:
+        """Return the free columns, and the others less their projection on those."""
+        free, rough, _ = self._basis(table)
+        return free, rough - self.memory["projection"] @ free
+
     def columns(self, table: Table) -> Array:
         """Return the (columns, rows) basis in some rows."""
         if not self.width:
             return np.zeros((0, len(table)))
-        free, rough, _ = self._basis(table)
-        return (rough - self.memory["projection"] @ free) * self.multiplier(table)
+        return self._projected(table)[1] * self.multiplier(table)
+
+    def covers(self, table: Table) -> Array:
+        """Mark the rows in which its `multiplier` is not zero."""
+        return self.multiplier(table) != 0
 
     @property
     def is_centred(self) -> bool:
@@ -121,16 +129,19 @@ class Curve:
 
     def with_free_columns(self, table: Table) -> Array:
         """Return the columns that the penalties leave free, above its own."""
-        free, rough, _ = self._basis(table)
-        return np.vstack([free, rough - self.memory["projection"] @ free]) * self.multiplier(table)
+        return np.vstack(self._projected(table)) * self.multiplier(table)
 
     def variance_sums(self, table: Table, w: Array) -> Array:
         """Return the weight of its rows, and the sums of the prior's variance and of its square."""
-        free, rough, _ = self._basis(table)
-        squares = (rough - self.memory["projection"] @ free) ** 2
+        squares = self._projected(table)[1] ** 2
         variances = 1 / self.memory["weights"].sum(axis=0) @ squares
         share = w * self.multiplier(table) ** 2
         return np.array([w @ (share > 0), variances @ share, variances**2 @ share])
+
+    def learn_kurtosis(self, sums: Array) -> None:
+        """Learn it from `variance_sums`."""
+        count, first, second = sums
+        self.memory["kurtosis"] = float(count * second / first**2)
 
     def reproject(self, moments: Array) -> None:
         """Learn again, from the mean products of `with_free_columns` over more rows."""
@@ -180,6 +191,5 @@ def learn(smooth: Smooth, codings: Mapping[Factor, Linear], table: Table, w: Arr
         bends = squares.sum() > _NOTHING * (rough**2 @ share).sum()
         curve.memory.update(projection=projection, weights=own if bends else np.zeros((1, 0)))
         if bends:
-            count, first, second = curve.variance_sums(table, w)
-            curve.memory["kurtosis"] = float(count * second / first**2)
+            curve.learn_kurtosis(curve.variance_sums(table, w))
     return curves

@@ -121,7 +121,7 @@ class Design:
         for smooth in formula.smooths:
             design.curves += curves.learn(smooth, codings, table, w)
         for curve in design.curves:
-            share = w * (curve.multiplier(table) != 0)
+            share = w * curve.covers(table)
             x, share = design.whole(curve, table), share / (share.sum() or 1.0)
             centre = x @ share * curve.is_centred
             size = np.linalg.qr(((x - centre[:, None]) * np.sqrt(share)).T, "r")
@@ -192,7 +192,7 @@ class Design:
         terms = [self.terms[k] for k in self.places(curve.smooth.own)]
         values = {c.factor: c.columns(table) for term in terms for c, _ in term.factors}
         straight = [column for term in terms for column in term.columns(values)]
-        return np.vstack([*straight, curve.columns(table)]) * (curve.multiplier(table) != 0)
+        return np.vstack([*straight, curve.columns(table)]) * curve.covers(table)
 
     def _skips(self, factor: Factor, term: Product) -> bool:
         """Apply R's rule: a factor drops its first level if the rest of the term is present."""

@@ -61,14 +61,17 @@ class Levels(Linear):
     """An indicator for each level. The levels are the `keys`."""
 
     def codes(self, table: Table) -> tuple[Array, pd.Categorical]:
-        """Return each row's place among the keys, which is -1 for a new level, and the factor."""
+        """Return each row's place among the keys, or -1 if it has none, and the factor."""
         value = as_factor(self.factor.evaluate(table, self.memory))
-        return pd.Index(self.keys).get_indexer(value.categories)[value.codes], value
+        places = pd.Index(self.keys).get_indexer(value.categories)
+        return np.append(places, -1)[value.codes], value
 
     def known_codes(self, table: Table) -> Array:
         """Return the `codes`, and refuse a new level."""
         codes, value = self.codes(table)
         if (codes < 0).any():
+            if (undefined := value.codes < 0).any():
+                raise ValueError(f"{self.factor.label!r} is undefined in {table.where(undefined)}.")
             unseen = dict.fromkeys(np.asarray(value)[codes < 0].tolist())
             raise ValueError(
                 f"Column {self.factor.label!r} has the level {listing(unseen)}, which the model "

@@ -77,7 +77,7 @@ class Group:
 
     def codes(self, table: Table) -> Array:
         """Return each row's place among the training levels, or -1 if it has a new one."""
-        own = _key_codes(self.bar, self.codings, table)
+        own = [self.codings[factor].codes(table)[0] for factor in self.bar.by]
         if len(own) > 1:
             known = pd.MultiIndex.from_arrays(list(self.seen.T))
             return known.get_indexer(pd.MultiIndex.from_arrays(own))
@@ -89,13 +89,9 @@ class Group:
         return np.unique(own, axis=1, return_inverse=True)[1].ravel()
 
 
-def _key_codes(bar: Bar, codings: Mapping[Factor, Any], table: Table) -> list[Array]:
-    return [codings[factor].codes(table)[0] for factor in bar.by]
-
-
 def seen_levels(bar: Bar, codings: Mapping[Factor, Any], table: Table) -> Array:
     """Return `Group.seen` for these training rows, and refuse levels that cannot be told apart."""
-    codes = _key_codes(bar, codings, table)
+    codes = [codings[factor].known_codes(table) for factor in bar.by]
     seen = np.unique(codes[0])[:, None] if len(codes) == 1 else np.unique(codes, axis=1).T
     if len(seen) == 1:
         raise ValueError(

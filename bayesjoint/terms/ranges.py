@@ -25,18 +25,13 @@ def _numbers(codings: Iterable[Linear], table: Table) -> dict[str, tuple[Array, 
     """Return each linear factor and the argument of each basis, with what is far for it."""
     linear, curved = {}, {}
     for coding in codings:
-        if isinstance(coding, Basis):
+        # A smooth's straight term is centred, but the user knows the column itself.
+        if isinstance(coding, Basis) or coding.factor.centres:
             label, values = coding.factor.argument(table, coding.memory)
             if isinstance(values, np.ndarray):
                 curved[label] = values, _FAR_FOR_BASIS
         elif not isinstance(coding, Levels):
-            # A smooth's straight term is centred, but the user knows the column itself.
-            own = coding.factor.argument(table, coding.memory) if coding.factor.centres else None
-            label, values = own or (coding.factor.label, coding.columns(table)[0])
-            if own:
-                curved[label] = values, _FAR_FOR_BASIS
-            else:
-                linear[label] = values, _FAR
+            linear[coding.factor.label] = coding.columns(table)[0], _FAR
     return linear | curved
 
 

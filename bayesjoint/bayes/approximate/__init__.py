@@ -126,29 +126,30 @@ class Approximation:
             )
         self.target, self.prior = Target(objective), arrange(objective.layout, prior, objective.n)
 
+    def _start(self, modes: Array, rng: np.random.Generator) -> tuple[Walkers, Array]:
+        """Fit the surrogate, and return walkers with it and chains that have settled under it."""
+        stand_in, chains = surrogate.fit(self.target, self.prior, modes, CHAINS, rng)
+        return Walkers(self.target, stand_in, rng), chains
+
     def guide(self, modes: Array, rng: np.random.Generator) -> Guide | None:
         """Return the quadratic of the heaviest mode, refitted if it is far from the posterior.
 
         Return None if the walkers have lost their way, so that it would mislead.
         """
         with one_blas_thread(), np.errstate(all="ignore"):
-            stand_in, chains = surrogate.fit(self.target, self.prior, modes, CHAINS, rng)
-            walkers = Walkers(self.target, stand_in, rng)
+            walkers, chains = self._start(modes, rng)
             first = walkers.weighted(chains, _FEWEST // 4)
             if not _judge(walkers, *first)[1]:
                 tempering.temper(walkers, *first)
                 tempering.adapt(walkers)
         centres, (h, b, *_) = walkers.states[:, -1].astype(int), walkers.surrogate.quadratics
-        best = np.bincount(centres).argmax()
+        best, size = np.bincount(centres).argmax(), self.target.size
         with np.errstate(all="ignore"):
-            floor = self.target(modes[:1, : self.target.size])[0, 0] - surrogate.lost(
-                self.target.size
-            )
-            if not self.target(walkers.states[:, : self.target.size]).min() > floor:
+            floor = self.target(modes[:1, :size])[0, 0] - surrogate.lost(size)
+            if not self.target(walkers.states[:, :size]).min() > floor:
                 return None
-        return Guide(
-            h[best], b[best], walkers.states[centres == best, : modes.shape[1]].mean(axis=0)
-        )
+        typical = walkers.states[centres == best, : modes.shape[1]].mean(axis=0)
+        return Guide(h[best], b[best], typical)
 
     def draw(
         self, modes: Array, draws: int, rng: np.random.Generator, relabel: Callable[[Array], Array]
@@ -161,8 +162,7 @@ class Approximation:
             )
         each = -(-draws // CHAINS)
         with one_blas_thread(), np.errstate(all="ignore"):
-            stand_in, chains = surrogate.fit(self.target, self.prior, modes, CHAINS, rng)
-            walkers = Walkers(self.target, stand_in, rng)
+            walkers, chains = self._start(modes, rng)
             sampler = _Sampler(walkers, max(each, _FEWEST), relabel)
             first = walkers.weighted(chains, sampler.count)
             found, own_k, enough = sampler.weighted(chains, *first)

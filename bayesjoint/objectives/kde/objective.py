@@ -57,7 +57,6 @@ class KernelObjective(Regression):
 
     family: Kernel
     predictor_type = KernelPredictor
-    information_equality = False
 
     def __init__(self, spec: Spec, table: Table, w: Array, coordinates: Coordinates) -> None:
         super().__init__(spec, table, w, coordinates)

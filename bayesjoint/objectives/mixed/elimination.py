@@ -147,6 +147,10 @@ class Precision:
         for term in self.blocks:
             self.covered[term.at] = True
 
+    def covered_and(self, fixed: Array) -> Array:
+        """Mark the entries of θ that it covers, and the fixed ones that are marked."""
+        return np.append(fixed, self.covered[len(fixed) :])
+
     def __matmul__(self, theta: Array) -> Array:
         found = np.zeros_like(theta)
         for term, block in self.blocks.items():
@@ -167,8 +171,7 @@ class Elimination:
     def __init__(
         self, curvature: Curvature, precision: Precision, fixed: Array, ridge: Array
     ) -> None:
-        layout, chosen = curvature.layout, precision.covered.copy()
-        chosen[: len(fixed)] = fixed
+        layout, chosen = curvature.layout, precision.covered_and(fixed)
         self.layout, self.columns, used = layout, curvature.columns, chosen[curvature.core]
         self.core, self.last = curvature.core[used], layout.eliminated.ravel()
         self._first = layout.coefficients - len(self.last)

@@ -79,12 +79,10 @@ class MixedLayout(Layout):
                 found += [(k, curve, np.eye(1)) for curve in design.curves if curve.width]
                 found += [(k, *own) for own in zip(design.groups, codings[block.name], strict=True)]
         places = self._place([term for _, term, _ in found])
-        names = [block.name for block in fixed.blocks]
         end = first_root = fixed.size + sum(at.size for at in places)
         for (k, term, coding), at in zip(found, places, strict=True):
             block, roots = fixed.blocks[k], slice(end, end := end + len(term.regulariser.is_sd))
-            component = names[:k].count(block.name) + (block.name == "gate")
-            own = block.parameter, component, at, roots, block.stretch * coding
+            own = block.parameter, fixed.component(k), at, roots, block.stretch * coding
             self.terms.append(Placed(term, k, *own))
         super().__init__([*fixed.blocks, Block.plain(RANDOM, np.ones(end - fixed.size))])
         self.roots = end - first_root
@@ -112,12 +110,10 @@ class MixedLayout(Layout):
     def unpack(self, theta: Tensor) -> dict[str, Tensor]:
         """Return the fixed coefficients, and the parameters of `Design.random_labels`."""
         xp, found = namespace(theta), self.fixed.unpack(theta[..., : self.fixed.size])
-        names, pieces = (
-            [block.name for block in self.fixed.blocks],
-            defaultdict[str, list[Tensor]](list),
-        )
+        names = [block.name for block in self.fixed.blocks]
+        pieces = defaultdict[str, list[Tensor]](list)
         for k, name in enumerate(names):
-            component = names[:k].count(name) + (name == "gate")
+            component = self.fixed.component(k)
             if (design := self.designs.get(name)) and design.random_labels:
                 slopes = found[name][..., component, :] if "gate" in names else found[name]
                 for key, value in self._of_block(theta, k, design, slopes).items():

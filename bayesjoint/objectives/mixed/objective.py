@@ -14,6 +14,7 @@ from bayesjoint.objectives.base import Objective, Point
 from bayesjoint.objectives.mixed.elimination import Columns, Curvature
 from bayesjoint.objectives.mixed.layout import MixedLayout
 from bayesjoint.objectives.mixed.predictor import MixedPredictor
+from bayesjoint.objectives.mixture import softmax
 from bayesjoint.objectives.rows import CELLS, RowObjective
 from bayesjoint.spec import Spec
 from bayesjoint.terms.groups import Group
@@ -64,19 +65,19 @@ class MixedObjective(Objective):
         self._lay_out()
         core = self.layout.coefficients - self.layout.eliminated.size
         limits.check_memory("the curvature of its random terms", 4 * core * self.layout.size)
-        self._dense, self.columns = dict[str, Array](), list[Columns]()
+        by_part, self.columns = dict[str, Array](), list[Columns]()
         for k, block in enumerate(rows.layout.blocks):
             own = [term for term in self.layout.terms if term.block == k]
             curves = [term for term in own if term.is_curve]
-            if block.name not in self._dense:
+            if block.name not in by_part:
                 bases = [block.stretch * curve.term.columns(table) for curve in curves]
-                self._dense[block.name] = np.vstack([rows.design(block.name), *bases])
+                by_part[block.name] = np.vstack([rows.design(block.name), *bases])
             index = [np.flatnonzero(rows.layout.owner == k), *(c.at[:, 0] for c in curves)]
             groups = [*zip(own[len(curves) :], self._coded.get(block.name, ()), strict=True)]
             none = np.zeros((0, len(w)), int)
             entries = np.vstack([none, *(term.at[coded.codes].T for term, coded in groups)])
             values = block.stretch * np.vstack([none, *(coded.z for _, coded in groups)])
-            dense = self._dense[block.name], np.concatenate(index)
+            dense = by_part[block.name], np.concatenate(index)
             self.columns.append(Columns.of(*dense, entries, values, self.layout))
 
     def _lay_out(self) -> None:
@@ -233,9 +234,7 @@ class MixedObjective(Objective):
 
         def weights(one: Tensor) -> Tensor:
             logits = [gate.predictor(one) for gate in gates]
-            xp = namespace(one)
-            odds = xp.exp((all_ := xp.stack([0 * logits[0], *logits])) - all_.max(axis=0))
-            return (odds / odds.sum(axis=0)) @ share
+            return softmax(namespace(one).stack([0 * logits[0], *logits]), 0) @ share
 
         return found | {
             "weights": weights(theta) if theta.ndim == 1 else np.array([*map(weights, theta)])

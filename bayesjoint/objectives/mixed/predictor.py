@@ -19,12 +19,8 @@ from bayesjoint.terms.groups import Group
 #: Even nodes over this many sds on each side, and no further apart than the errors' sd, integrate a
 #: normal effect to about six digits.
 _REACH, _MOST_NODES = 6.0, 241
-_HERMITE = {
-    "scale": 11,
-    "skew": 7,
-    "nu": 7,
-    "zero": 15,
-}  # nodes, for the parts that move the density gently
+#: Nodes, for the parts that move the density gently.
+_HERMITE = {"scale": 11, "skew": 7, "nu": 7, "zero": 15}
 _GATE_POINTS = 256
 _DRAWN = "\0drawn "  # begins the names of simulated effects, and of no user's column
 _MOST_DRAWS = 200  # of a posterior, where each needs its nodes
@@ -43,10 +39,6 @@ class Marginal(Predictive):
         """Sum over the nodes."""
         terms = super().joint_logpdf(y)
         return numerics.log_sum(terms.reshape(*self.population.shape[:2], -1, terms.shape[-1]), 2)
-
-    def logpdf(self, y: Array | Limits) -> Array:
-        """Sum over the components too."""
-        return numerics.log_sum(self.joint_logpdf(y), axis=1)
 
 
 class MixedPredictor(Predictor):

@@ -30,7 +30,7 @@ class Recipe[O]:
     with_constants : callable
         Returns the objective with whatever a fit under these options fixes before it solves.
     modes : callable
-        Given the options, the local maxima under the ridge, best first, for `Model.approximate`.
+        Given the options, the local maxima under the ridge, best first, for a posterior.
     refit : callable
         Maximises the likelihood from a θ, in the entries that are marked.
     relabel : callable

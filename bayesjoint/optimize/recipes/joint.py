@@ -26,12 +26,11 @@ def initial_fits(joint: JointObjective, options: Options) -> InitialFits:
     if options.ridged:
         joint = joint.bounded_for_ties()
     search = partial(starts.maxima, joint, options=options)
-    shrinkage = Shrinkage.over(joint, options.penalty, options.keep)
-    shrinkage = replace(shrinkage, floors=options.ridged)
+    shrinkage = Shrinkage.over(joint, options.penalty, options.keep, floors=options.ridged)
     pilots, shrinkage, notes = starts.initial_estimates(joint, shrinkage, search, options)
     null = None
     if shrinkage.tau.any() and options.solver == "newton" and not is_large(joint):
-        found = search(shrinkage.only(shrinkage.each(shrinkage.tau == 0)))
+        found = search(shrinkage.only(shrinkage.unpenalised))
         null = next((solution.point for solution in found if solution.converged), None)
     return InitialFits(joint, shrinkage, pilots, null, notes)
 
@@ -44,7 +43,7 @@ def modes(joint: JointObjective, options: Options) -> Array:
     """
     joint = joint.bounded_for_ties()
     found, shrinkage, allowed, *_ = starts.ridge_modes(joint, starts.maxima, options)
-    best, free = found[0].point, shrinkage.each(shrinkage.tau == 0)
+    best, free = found[0].point, shrinkage.unpenalised
     unridged = replace(shrinkage, ridge=shrinkage.ridge * ~joint.layout.part("location"))
     for where, active, least in ((unridged, allowed, joint.size / 2 + 3), (shrinkage, free, -_FAR)):
         start = joint.evaluate(best.theta * active)

@@ -17,7 +17,7 @@ from bayesjoint.objectives.rows import JointObjective
 from bayesjoint.optimize import doubts
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.ridge import Ridge
-from bayesjoint.optimize.shrinkage import NEVER, STRENGTHS, Shrinkage
+from bayesjoint.optimize.shrinkage import STRENGTHS, Shrinkage
 from bayesjoint.optimize.size import is_wide
 from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution
 from bayesjoint.optimize.tuning.criteria import PRICES
@@ -146,7 +146,7 @@ def maxima(joint: JointObjective, free: Shrinkage, options: Options) -> list[Sol
         found = _from_sample(joint, free, np.sort(rng.choice(rows, enough, False)), options)
         if found and found[0].converged:
             return found
-    solver, allowed, is_skew = Newton(joint), free.each(free.tau == 0), shapes(joint)
+    solver, allowed, is_skew = Newton(joint), free.unpenalised, shapes(joint)
 
     def climb(shrinkage: Shrinkage, theta: Array) -> Solution:
         return solver.minimize(shrinkage, joint.evaluate(theta), LOOSE)
@@ -273,7 +273,7 @@ def ridge_maxima(
 ) -> Maxima:
     """Find the local maxima under any ridge, among screened terms if the model is too wide."""
     wide, ridge = is_wide(objective), Ridge(objective, shrinkage, options)
-    allowed = shrinkage.each(shrinkage.tau == 0 if wide else shrinkage.tau < NEVER)
+    allowed = shrinkage.unpenalised if wide else shrinkage.allowed
     shrinkage = ridge.start(shrinkage, allowed)
     check_location(objective, allowed)
     if wide and not allowed.all():
@@ -312,5 +312,5 @@ def ridge_modes(
     objective: Regression, search: Callable[..., list[Solution]], options: Options
 ) -> Maxima:
     """Find the `ridge_maxima` as the default fit does."""
-    shrinkage = replace(Shrinkage.over(objective, options.penalty, options.keep), floors=True)
+    shrinkage = Shrinkage.over(objective, options.penalty, options.keep, floors=True)
     return ridge_maxima(objective, shrinkage, partial(search, objective, options=options), options)

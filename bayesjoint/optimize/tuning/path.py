@@ -62,7 +62,7 @@ class Path:
         self.objective, self.pilot, self.options = objective, pilot, options
         self.shrinkage, self.initial = weigh(objective, shrinkage, pilot, options.adaptive)
         self.penalised = (self.shrinkage.tau > 0) & (self.shrinkage.tau < NEVER)
-        free = self.shrinkage.each(shrinkage.tau == 0).sum()
+        free = shrinkage.unpenalised.sum()
         most = (len(objective.w) + free) / 2 if is_wide(objective) else np.inf
         self._tolerance = _TOLERANCE / np.sqrt(objective.n)
         self.solver = SOLVERS[options.solver](objective, most)

@@ -21,7 +21,7 @@ _STATEMENT = ("formulas", "available", "reserved", "nu", "components", "strict")
 
 def describe(spec: Spec, rows: bool) -> tuple[Json, xr.Dataset]:
     """Return a model's description and its columns, which are empty without `rows`."""
-    designs = {"response": spec.response} | spec.designs
+    designs = spec.all_designs
     spec = spec if rows else spec.without_rows()
     (columns, data), names = pack(spec.table), {coding: name for name, coding in CODINGS.items()}
     terms = {

@@ -11,6 +11,7 @@ from bayesjoint.bayes.priors import PRIORS
 from bayesjoint.errors import Remark
 from bayesjoint.families import Family
 from bayesjoint.inference.covariance import Covariance
+from bayesjoint.inference.errors import ErrorNote
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import PENALTIES, Absent
 from bayesjoint.results.formats import models
@@ -23,6 +24,7 @@ _DATA, _VALIDATION, _STAND_IN = "bayesjoint_data", "bayesjoint_validation", "bay
 _SCALARS = ("loglik", "df", "converged", "tau", "tau_precision", "select", "weak_penalty")
 _DATASETS = ("params", "se", "path_params", "initial")
 _OBJECTIVE = ("rates", "ridge", "linear", "theta")
+_NOTES = {"remarks": Remark, "error_notes": ErrorNote}
 _OPTIONS = (
     "tau tau_precision select adaptive standardize ridge refit keep solver seed n_jobs folds"
 ).split()
@@ -43,7 +45,8 @@ def describe(fields: Fields, rows: bool) -> tuple[Json, Groups]:
             {k: (("draw", f"{k}_entry"), v) for k, v in stand_in.items()}
         )
     about |= {"kind": fields["kind"], "notes": fields["notes"], "model": model}
-    about["remarks"] = [note for note in fields["notes"] if isinstance(note, Remark)]
+    for key, kind in _NOTES.items():
+        about[key] = [note for note in fields["notes"] if isinstance(note, kind)]
     return about, groups | {_DATA: data}
 
 
@@ -56,10 +59,11 @@ def restore(about: Json, groups: Groups, family: Family | None) -> Fields:
         if estimates[dim].values.tolist() != labels:
             raise KeyError(f"the labels of {dim} do not match the formula")
     fields = (_to_fit if about["kind"] == "fit" else _to_posterior)(about, groups)
+    typed = {note: kind(note) for key, kind in _NOTES.items() for note in about.get(key, ())}
     return fields | {
         "kind": about["kind"],
         "spec": spec,
-        "notes": [Remark(n) if n in about.get("remarks", ()) else n for n in about["notes"]],
+        "notes": [typed.get(note, note) for note in about["notes"]],
         "stand_in": stand_in or None,
     }
 

@@ -54,7 +54,7 @@ def _penalised(fits: InitialFits, options: Options) -> Estimate:
     choice = choose(fits, options, restart)
     path, step = choice.grid.path, choice.step
     shrinkage = path.at(step)
-    chosen = shrinkage.active(step.theta)[shrinkage.edges[:-1]]
+    chosen = shrinkage.present(step.theta)
     estimate = solved(replace(shrinkage, tau=np.where(chosen, shrinkage.tau, NEVER)), step.theta)
     estimate.tau, estimate.path = step.tau, choice.table
     estimate.initial = profile.params(path.initial[None])
@@ -77,9 +77,8 @@ def _unpenalised(rough: Settled) -> Settled:
 def refit(objective: MixedObjective, theta: Array, active: Array) -> Estimate:
     """Estimate the `active` fixed entries and the random terms in θ, with no penalty."""
     active = active[: objective.rows.size] | selection.under_curves(objective, theta)
-    free = Shrinkage.over(objective.rows, None, ()).only(active)
-    problem = Problem(objective, replace(free, floors=objective.spec.components > 1))
-    rough = finite(problem, starts.revived(objective, theta), ROUGH)
+    free = Shrinkage.over(objective.rows, None, (), floors=objective.spec.components > 1)
+    rough = finite(Problem(objective, free.only(active)), starts.revived(objective, theta), ROUGH)
     return report.describe(_unpenalised(rough), [])
 
 

@@ -16,10 +16,8 @@ from bayesjoint.optimize.recipes.mixed.variances import Marginal
 CONFOUNDED = 1e-6
 _UNKNOWN = 1e4  # an sd's standard error, in times itself
 _TINY = 5  # rows for each effect, under which its likelihood is far from normal
-_FULL, _FEW = (
-    0.9,
-    4,
-)  # the share of a basis's degrees of freedom that is too much, unless it has few
+#: The share of a basis's degrees of freedom that is too much, unless it has few.
+_FULL, _FEW = 0.9, 4
 _INTERPOLATED, _DIP = 0.9, 0.2  # a leverage, and a share of the median σ
 
 

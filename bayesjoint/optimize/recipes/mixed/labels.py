@@ -51,8 +51,3 @@ def relabel(objective: MixedObjective, draws: Array, reference: Array) -> Array:
     flat = draws.reshape(-1, len(reference))
     order = matching(features(flat), features(reference[None]))
     return permuted(objective, flat, order).reshape(draws.shape)
-
-
-def heaviest_first(objective: MixedObjective, theta: Array) -> Array:
-    """Return the order of the components by their weights, as one row."""
-    return np.argsort(-objective.params(theta[None])["weights"].round(6), kind="stable")

@@ -15,7 +15,6 @@ from bayesjoint.objectives.base import Point
 from bayesjoint.optimize.recipes.mixed.allowance import NONE, Allowance
 from bayesjoint.optimize.recipes.mixed.mode import Problem, exact_fit, mode
 from bayesjoint.optimize.recipes.mixed.variances import MOST_STEPS, Marginal, Working
-from bayesjoint.optimize.shrinkage import STRENGTHS
 from bayesjoint.optimize.solvers.newton import Solution
 
 #: Tolerances on the gain in log-likelihood that a round still brings.
@@ -109,7 +108,7 @@ def settle(problem: Problem, theta: Array, tolerance: float, observed: bool = Fa
 def finite(problem: Problem, theta: Array, tolerance: float) -> Settled:
     """`settle`, and again under the weak penalty while the solution is improper."""
     objective, shrinkage = problem.objective, problem.shrinkage
-    for strength in (s for s in (0, *STRENGTHS) if s >= shrinkage.weak):
+    for strength in shrinkage.strengths:
         bounded = replace(shrinkage.with_weak_penalty(objective.rows, strength), weak=strength)
         start = theta.copy()
         for term in objective.layout.terms if strength else ():

@@ -13,7 +13,7 @@ from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.mixed.elimination import Curvature, Elimination, Precision
 from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.optimize.recipes.mixed.allowance import NONE, Allowance
-from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
+from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import ROUNDING, TIGHT, Newton, Solution, Status
 
 _MOST_STEPS = 200
@@ -41,17 +41,12 @@ class Problem:
         prior = precision @ theta @ theta / 2
         return float(objective.n * penalised + prior + self.allowance.value(point))
 
-    @property
-    def allowed(self) -> Array:
-        """Marks the fixed entries that are not held at zero."""
-        return self.shrinkage.each(self.shrinkage.tau < NEVER)
-
     def factorised(
         self, point: Point, weights: Array, precision: Precision, fixed: Array, integrated: Array
     ) -> tuple[Curvature, Elimination]:
         """Sum the rows' curvatures, or their nearest blend in which `integrated` is definite."""
-        objective, allowed = self.objective, precision.covered.copy()
-        allowed[: len(fixed)], ridge = fixed, objective.n * self.shrinkage.ridge
+        objective, allowed = self.objective, precision.covered_and(fixed)
+        ridge = objective.n * self.shrinkage.ridge
         for share in _BLENDS:
             blend = weights + share * (objective.expected(point) - weights) if share else weights
             curvature = objective.curvature(blend, allowed)
@@ -67,7 +62,7 @@ class Profile:
     """
 
     def __init__(self, problem: Problem, point: Point, precision: Precision) -> None:
-        objective, allowed = problem.objective, problem.allowed
+        objective, allowed = problem.objective, problem.shrinkage.allowed
         self.problem, self._rows, self._point = problem, objective.rows, point
         self._index = index = np.flatnonzero(allowed)
         weights = objective.observed(point)

@@ -69,7 +69,7 @@ def initial_fits(objective: MixedObjective, options: Options) -> InitialFits:
         )
     start, point = best.problem.shrinkage, best.solution.point
     straight = under_curves(objective, point.theta)
-    allowed = best.problem.allowed | straight
+    allowed = start.allowed | straight
     problem = replace(best.problem, shrinkage=start.only(allowed))
     profile: Any = Profile(problem, point, Precision(objective.layout, point.theta))
     groups = Shrinkage.over(objective.rows, options.penalty, options.keep)

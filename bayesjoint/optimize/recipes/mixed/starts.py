@@ -18,8 +18,9 @@ from bayesjoint.optimize.recipes.mixed.laplace import ROUGH, Settled, finite
 from bayesjoint.optimize.recipes.mixed.mode import Problem
 from bayesjoint.optimize.recipes.mixed.restarts import highest
 from bayesjoint.optimize.recipes.mixture import starts as mixture_starts
+from bayesjoint.optimize.recipes.mixture.relabel import heaviest_first
 from bayesjoint.optimize.ridge import Ridge
-from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
+from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.size import is_wide
 
 #: The sds to start from: a location's curves are supple, lest another part take their place.
@@ -36,14 +37,14 @@ def _with_roots(objective: MixedObjective, fixed: Array) -> Array:
 
 
 def _groups(objective: MixedObjective, options: Options) -> Shrinkage:
-    found = Shrinkage.over(objective.rows, options.penalty, options.keep)
-    return replace(found, floors=options.ridged or objective.spec.components > 1)
+    floors = options.ridged or objective.spec.components > 1
+    return Shrinkage.over(objective.rows, options.penalty, options.keep, floors)
 
 
 def _symmetric(objective: MixedObjective, options: Options) -> Settled:
     """Fit one component without skewness, and if it is wide, without its penalised terms."""
     rows, groups = objective.rows, _groups(objective, options)
-    allowed = groups.each(groups.tau == 0 if is_wide(rows) else groups.tau < NEVER)
+    allowed = groups.unpenalised if is_wide(rows) else groups.allowed
     allowed &= ~rows.layout.part("skew")
     starts.check_location(rows, allowed)
     shrinkage = replace(Ridge(rows, groups, options).start(groups, allowed), linear=groups.linear)
@@ -104,18 +105,17 @@ def solutions(objective: MixedObjective, options: Options) -> tuple[list[Settled
     close = [other for other in others if other.score < best.score + doubts.CLOSE]
     ours, *theirs = (settled.solution.point.saved[1][0] for settled in (best, *close))
     rivalled = any(doubts.differ(objective, ours, other) for other in theirs)
-    return [_heaviest_first(best) if mixture else best, *others], [
-        doubts.RIVALS[mixture]
-    ] * rivalled
+    notes = [doubts.RIVALS[mixture]] * rivalled
+    return [_reordered(best) if mixture else best, *others], notes
 
 
-def _heaviest_first(found: Settled) -> Settled:
+def _reordered(found: Settled) -> Settled:
     objective, shrinkage = found.problem.objective, found.problem.shrinkage
-    order = labels.heaviest_first(objective, found.theta)
+    order = heaviest_first(objective, found.theta)
     if (np.diff(order) > 0).all():
         return found
-    theta = labels.permuted(objective, found.theta[None], order)[0]
-    allowed = found.problem.allowed | (theta[: objective.rows.size] != 0)
+    theta = labels.permuted(objective, found.theta[None], order[None])[0]
+    allowed = shrinkage.allowed | (theta[: objective.rows.size] != 0)
     return finite(
         replace(found.problem, shrinkage=shrinkage.only(allowed), allowance=NONE), theta, ROUGH
     )

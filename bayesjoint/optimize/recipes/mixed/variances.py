@@ -40,9 +40,7 @@ class Working:
         objective = problem.objective
         self.problem, self.point, self.weights, self.fixed = problem, point, weights, fixed
         self.layout, self.precision = objective.layout, Precision(objective.layout, point.theta)
-        allowed = self.precision.covered.copy()
-        allowed[: len(fixed)] = fixed
-        self.curvature = objective.curvature(weights, allowed)
+        self.curvature = objective.curvature(weights, self.precision.covered_and(fixed))
         self.costly = len(self.curvature.core) > _COSTLY_CORE
         #: The gradient in θ of ½ log|A|, where its change with the mode is allowed for.
         self.log_det_slope = np.zeros(objective.size)

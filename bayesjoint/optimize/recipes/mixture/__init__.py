@@ -15,11 +15,11 @@ from bayesjoint.optimize.margins import Margins
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import joint
 from bayesjoint.optimize.recipes.mixture import em
-from bayesjoint.optimize.recipes.mixture.relabel import relabel
+from bayesjoint.optimize.recipes.mixture.relabel import heaviest_first, relabel
 from bayesjoint.optimize.recipes.mixture.starts import floored, maxima, restarted, too_light
 from bayesjoint.optimize.recipes.starts import initial_estimates, ridge_modes
 from bayesjoint.optimize.report import Estimate, describe
-from bayesjoint.optimize.shrinkage import NEVER, STRENGTHS, Shrinkage
+from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.size import is_wide
 from bayesjoint.optimize.solvers.newton import LOOSE, TIGHT, Newton, Solution
 from bayesjoint.optimize.tuning.path_grid import InitialFits, NoFitError, PathGrid, choose
@@ -42,17 +42,17 @@ class _Tuned(NamedTuple):
 
 def fit(mixture: MixtureObjective, options: Options) -> Estimate:
     """Maximise loglik - n Σ_j π_j Σ p(|θ_jk|; τ_jk), less any penalty on the gate."""
-    base = Shrinkage.over(mixture, options.penalty, options.keep)
-    base = replace(base, floors=options.solver != "lqa")  # the papers' estimator has none by row
+    floors = options.solver != "lqa"  # the papers' estimator has none by row
+    base = Shrinkage.over(mixture, options.penalty, options.keep, floors)
     penalised = bool(base.tau.any())
     pilot, base, notes = _pilot(mixture, base, options)
-    heaviest_first = _heaviest_first(mixture, pilot)
-    pilot = mixture.layout.permuted(pilot[None], heaviest_first[None])[0]
+    by_weight = heaviest_first(mixture, pilot)
+    pilot = mixture.layout.permuted(pilot[None], by_weight[None])[0]
     order = np.arange(mixture.size)
-    order[: mixture.layout.gates.start] = mixture.layout.split(order)[0][heaviest_first].ravel()
+    order[: mixture.layout.gates.start] = mixture.layout.split(order)[0][by_weight].ravel()
     tau = base.each(base.tau)[order][base.edges[:-1]]
     base = replace(base, tau=tau, ridge=base.ridge[order], linear=base.linear[order])
-    for strength in (s for s in (0, *STRENGTHS) if s >= base.weak):
+    for strength in base.strengths:
         shrinkage = base.with_weak_penalty(mixture, strength)
         if penalised:
             estimate = _penalised(mixture, shrinkage, pilot, options)
@@ -68,12 +68,8 @@ def fit(mixture: MixtureObjective, options: Options) -> Estimate:
 def modes(mixture: MixtureObjective, options: Options) -> Array:
     """Return the local maxima under the ridge, all labelled as the best, heaviest first."""
     found = np.array([mode.point.theta for mode in ridge_modes(mixture, maxima, options).found])
-    best = mixture.layout.permuted(found[:1], _heaviest_first(mixture, found[0])[None])[0]
+    best = mixture.layout.permuted(found[:1], heaviest_first(mixture, found[0])[None])[0]
     return np.array([relabel(mixture, theta, best) for theta in found])
-
-
-def _heaviest_first(mixture: MixtureObjective, theta: Array) -> Array:
-    return np.argsort(-em.shares(mixture, theta).round(6), kind="stable")
 
 
 def _pilot(
@@ -169,9 +165,8 @@ def _tune_component(
         centres = own.family.support.link.inverse(own.linear(pilot[at], "location"))
         own.y = np.where(theirs := w < 2 * _NO_SHARE, centres, own.y)
         own.ends = np.where(theirs, centres, own.ends)
-    shrinkage = Shrinkage.over(own, options.penalty, options.keep)
-    shrinkage = replace(shrinkage, floors=base.floors).with_part(slice(0, own.size), base, at)
-    shrinkage = shrinkage.per_weight(mixture.n / own.n)
+    shrinkage = Shrinkage.over(own, options.penalty, options.keep, base.floors)
+    shrinkage = shrinkage.with_part(slice(0, own.size), base, at).per_weight(mixture.n / own.n)
     point = own.evaluate(pilot[at])
     fits = InitialFits(own, shrinkage, [Solution(point, point.loss, "converged")], None)
     restart = partial(joint.initial_fits, options=options)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from bayesjoint.arrays import Array
+from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.rows import MixtureObjective
 
 
@@ -16,6 +17,11 @@ def relabel(mixture: MixtureObjective, draws: Array, reference: Array) -> Array:
     shape, draws = draws.shape, draws.reshape(-1, len(reference))
     features = (mixture.layout.by_component(x) for x in (draws, reference[None]))
     return mixture.layout.permuted(draws, matching(*features)).reshape(shape)
+
+
+def heaviest_first(objective: Objective, theta: Array) -> Array:
+    """Return the order of the components by their weights."""
+    return np.argsort(-objective.params(theta[None])["weights"][0].round(6), kind="stable")
 
 
 def matching(features: Array, reference: Array) -> Array:

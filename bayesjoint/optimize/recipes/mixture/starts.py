@@ -17,7 +17,7 @@ from bayesjoint.optimize.recipes.mixture.em import climb
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import ACCEPTABLE, LOOSE, Solution
 
-_RANDOM_STARTS = 10  # of each of two kinds, for every component after the first
+_RANDOM_STARTS = 10  # of each of two kinds, for each of the second to the fourth component
 _FIXED_STARTS = 3  # that come before those
 _MORE_ROUNDS, _SURE = 2, 5  # the default fit searches on, until this many starts agree
 _PLANES = 20  # tried for each start, so that one probably lies in a single component
@@ -105,7 +105,7 @@ def maxima(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list
         best = maxima(sample, free, options)[:2]
         finish = partial(climb, mixture, free, tolerance=LOOSE)
         return _ranked(mixture, free, starts.followed(best, finish))
-    allowed, is_skew = free.each(free.tau == 0), mixture.layout.part("skew")
+    allowed, is_skew = free.unpenalised, mixture.layout.part("skew")
     # A free intercept makes λ = 0 stationary, and a drifting λ spoils early steps in any case.
     symmetric = free.only(allowed & ~is_skew)
     own = allowed[mixture.layout.of_component(0)]
@@ -131,7 +131,7 @@ def maxima(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list
 
 def restarted(mixture: MixtureObjective, theta: Array, free: Shrinkage) -> list[Solution]:
     """Climb afresh from the partition of the rows that θ gives."""
-    allowed, is_skew = free.each(free.tau == 0), mixture.layout.part("skew")
+    allowed, is_skew = free.unpenalised, mixture.layout.part("skew")
     start = _from_partition(mixture, em.responsibilities(mixture, theta).argmax(axis=0), allowed)
     found = climb(mixture, free.only(allowed & ~is_skew), start, LOOSE)
     return [_skewed(mixture, free, found.point.theta) if (allowed & is_skew).any() else found]
@@ -141,7 +141,7 @@ def _skewed(mixture: MixtureObjective, free: Shrinkage, symmetric: Array) -> Sol
     """Skew each component of a symmetric fit both ways, keeping the better sign."""
     if not starts.is_two_sided(mixture):
         return climb(mixture, free, symmetric, LOOSE)
-    one, allowed = em.component(mixture), free.each(free.tau == 0)
+    one, allowed = em.component(mixture), free.unpenalised
     weights = em.responsibilities(mixture, symmetric) * mixture.w + 1e-9
 
     def attempt(signs: Array) -> Solution:

@@ -16,7 +16,7 @@ _UP_TO = legendre.legval(
 ).T
 #: Where panels end about a component's location, in its spreads. Skewness makes a cliff at 0.
 _NEAR = np.sinh(np.linspace(-5, 5, 21)) / 25
-_PANELS = 32  # among which a mixture's own are shared out
+_PANELS = 64  # among which a mixture's own are shared out
 _FAR = np.expm1(np.array([0.3, 0.6, 1, 1.4, 1.9, 2.5, 3.3, 4.3, 5.5, 7, 9, 11.5, 14.5, 18]))
 _ARRIVING = 1e-3  # a share of the integral in an outermost panel, which shows that it diverges
 _CELLS, _LEAST = 512, 1e-9  # the most terms in a sum over counts, and the tails that it leaves out
@@ -38,7 +38,7 @@ def _edges(predictive: Predictive) -> Array:
     if len(spreads) > 1:
         masses = np.broadcast_to(np.exp(predictive.log_weights), predictive.shape)[0] + 1e-300
         masses = np.concatenate([masses] * len(_NEAR))
-        at = np.linspace(0, 1, min(len(near), 2 * _PANELS) + 1)
+        at = np.linspace(0, 1, min(len(near), _PANELS) + 1)
         near = np.quantile(near, at, axis=0, weights=masses, method="inverted_cdf")
     steps = np.multiply.outer(_FAR, 2 * spreads.max(axis=0))
     return np.concatenate([near[0] - steps[::-1], near, near[-1] + steps])
