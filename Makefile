@@ -7,13 +7,13 @@ ARGS ?=
 # Another value draws other data, chains and examples in the tests.
 SEED ?= 0
 
-.PHONY: setup demo test test-manual test-oldest lint wheel bench peers papers studies notebooks
+.PHONY: setup demo test test-manual test-oldest lint docs wheel bench peers papers studies notebooks
 
 setup: $(VENV)/ready
 
 $(VENV)/ready: pyproject.toml constraints.txt
 	python=$$(sh .ci/find-python) && "$$python" -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[data,sklearn,dask,notebooks,dev]"
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[data,sklearn,dask,notebooks,docs,dev]"
 	touch $@
 
 demo: setup
@@ -42,6 +42,12 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# A warning, such as a broken link, fails the build.
+docs: setup
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning -c docs/site . build/site/html
+	@echo "Open build/site/html/index.html"
 
 wheel: setup
 	sh .ci/check-wheel $(BIN)/python
