@@ -112,4 +112,6 @@ if __name__ == "__main__":
         rows = [
             row(name, released(name, folder, report.options.runs), report.quick) for name in names
         ]
-    report.show("cost", pd.DataFrame(rows))
+    table = pd.DataFrame(rows)
+    print(table.to_string(index=False), file=sys.stderr)  # the manual leaves out the old release
+    report.show("cost", table[["model", "`sample`", "`approximate`"]])

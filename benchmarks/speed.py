@@ -221,7 +221,8 @@ def several():
         model = bj.Model(multivariate.FORMULA, read(50, 20), family)
         options = {"tau": grid, "tau_precision": grid, "select": "cv", **PLAIN}
         seconds = timed(lambda m=model, o=options: m.fit("lasso", **o), 1, warm_up=False)[0]
-        yield f"{family}, n = 50, p = q = 20, 5-fold CV on 11 × 11", seconds, "", "", ""
+        work = f"{family}, n = 50, p = q = 20, 5-fold CV over 11 × 11 penalties"
+        yield work, seconds, "", "", ""
 
 
 def random_terms():
@@ -307,7 +308,7 @@ def million():
 
 def growth():
     kinds = {
-        "joint": (f"y ~ {X}", {"family": "student_t", "scale": X}),
+        "one response": (f"y ~ {X}", {"family": "student_t", "scale": X}),
         "mixture": (f"two ~ {X}", {"components": 2}),
         "several responses": (f"y + two ~ {X}", {"family": "student_t"}),
         "kernel": (f"y ~ {X}", {"family": "kernel"}),
@@ -373,7 +374,7 @@ if __name__ == "__main__":
                 rows.append([work, f"{seconds:.3g} s", *rest])
                 print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
         if rows:
-            columns = ["Work (answer)", "Ours", "Beside", "Ratio", "Answer"]
+            columns = ["Task (measure)", "bayesjoint", "Compared with", "Ratio", "Result"]
             REPORT.show(name, pd.DataFrame(rows, columns=columns))
         worse |= any("WORSE" in row[-1] for row in rows)
     sys.exit(worse)
