@@ -19,10 +19,10 @@ model = bj.Model(
     nu=4,
 )
 print("Fitting. The first run on a machine compiles for about a minute.\n", flush=True)
-fit = model.fit(penalty="scad")
+fit = model.fit()
 print(fit, end="\n\n", flush=True)
 post = model.approximate(seed=1)
 print(bj.agreement(fit, post).round(3).to_string(), end="\n\n")
-print(bj.compare({"scad": fit, "posterior": post}).round(2).to_string(), end="\n\n")
+print(bj.compare({"fit": fit, "posterior": post}).round(2).to_string(), end="\n\n")
 for path in sys.argv[1:]:
     ais.to_csv(path, index=False)
