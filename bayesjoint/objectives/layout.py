@@ -122,7 +122,7 @@ class Layout:
         """Return the place of the first block of this name."""
         return self._first[name]
 
-    def component(self, place: int) -> int:
+    def component_of(self, place: int) -> int:
         """Return a block's component. The first has no gate, since it is the reference."""
         name = self.blocks[place].name
         return sum(block.name == name for block in self.blocks[:place]) + (name == "gate")

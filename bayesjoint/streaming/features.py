@@ -122,7 +122,7 @@ class Anchor:
             values = [
                 estimate.params[key] for key in (name, f"{name}_basis") if key in estimate.params
             ]
-            component = objective.layout.component(k)
+            component = objective.layout.component_of(k)
             own = np.hstack([value.reshape(spec.components, -1)[component] for value in values])
             found.append((name, own if name in spec.designs else np.log(own)))
         return cls(spec, objective.model, found, whitenings(spec, objective.table, objective.w))

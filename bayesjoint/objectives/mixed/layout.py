@@ -82,7 +82,7 @@ class MixedLayout(Layout):
         end = first_root = fixed.size + sum(at.size for at in places)
         for (k, term, coding), at in zip(found, places, strict=True):
             block, roots = fixed.blocks[k], slice(end, end := end + len(term.regulariser.is_sd))
-            own = block.parameter, fixed.component(k), at, roots, block.stretch * coding
+            own = block.parameter, fixed.component_of(k), at, roots, block.stretch * coding
             self.terms.append(Placed(term, k, *own))
         super().__init__([*fixed.blocks, Block.plain(RANDOM, np.ones(end - fixed.size))])
         self.roots = end - first_root
@@ -113,7 +113,7 @@ class MixedLayout(Layout):
         names = [block.name for block in self.fixed.blocks]
         pieces = defaultdict[str, list[Tensor]](list)
         for k, name in enumerate(names):
-            component = self.fixed.component(k)
+            component = self.fixed.component_of(k)
             if (design := self.designs.get(name)) and design.random_labels:
                 slopes = found[name][..., component, :] if "gate" in names else found[name]
                 for key, value in self._of_block(theta, k, design, slopes).items():
