@@ -61,6 +61,7 @@ peers:
 
 papers: setup
 	for paper in $(PAPERS); do $(BIN)/python models/$$paper.py $(ARGS) || exit 1; done
+	PYTHONPATH=models $(BIN)/python -m tables.pages
 
 studies: setup
 	for study in $(STUDIES); do PYTHONPATH=models $(BIN)/python benchmarks/$$study.py $(ARGS) || exit 1; done

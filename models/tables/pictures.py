@@ -1,0 +1,67 @@
+"""Each paper's printed figures against ours, as one picture."""
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.lines import Line2D
+
+from tables.paper import FOLDER
+from tables.verdicts import PAPERS
+
+#: By page, each panel's title, file, metrics, the column that colours it, and its scale.
+PANELS = {
+    "skew-t-normal": [
+        ("Mean squared error", "skew_t_normal", ".* MSE", "n", "log"),
+        ("True zeros found (C)", "skew_t_normal", ".* C", "n", "linear"),
+        ("Real terms lost (IC)", "skew_t_normal", ".* IC", "n", "linear"),
+    ],
+    "lognormal": [
+        ("Generalised mean squared error", "lognormal", ".* GMSE", "metric", "log"),
+        ("True zeros found (C)", "lognormal", ".* C", "metric", "linear"),
+        ("Real terms lost (IC)", "lognormal", ".* IC", "metric", "linear"),
+    ],
+    "skew-normal-mixture": [
+        ("Mean squared error", "mixture", ".* MSE", "n", "log"),
+        ("True zeros found (C)", "mixture", ".* C", "n", "linear"),
+        ("Real terms lost (IC)", "mixture", ".* IC", "n", "linear"),
+    ],
+    "multivariate": [
+        ("Model error, t errors", "student", "ME", "method", "log"),
+        ("TPR and TNR, t errors", "student", "T.R", "method", "linear"),
+        ("Rejection rate of the eigenvector test", "alignment", "a0.*", "method", "linear"),
+        ("Prediction error, skew-t errors", "skew", "PE", "method", "linear"),
+        ("TPR and TNR, skew-t errors", "skew", "T.R", "method", "linear"),
+        ("Prediction error, stocks", "stocks", "(?!nu).*", "method", "linear"),
+    ],
+    "distribution-regression": [
+        ("Mean squared error, no selection", "estimation", "MSE", "method", "log"),
+        ("Model error, with selection", "selection", "ME", "method", "log"),
+        ("Share of correct selections", "selection", "correct", "method", "linear"),
+    ],
+}
+
+
+def panel(ax, title, file, metrics, colour, scale):
+    """Draw the figures that match as filled points, and the others as hollow ones."""
+    tables = [table for tables in PAPERS.values() for table in tables if table.file == file]
+    figures = pd.concat(table.figures() for table in tables)
+    figures, handles = figures[figures["metric"].str.fullmatch(metrics)], []
+    for k, (level, points) in enumerate(figures.groupby(colour, sort=False)):
+        faces = [f"C{k}" if match else "none" for match in points["match"]]
+        ax.scatter(points["printed"], points["ours"], 18, facecolors=faces, edgecolors=f"C{k}")
+        label = f"n = {level}" if colour == "n" else level
+        handles.append(Line2D([], [], marker="o", ms=4, ls="", color=f"C{k}", label=label))
+    ax.set(xscale=scale, yscale=scale, title=title, xlabel="printed", ylabel="ours")
+    limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.plot(limits, limits, color="0.6", lw=0.8, zorder=0)
+    ax.set(xlim=limits, ylim=limits)
+    ax.legend(handles=handles, fontsize="small", handletextpad=0, labelspacing=0.2)
+
+
+def draw():
+    for name, panels in PANELS.items():
+        rows = len(panels) // 3
+        figure, axes = plt.subplots(rows, 3, figsize=(11, 3.6 * rows), layout="constrained")
+        for ax, arguments in zip(axes.flat, panels, strict=True):
+            panel(ax, *arguments)
+        figure.savefig(FOLDER.parent / f"{name}.png", dpi=90, metadata={"Software": None})
+        plt.close(figure)
