@@ -17,9 +17,9 @@ $(VENV)/ready: pyproject.toml constraints.txt
 	touch $@
 
 demo: setup
-	$(BIN)/python models/demo.py $(VENV)/ais.csv
-	$(BIN)/bayesjoint fit $(VENV)/ais.csv "bmi ~ rcc + hg + pcBfat + lbm" --family skew_t_normal \
-		--scale "pcBfat + lbm" --skew lbm --nu 4 --save $(VENV)/ais.nc
+	$(BIN)/python models/demo.py $(VENV)
+	$(BIN)/bayesjoint fit $(VENV)/ais.csv "bmi ~ lbm + pcBfat + hg + wcc" --family skew_t_normal \
+		--scale "lbm + pcBfat + wcc" --skew lbm --nu 4 --save $(VENV)/ais.nc
 	$(BIN)/bayesjoint predict $(VENV)/ais.nc $(VENV)/ais.csv --quantile 0.05 0.95 | head -n 4
 
 test: setup

@@ -172,8 +172,9 @@ class Model:
         seed: Seed = 0,
         n_jobs: int = 1,
     ) -> Fit:
-        """Maximise ``loglik - n Σ p(|θ_j|; τ_j)``.
+        """Estimate the coefficients and select terms, by penalised maximum likelihood.
 
+        It maximises ``loglik - n Σ p(|θ_j|; τ_j)``, where p is the penalty and τ its strength.
         Smoothness and the variances of random effects come from Laplace REML. Under a penalty, each
         smooth ends as absent, straight or curved.
 
