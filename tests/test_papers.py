@@ -107,8 +107,10 @@ def test_the_rule(tables):
     given = pd.DataFrame(rows, columns=["metric", "printed", "ours", "se", "match", "better"])
     found = verdicts.judged(given.drop(columns=["match", "better"]).assign(runs=100), 100)
     pd.testing.assert_frame_equal(found[given.columns], given)
-    shares = [pd.DataFrame({"match": np.arange(10) < k}) for k in (8, 7, 4, 3)]
+    shares = [pd.DataFrame({"method": "DR", "match": np.arange(10) < k}) for k in (8, 7, 4, 3)]
     assert list(map(verdicts.verdict, shares)) == ["reproduces", "partly", "partly", "does not"]
+    baselines_alone = pd.DataFrame({"method": ["DR", *["MR"] * 9], "match": np.arange(10) > 0})
+    assert verdicts.verdict(baselines_alone) == "does not"
 
 
 @pytest.mark.parametrize(

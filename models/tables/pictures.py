@@ -15,9 +15,13 @@ PANELS = {
         ("Real terms lost (IC)", "skew_t_normal", ".* IC", "n", "linear"),
     ],
     "lognormal": [
-        ("Generalised mean squared error", "lognormal", ".* GMSE", "metric", "log"),
-        ("True zeros found (C)", "lognormal", ".* C", "metric", "linear"),
-        ("Real terms lost (IC)", "lognormal", ".* IC", "metric", "linear"),
+        (f"{name}: {title}", "lognormal", f"{part} {metric}", "method", scale)
+        for part, name in {"location": "Mean", "scale": "Dispersion"}.items()
+        for title, metric, scale in [
+            ("GMSE", "GMSE", "log"),
+            ("true zeros found (C)", "C", "linear"),
+            ("real terms lost (IC)", "IC", "linear"),
+        ]
     ],
     "skew-normal-mixture": [
         ("Mean squared error", "mixture", ".* MSE", "n", "log"),
@@ -27,7 +31,7 @@ PANELS = {
     "multivariate": [
         ("Model error, t errors", "student", "ME", "method", "log"),
         ("TPR and TNR, t errors", "student", "T.R", "method", "linear"),
-        ("Rejection rate of the eigenvector test", "alignment", "a0.*", "method", "linear"),
+        ("Eigenvector test, rejection rate", "alignment", "a0.*", "method", "linear"),
         ("Prediction error, skew-t errors", "skew", "PE", "method", "linear"),
         ("TPR and TNR, skew-t errors", "skew", "T.R", "method", "linear"),
         ("Prediction error, stocks", "stocks", "(?!nu).*", "method", "linear"),
@@ -40,12 +44,16 @@ PANELS = {
 }
 
 
-def panel(ax, title, file, metrics, colour, scale):
-    """Draw the figures that match as filled points, and the others as hollow ones."""
+def panel(ax, colours, title, file, metrics, colour, scale):
+    """Draw the figures that match as filled points, and the others as hollow ones.
+
+    `colours` gains each new level, so that the panels of a picture agree.
+    """
     tables = [table for tables in PAPERS.values() for table in tables if table.file == file]
     figures = pd.concat(table.figures() for table in tables)
     figures, handles = figures[figures["metric"].str.fullmatch(metrics)], []
-    for k, (level, points) in enumerate(figures.groupby(colour, sort=False)):
+    for level, points in figures.groupby(colour, sort=False):
+        k = colours.setdefault(level, len(colours))
         faces = [f"C{k}" if match else "none" for match in points["match"]]
         ax.scatter(points["printed"], points["ours"], 18, facecolors=faces, edgecolors=f"C{k}")
         label = f"n = {level}" if colour == "n" else level
@@ -61,7 +69,8 @@ def draw():
     for name, panels in PANELS.items():
         rows = len(panels) // 3
         figure, axes = plt.subplots(rows, 3, figsize=(11, 3.6 * rows), layout="constrained")
+        colours = {}
         for ax, arguments in zip(axes.flat, panels, strict=True):
-            panel(ax, *arguments)
+            panel(ax, colours, *arguments)
         figure.savefig(FOLDER.parent / f"{name}.png", dpi=90, metadata={"Software": None})
         plt.close(figure)

@@ -10,6 +10,7 @@ from tables.paper import FOLDER
 ERRORS, TOLERANCE = 3, 0.05
 #: The least share of matching figures that earns each verdict.
 VERDICTS = {"reproduces": 0.8, "partly": 0.4, "does not": 0.0}
+BASELINES = ("OLS", "MRCE", "ap. MRCE", "MR", "QR")
 HIGHER_IS_BETTER = r"(?:.* )?C|TPR|TNR|correct"
 SQUARED = r"(?:.* )?G?MSE|ME|PE"
 LOWER_IS_BETTER = rf"{SQUARED}|(?:.* )?IC|bias|over|under"
@@ -52,7 +53,10 @@ def judged(figures, runs):
 
 
 def verdict(figures):
-    return next(word for word, least in VERDICTS.items() if figures["match"].mean() >= least)
+    """Judge by the share that match, with the baselines or without, whichever is less."""
+    proposed = figures[~figures["method"].isin(BASELINES)]
+    share = min(figures["match"].mean(), proposed["match"].mean())
+    return next(word for word, least in VERDICTS.items() if share >= least)
 
 
 # Zeros on both sides would make any sparse fit look like any other.
@@ -62,7 +66,7 @@ UNPUBLISHED = "The data are unpublished"
 SAME = "Errors and selection agree"
 SMALL = "Mostly does from n = 200; our errors are larger below"
 MIXED = "Mostly does at n = 500; small samples have spurious maxima"
-BASELINES = "The printed baselines lack an intercept; ours predict better"
+INTERCEPT = "The printed baselines lack an intercept; ours predict better"
 SPARSER = "Our skewed fits are sparser"
 KERNEL = "The baselines do; our kernel fit is more accurate"
 FALSE_TERMS = "The kernel fit does; our baselines keep fewer false terms"
@@ -90,7 +94,7 @@ PAPERS = {
         ),
         Table("4", "air quality", UNPUBLISHED),
     ],
-    "[Several responses](multivariate.md)": [
+    "[Multivariate](multivariate.md)": [
         Table("1", "t errors", SAME, "student", "s1 == 0.1 and metric == 'ME'", 50),
         Table("2", "t errors", SAME, "student", "s1 == 0.5 and metric == 'ME'", 50),
         Table("3", "t errors", SAME, "student", f"s1 == 0.1 and {RATES}", 50),
@@ -100,8 +104,8 @@ PAPERS = {
         Table("7", "stocks, error", "The data and the split are known", "stocks"),
         Table("8", "electricity", UNPUBLISHED),
         Table("9", "electricity", UNPUBLISHED),
-        Table("10", "skew-t, error", BASELINES, "skew", "s1 == 0.1 and metric == 'PE'", 50),
-        Table("11", "skew-t, error", BASELINES, "skew", "s1 == 0.5 and metric == 'PE'", 50),
+        Table("10", "skew-t, error", INTERCEPT, "skew", "s1 == 0.1 and metric == 'PE'", 50),
+        Table("11", "skew-t, error", INTERCEPT, "skew", "s1 == 0.5 and metric == 'PE'", 50),
         Table("12", "skew-t, terms", SPARSER, "skew", f"s1 == 0.1 and {RATES}", 50),
         Table("13", "skew-t, terms", SPARSER, "skew", f"s1 == 0.5 and {RATES}", 50),
         Table("14", "test, p = 2", "Size and power agree", "alignment", "p == 2", 1000),
