@@ -64,12 +64,14 @@ NOT_ZERO = "printed != 0 or ours != 0"
 RATES = "metric in ('TPR', 'TNR')"
 UNPUBLISHED = "The data are unpublished"
 SAME = "Errors and selection agree"
-SMALL = "Mostly does from n = 200; our errors are larger below"
-MIXED = "Mostly does at n = 500; small samples have spurious maxima"
-INTERCEPT = "The printed baselines lack an intercept; ours predict better"
+SMALL = "Close from n = 200; our errors are larger below that"
+MIXED = "Close at n = 500; small samples have spurious maxima"
+TENTH = "Our errors are a tenth smaller; we fit an intercept"
+INTERCEPT = "With an intercept, the skewed fits have no lead"
+CHOLESKY = "But for the Cholesky form's extra rejections"
 SPARSER = "Our skewed fits are sparser"
-KERNEL = "The baselines do; our kernel fit is more accurate"
-FALSE_TERMS = "The kernel fit does; our baselines keep fewer false terms"
+KERNEL = "Our kernel fit is more accurate; the baselines agree"
+FALSE_TERMS = "The kernel fit agrees; our baselines are sparser"
 PAPERS = {
     "[Skew-t-normal](skew-t-normal.md)": [
         Table("1", "simulation", SMALL, "skew_t_normal", "nu == 3", 1000),
@@ -104,19 +106,12 @@ PAPERS = {
         Table("7", "stocks, error", "The data and the split are known", "stocks"),
         Table("8", "electricity", UNPUBLISHED),
         Table("9", "electricity", UNPUBLISHED),
-        Table("10", "skew-t, error", INTERCEPT, "skew", "s1 == 0.1 and metric == 'PE'", 50),
+        Table("10", "skew-t, error", TENTH, "skew", "s1 == 0.1 and metric == 'PE'", 50),
         Table("11", "skew-t, error", INTERCEPT, "skew", "s1 == 0.5 and metric == 'PE'", 50),
         Table("12", "skew-t, terms", SPARSER, "skew", f"s1 == 0.1 and {RATES}", 50),
         Table("13", "skew-t, terms", SPARSER, "skew", f"s1 == 0.5 and {RATES}", 50),
-        Table("14", "test, p = 2", "Size and power agree", "alignment", "p == 2", 1000),
-        Table(
-            "15",
-            "test, p = 3",
-            "All but the Cholesky form's extra rejections",
-            "alignment",
-            "p == 3",
-            1000,
-        ),
+        Table("14", "eigenvector test", CHOLESKY, "alignment", "p == 2", 1000),
+        Table("15", "eigenvector test", CHOLESKY, "alignment", "p == 3", 1000),
         Table("§4.5", "athletes", "But the test is invalid as it is used there", "athletes"),
     ],
     "[Distribution regression](distribution-regression.md)": [
@@ -124,7 +119,7 @@ PAPERS = {
         Table("2", "estimation", KERNEL, "estimation", "case == 3", 200),
         Table("3", "selection", FALSE_TERMS, "selection", "p == 10", 200),
         Table("4", "selection", FALSE_TERMS, "selection", "p == 50", 200),
-        Table("5", "prediction", "Only the baselines do, on two data sets", "prediction"),
+        Table("5", "prediction", "Only the baselines agree, on two data sets", "prediction"),
         Table("6", "schools", "The printed kernel fit is least squares", "coleman"),
     ],
 }
