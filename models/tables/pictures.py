@@ -15,13 +15,9 @@ PANELS = {
         ("Real terms lost (IC)", "skew_t_normal", ".* IC", "n", "linear"),
     ],
     "lognormal": [
-        (f"{name}: {title}", "lognormal", f"{part} {metric}", "method", scale)
-        for part, name in {"location": "Mean", "scale": "Dispersion"}.items()
-        for title, metric, scale in [
-            ("GMSE", "GMSE", "log"),
-            ("true zeros found (C)", "C", "linear"),
-            ("real terms lost (IC)", "IC", "linear"),
-        ]
+        ("GMSE of the mean", "lognormal", "location GMSE", "method", "linear"),
+        ("GMSE of the dispersion", "lognormal", "scale GMSE", "method", "linear"),
+        ("Real terms lost from the dispersion (IC)", "lognormal", "scale IC", "method", "linear"),
     ],
     "skew-normal-mixture": [
         ("Mean squared error", "mixture", ".* MSE", "n", "log"),
@@ -62,7 +58,7 @@ def panel(ax, colours, title, file, metrics, colour, scale):
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.plot(limits, limits, color="0.6", lw=0.8, zorder=0)
     ax.set(xlim=limits, ylim=limits)
-    ax.legend(handles=handles, fontsize="small", handletextpad=0, labelspacing=0.2)
+    ax.legend(handles=handles, fontsize="small", handletextpad=0, labelspacing=0.2, framealpha=0.3)
 
 
 def draw():

@@ -130,7 +130,7 @@ def summary():
     rows = []
     for paper, tables in PAPERS.items():
         for table in tables:
-            row = {"paper": paper, "verdict": "cannot be compared"} | vars(table)
+            row = {"paper": paper, "verdict": "not comparable"} | vars(table)
             if table.file:
                 figures = table.figures()
                 counts = figures[["match", "better"]].sum().to_dict()
