@@ -81,7 +81,8 @@ def test_every_printed_figure_is_judged_once(tables):
         for table in tables("paper").PRINTED.values()
         for cell in table.values()
         for method in cell.values()
-        for value in method.values()
+        for metric, value in method.items()
+        if metric != "seconds"  # the thesis's timings are not comparable
     ]
     papers = tables("verdicts").PAPERS.values()
     judged = pd.concat(table.figures() for paper in papers for table in paper if table.file)
