@@ -17,7 +17,7 @@ PANELS = {
     "lognormal": [
         ("GMSE of the mean", "lognormal", "location GMSE", "method", "linear"),
         ("GMSE of the dispersion", "lognormal", "scale GMSE", "method", "linear"),
-        ("Real terms lost from the dispersion (IC)", "lognormal", "scale IC", "method", "linear"),
+        ("Dispersion terms lost (IC)", "lognormal", "scale IC", "method", "linear"),
     ],
     "skew-normal-mixture": [
         ("Mean squared error", "mixture", ".* MSE", "n", "log"),
