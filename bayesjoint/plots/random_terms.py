@@ -59,7 +59,7 @@ def _lines(ax: Axes, result: Result, part: str, curves: list[Any], interval: flo
     for k, (component, curve, label) in enumerate(curves):
         rows = _with_by(curve, axis.rows, table)
         middle, low, high = result._smooth(component, part, curve, rows, interval)
-        own = axis.values[curve.multiplier(table) != 0]
+        own = axis.values[curve.covers(table)]
         seen = (axis.grid >= own.min()) & (axis.grid <= own.max())  # by this level's rows
         unit = np.where(seen, curve.multiplier(rows), np.nan)
         ax.fill_between(axis.grid, low / unit, high / unit, color=f"C{k}", alpha=0.2, linewidth=0)

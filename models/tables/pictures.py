@@ -7,23 +7,25 @@ from matplotlib.lines import Line2D
 from tables.paper import FOLDER
 from tables.verdicts import PAPERS
 
+
+def by_sample_size(file):
+    """Return the panels of a simulation that reports MSE, C and IC for each part."""
+    return [
+        ("Mean squared error", file, ".* MSE", "n", "log"),
+        ("True zeros found (C)", file, ".* C", "n", "linear"),
+        ("Real terms lost (IC)", file, ".* IC", "n", "linear"),
+    ]
+
+
 #: By page, each panel's title, file, metrics, the column that colours it, and its scale.
 PANELS = {
-    "skew-t-normal": [
-        ("Mean squared error", "skew_t_normal", ".* MSE", "n", "log"),
-        ("True zeros found (C)", "skew_t_normal", ".* C", "n", "linear"),
-        ("Real terms lost (IC)", "skew_t_normal", ".* IC", "n", "linear"),
-    ],
+    "skew-t-normal": by_sample_size("skew_t_normal"),
     "lognormal": [
         ("GMSE of the mean", "lognormal", "location GMSE", "method", "linear"),
         ("GMSE of the dispersion", "lognormal", "scale GMSE", "method", "linear"),
         ("Dispersion terms lost (IC)", "lognormal", "scale IC", "method", "linear"),
     ],
-    "skew-normal-mixture": [
-        ("Mean squared error", "mixture", ".* MSE", "n", "log"),
-        ("True zeros found (C)", "mixture", ".* C", "n", "linear"),
-        ("Real terms lost (IC)", "mixture", ".* IC", "n", "linear"),
-    ],
+    "skew-normal-mixture": by_sample_size("mixture"),
     "multivariate": [
         ("Model error, t errors", "student", "ME", "method", "log"),
         ("TPR and TNR, t errors", "student", "T.R", "method", "linear"),
@@ -40,7 +42,7 @@ PANELS = {
 }
 
 
-def panel(ax, colours, title, file, metrics, colour, scale):
+def panel(ax, colours, title, file, metrics, by, scale):
     """Draw the figures that match as filled points, and the others as hollow ones.
 
     `colours` gains each new level, so that the panels of a picture agree.
@@ -48,11 +50,11 @@ def panel(ax, colours, title, file, metrics, colour, scale):
     tables = [table for tables in PAPERS.values() for table in tables if table.file == file]
     figures = pd.concat(table.figures() for table in tables)
     figures, handles = figures[figures["metric"].str.fullmatch(metrics)], []
-    for level, points in figures.groupby(colour, sort=False):
+    for level, points in figures.groupby(by, sort=False):
         k = colours.setdefault(level, len(colours))
         faces = [f"C{k}" if match else "none" for match in points["match"]]
         ax.scatter(points["printed"], points["ours"], 18, facecolors=faces, edgecolors=f"C{k}")
-        label = f"n = {level}" if colour == "n" else level
+        label = f"n = {level}" if by == "n" else level
         handles.append(Line2D([], [], marker="o", ms=4, ls="", color=f"C{k}", label=label))
     ax.set(xscale=scale, yscale=scale, title=title, xlabel="printed", ylabel="ours")
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])

@@ -11,7 +11,7 @@ from bayesjoint.data.table import Table
 from bayesjoint.objectives.base import Point
 from bayesjoint.objectives.regression import Regression
 from bayesjoint.optimize.options import Options, Tau
-from bayesjoint.optimize.shrinkage import Shrinkage
+from bayesjoint.optimize.shrinkage import STRENGTHS, Shrinkage
 from bayesjoint.optimize.size import is_large, is_wide
 from bayesjoint.optimize.solvers.newton import Solution
 from bayesjoint.optimize.tuning import criteria
@@ -156,7 +156,8 @@ def choose(fits: InitialFits, options: Options, restart: Restart) -> Choice[Path
     objective, tried = fits.objective, list[Choice[PathGrid]]()
     several = options.solver == "newton" and options.criterion(objective) != "cv"
     default_grid = options.ridged and options.tau is None
-    for strength in (s for s in fits.shrinkage.strengths if fits.shrinkage.floors or s <= 1):
+    strongest = STRENGTHS[-1 if fits.shrinkage.floors else 0]
+    for strength in (s for s in fits.shrinkage.strengths if s <= strongest):
         start = replace(fits, shrinkage=fits.shrinkage.with_weak_penalty(objective, strength))
         pilots = start.pilots[: _PILOTS if several else 1]
         found = [tune(PathGrid(start, p.point, options, restart, options.tau)) for p in pilots]
