@@ -131,7 +131,7 @@ def kind_of(family: Family, responses: int, components: int) -> Kind:
             "Choose normal, student_t, skew_normal or skew_t."
         )
     kind = MULTIVARIATE if responses > 1 else KERNEL if isinstance(family, Kernel) else JOINT
-    if components > 1 and kind is not JOINT:
+    if components > 1 and kind != JOINT:
         raise ValueError(f"components has no meaning for {kind.noun}.")
     return MIXTURE if components > 1 else kind
 

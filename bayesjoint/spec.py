@@ -170,14 +170,14 @@ class Spec(Statement):
     @property
     def is_normal(self) -> bool:
         """Whether the response is normal, with no limits, and no mixture of normals."""
-        normal = self.family.logp is FAMILIES["normal"].logp
+        normal = self.family.has_density_of(FAMILIES["normal"])
         return normal and self.components == 1 and not self.limited
 
     @property
     def has_many_levels(self) -> bool:
         """Whether a factor's columns are to be looked up, and never formed."""
         widths = [len(d.labels) for d in self.designs.values() if d.many_levels is not None]
-        plain = self.kind is kinds.JOINT and not self.random
+        plain = self.kind == kinds.JOINT and not self.random
         return bool(plain and widths and 2 * max(widths) <= self.fitted_rows)
 
     @property

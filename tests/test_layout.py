@@ -56,6 +56,27 @@ def test_imports_run_one_way():
     TopologicalSorter(graph).prepare()  # raises on a cycle
 
 
+def test_no_constant_is_compared_by_identity():
+    """A pickled or copied model holds objects that equal the constants, but are not them."""
+    found = []
+    for path in Path(bj.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if not isinstance(node, ast.Compare):
+                continue
+            by_identity = any(isinstance(op, ast.Is | ast.IsNot) for op in node.ops)
+            if by_identity and any(map(names_a_constant, [node.left, *node.comparators])):
+                found.append(f"{path.name}: {ast.unparse(node)}")
+    assert not found
+
+
+def names_a_constant(node):
+    """Tell whether an expression is like NAME, module.NAME or NAME[key]."""
+    if isinstance(node, ast.Subscript):
+        return names_a_constant(node.value)
+    name = getattr(node, "id", None) or getattr(node, "attr", "")
+    return name.isupper()
+
+
 def test_the_manuals_table_of_kinds_is_the_generated_one():
     page = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text(encoding="utf-8")
     assert kinds.table() in page, "paste in the output of: python -m bayesjoint.kinds"

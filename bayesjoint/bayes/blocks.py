@@ -129,7 +129,7 @@ class ByPart(ModelPrior):
             return Built(
                 part.link.forward(free)[None], lambda x: {free.name: np.clip(x[0], *limits)}
             )
-        if part is PRECISION:
+        if part == PRECISION:
             return Built(
                 *precision.shrunk(self.priors[name], block.size, (place.n, place.shared_n))
             )
@@ -226,7 +226,7 @@ class LassoPrior(ModelPrior):
             return _uniform(name, *block.parameter.linked_bounds)
         if not live.any():
             return Built(pt.zeros(block.size), lambda _: {})
-        if block.parameter is PRECISION:
+        if block.parameter == PRECISION:
             built = Built(*precision.flat(block.size))
         else:
             free = pm.Flat(f"{name}_free", shape=int(live.sum()))
@@ -264,7 +264,7 @@ def _uniform(name: str, low: float, high: float) -> Built:
 
 def shrunk_parts(spec: Spec) -> list[str]:
     """Name the parts that a shrinkage prior can be given for."""
-    return [name for name, part in spec.parts.items() if name in spec.designs or part is PRECISION]
+    return [name for name, part in spec.parts.items() if name in spec.designs or part == PRECISION]
 
 
 type PriorLike = str | Prior | LassoPrior | Mapping[str, str | Prior]

@@ -87,7 +87,7 @@ def build(
             blocks = whitened(prior, places, guide, layout)
         else:
             blocks = [
-                _random(layout, prior) if p.block.parameter is RANDOM else prior.build(p)
+                _random(layout, prior) if p.block.parameter == RANDOM else prior.build(p)
                 for p in places
             ]
         for (block, name, at, *_), built in zip(places, blocks, strict=True):

@@ -117,6 +117,10 @@ class Family:
         """Whether a user wrote it."""
         return not str(getattr(self.logp, "__module__", "")).startswith("bayesjoint.")
 
+    def has_density_of(self, other: "Family") -> bool:
+        """Tell whether another family has the same log-density, as a copy of this one has."""
+        return self.logp == other.logp
+
     @property
     def integrates(self) -> bool:
         """Whether the distribution function lacks a closed form."""

@@ -32,7 +32,7 @@ _TOO_MANY = Remark(f"With over {MOST_PARAMETERS:,} parameters, no standard error
 
 def usual_kind(spec: Spec) -> str:
     """Return the default kind. A kernel's Hessian does not estimate its scores' covariance."""
-    return "sandwich" if spec.kind is KERNEL else "observed"
+    return "sandwich" if spec.kind == KERNEL else "observed"
 
 
 def default_covariance(estimate: Estimate, options: Options) -> Covariance:

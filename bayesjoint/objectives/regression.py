@@ -62,7 +62,7 @@ class Regression(Objective):
         return (self.y != 0) | self.family.support.discrete | (not self.family.support.has_zero)
 
     def _weights(self, part: Parameter) -> Array:
-        return self.w if part is ZERO else self.w * self.in_family
+        return self.w if part == ZERO else self.w * self.in_family
 
     def _build(self, parts: list[Parameter], shift_free: bool = False) -> dict[str, Block]:
         """Standardise the parts' designs into one array, and return their blocks.

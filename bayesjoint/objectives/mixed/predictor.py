@@ -104,7 +104,7 @@ class MixedPredictor(Predictor):
 
     def _integrated(self, table: Table) -> list[str]:
         """Name the parts whose new effects need nodes. A normal's variances simply add."""
-        normal = self.family.logp is FAMILIES["normal"].logp
+        normal = self.family.has_density_of(FAMILIES["normal"])
         # Truncation acts on the rows of a level, and so before its effects are integrated out.
         closed = ("gate", "location") if normal and not self.spec.is_truncated else ("gate",)
         return [part for part in self._with_new_levels(table) if part not in closed]

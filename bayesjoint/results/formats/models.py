@@ -115,7 +115,7 @@ def _decode(value: Any) -> Any:
 def _describe_family(family: Family) -> Json:
     if isinstance(family, Kernel):
         return {"name": family.name, "kernel": family.settings}
-    built_in = family.name in FAMILIES and FAMILIES[family.name].logp is family.logp
+    built_in = family.name in FAMILIES and family.has_density_of(FAMILIES[family.name])
     return {"name": family.name} | ({} if built_in else {"own": list(family.parameters)})
 
 

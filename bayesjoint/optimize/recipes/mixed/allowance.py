@@ -54,7 +54,7 @@ def _functions(model: Plain, predictors: Array) -> dict[int, Callable[..., Array
     for k, part in enumerate(model.parts):
         if part.sharpens:
             found[k] = PPoly(np.array([[part.sharpens], [0.0]]), [0.0, 1.0])
-        elif part is DISPERSION:
+        elif part == DISPERSION:
             found[k] = partial(_of_counts, predictors[0])
         elif k > 1 and tabulated:
             low, high = part.linked_bounds

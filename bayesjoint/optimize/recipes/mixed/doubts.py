@@ -63,7 +63,8 @@ def _of_group(
         )
     rows = np.median(np.bincount(group.codes(objective.table), objective.w)) / len(varies)
     spec = objective.spec
-    normal = spec.is_normal or (spec.distribution is FAMILIES["lognormal"] and not spec.limited)
+    lognormal = spec.distribution.has_density_of(FAMILIES["lognormal"]) and not spec.limited
+    normal = spec.is_normal or lognormal
     exact = term.part.name == "location" and normal and spec.components == 1
     if spec.family.support.discrete:  # a level's information is about its total count
         counts = np.bincount(group.codes(objective.table), objective.w * objective.y)

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Point
-from bayesjoint.optimize.recipes.mixed.allowance import NONE, Allowance
+from bayesjoint.optimize.recipes.mixed.allowance import Allowance
 from bayesjoint.optimize.recipes.mixed.mode import Problem, exact_fit, mode
 from bayesjoint.optimize.recipes.mixed.variances import MOST_STEPS, Marginal, Working
 from bayesjoint.optimize.solvers.newton import Solution
@@ -74,7 +74,7 @@ def settle(problem: Problem, theta: Array, tolerance: float, observed: bool = Fa
     integrated out at their joint mode, under the observed information.
     """
     objective, gain = problem.objective, np.inf
-    if not observed and problem.allowance is NONE:
+    if not observed and not problem.allowance.components:
         working = _working(problem, point := objective.evaluate(theta), False)
         allowance = Allowance.at(objective, point, working.weights, working.at(theta).system)
         problem = replace(problem, allowance=allowance)
