@@ -29,6 +29,7 @@ from bayesjoint.results import derived, formats, lazy, random_terms
 from bayesjoint.results.interval import Interval
 from bayesjoint.results.quantities import THRESHOLD, Quantity
 from bayesjoint.results.report import MOST_ROWS, Body, Report
+from bayesjoint.results.residuals import Batch, quantile_residuals
 from bayesjoint.spec import Spec
 from bayesjoint.streaming import Streamed
 from bayesjoint.terms import ranges
@@ -383,15 +384,39 @@ class Result(ABC):
 
         With several responses there is one column each, from its marginal distribution. For a
         count, an extra zero or a censored row, F(y) is drawn from its range under this `seed`.
+
+        With group effects, the fitted rows are taken at one draw of the effects given the data,
+        again under this `seed` (Waagepetersen, 2006). In other rows F allows for what is unknown
+        of their levels' effects.
         """
         # A child stream is independent of data that were simulated under the same seed.
         rows, rng = self._rows(data, True), np.random.default_rng(seed).spawn(1)[0]
+        question = partial(quantile_residuals, rng)
+        return self._ask_as_checked(question, rows, True, self._for(rows, "tails"), seed)
 
-        def question(predictive: Predictive, y: Any) -> Array:
-            with np.errstate(divide="ignore"):
-                return predictive.pooled().normal_score(y, rng.random(predictive.shape[2:]))[0]
+    @abstractmethod
+    def _batches(self, table: Table, prepared: Params, rng: np.random.Generator) -> list[Batch]:
+        """Divide the rows of a model with group effects by the parameters that check them."""
 
-        return self._ask(question, rows, True, self._for(rows, "tails"))
+    def _checked_at(self, table: Table, prepared: Params, seed: Seed) -> list[Batch]:
+        """Return the parameters at which to check these rows, in place of the usual ones."""
+        if not (self.spec.has_groups and len(table)):
+            return [Batch(np.ones(len(table), bool), prepared)]
+        rng = np.random.default_rng(seed).spawn(2)[1]  # the first child randomises the counts
+        return [batch for batch in self._batches(table, prepared, rng) if batch.rows.any()]
+
+    def _ask_as_checked(
+        self, question: Question, rows: Rows, with_y: bool, prepared: Params, seed: Seed
+    ) -> Array:
+        """Answer as `_ask` does, at the parameters of `_checked_at`."""
+        table, usable = rows
+        if not self.spec.has_groups:
+            return self._ask(question, rows, with_y, prepared)
+        found = np.full(len(usable), np.nan)
+        for batch in self._checked_at(table, prepared, seed):
+            places = np.flatnonzero(usable)[batch.rows]
+            found[places] = self._answers(question, table.take(batch.rows), with_y, batch.prepared)
+        return found
 
     def simulate(self, data: Data | None = None, draws: int = 1, seed: Seed = None) -> Array:
         """Return new responses, shaped (draws, rows) or (draws, rows, responses)."""

@@ -14,17 +14,19 @@ import xarray as xr
 from bayesjoint import objectives
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes.blocks import LassoPrior
+from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, check_count, warn_of
 from bayesjoint.families.parameters import IDENTITY
 from bayesjoint.inference import errors, intervals
 from bayesjoint.inference.bootstrap import bootstrap
 from bayesjoint.inference.covariance import KINDS, Covariance, Optimum, as_draw
 from bayesjoint.objectives.base import Objective
+from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.optimize.options import Options, Tau
 from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.optimize.shrinkage import Shrinkage
-from bayesjoint.results import random_terms
+from bayesjoint.results import random_terms, residuals
 from bayesjoint.results.base import Reduce, Result
 from bayesjoint.results.report import Body
 from bayesjoint.results.tables import coefficient_table, covariance_table, term_table
@@ -354,6 +356,23 @@ class Fit(Result):
         se = np.linalg.norm(linear(self._root), axis=0)
         z = np.append(0, scipy.special.ndtri(intervals.ends(interval)))
         return linear(self._draws()) + z[:, None] * se
+
+    def _batches(
+        self, table: Table, prepared: Params, rng: np.random.Generator
+    ) -> list[residuals.Batch]:
+        fitted = residuals.fitted_rows(self.spec, table)
+        known = residuals.in_known_levels(self.spec, table)
+        batches = [residuals.Batch(~known, prepared)]
+        if fitted.any():
+            assert isinstance(self.objective, MixedObjective)
+            theta = self.objective_terms["theta"]
+            effects = residuals.draw_group_effects(self.objective, theta, rng)
+            batches.append(residuals.Batch(fitted, prepared | effects))
+        if (known & ~fitted).any():
+            varied = residuals.with_estimation_error(self.spec, self._draws(), self._covariance)
+            varied = self.predictor.prepare(varied, self.params.attrs)
+            batches.append(residuals.Batch(known & ~fitted, varied))
+        return batches
 
     def _method(self) -> str:
         options = self.options

@@ -12,11 +12,12 @@ import xarray as xr
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
+from bayesjoint.data.table import Table
 from bayesjoint.inference.intervals import ends, percentiles
 from bayesjoint.objectives.predictive import Predictive, draw_components
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Absent
-from bayesjoint.results import random_terms
+from bayesjoint.results import random_terms, residuals
 from bayesjoint.results.base import Question, Reduce, Result
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.report import Body
@@ -185,6 +186,17 @@ class Posterior(Result):
     def _band(self, linear: Callable[[Params], Array], interval: float) -> Array:
         values = linear(self._draws())
         return np.vstack([values.mean(axis=0), np.quantile(values, ends(interval), axis=0)])
+
+    def _batches(
+        self, table: Table, prepared: Params, rng: np.random.Generator
+    ) -> list[residuals.Batch]:
+        """Check the fitted rows at one draw of all the parameters, and others at their mixture."""
+        fitted = residuals.fitted_rows(self.spec, table)
+        chosen = rng.integers(len(self._draws()["location"]), size=1)
+        return [
+            residuals.Batch(fitted, self._prepared(chosen=chosen)),
+            residuals.Batch(~fitted, prepared),
+        ]
 
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
         """Return each coefficient's mean, sd, equal-tailed interval, R-hat and bulk ESS.
