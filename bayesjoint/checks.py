@@ -1,15 +1,115 @@
 """Whether a model's centiles hold."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from bayesjoint.arrays import Array
 from bayesjoint.data.frames import Data
 from bayesjoint.errors import check_count
 from bayesjoint.results import subgroups
 from bayesjoint.results.base import Result
+from bayesjoint.results.residuals import fitted_rows, quantile_residuals
+from bayesjoint.results.tables import distinct_name
+
+_MOST_COPIES = 200_000  # that case weights may add to the rows
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The quantile residuals that a check rests on, with what makes them dependent.
+
+    Attributes
+    ----------
+    values : ndarray
+        Shaped (residuals, responses). A fitted row of weight 3 has three, as it is three rows.
+    rows : ndarray
+        The place of each residual's row in the input.
+    weights : ndarray
+        Ones, unless the case weights are fractions or are too large to repeat the rows by.
+    clusters : ndarray
+        For each grouping and residual, the level whose unknown effect it shares with others.
+        Residuals that share none have -1.
+    """
+
+    values: Array
+    rows: Array
+    weights: Array
+    clusters: Array
+
+    @classmethod
+    def of(cls, result: Result, data: Data | None, seed: int) -> Self:
+        """Take the residuals of the fitted rows, or of the complete rows of other data."""
+        check_count("seed", seed, 0)
+        values = result.residuals(data, seed)
+        values = values.reshape(len(values), -1)
+        if data is None:
+            return cls._of_fitted(result, values, seed)
+        table, usable = result.spec.rows(data, True)
+        if not len(table):
+            raise ValueError("The data have no complete row.")
+        designs = result.spec.designs.values()
+        groups = {group.grouping: group for design in designs for group in design.groups}
+        clusters = np.full((len(groups), len(table)), -1)
+        if groups:
+            new = ~fitted_rows(result.spec, table)
+            for levels, group in zip(clusters, groups.values(), strict=True):
+                levels[new] = group.new_codes(table)[new]
+        return cls(values[usable], np.flatnonzero(usable), np.ones(len(table)), clusters)
+
+    @classmethod
+    def _of_fitted(cls, result: Result, values: Array, seed: int) -> Self:
+        table, weights = result.spec.training()
+        rows = np.flatnonzero(result.spec.used)
+        values = values[rows]
+        if (weights % 1 == 0).all() and len(rows) < weights.sum() <= len(rows) + _MOST_COPIES:
+            # Each copy of a count needs its own random point in the step of F.
+            copies = np.repeat(np.arange(len(rows)), weights.astype(int) - 1)
+            question = partial(quantile_residuals, np.random.default_rng(seed).spawn(3)[2])
+            prepared = result._for((table, result.spec.used), "tails")
+            (batch,) = result._checked_at(table, prepared, seed)
+            more = result._answers(question, table.take(copies), True, batch.prepared)
+            values = np.vstack([values, more.reshape(len(copies), -1)])
+            rows = np.append(rows, rows[copies])
+            weights = np.ones(len(rows))
+        return cls(values, rows, weights, np.zeros((0, len(rows)), int))
+
+    def take(self, chosen: Array) -> Self:
+        """Return some of the residuals."""
+        return type(self)(
+            self.values[chosen], self.rows[chosen], self.weights[chosen], self.clusters[:, chosen]
+        )
+
+    def of_response(self, place: int) -> Self:
+        """Return those of one of several responses."""
+        return type(self)(self.values[:, [place]], self.rows, self.weights, self.clusters)
+
+    def divided(self, groups: subgroups.Subgroups) -> list[Self]:
+        """Return the residuals of each subgroup of the same input."""
+        codes = np.full(len(groups.used), -1)
+        codes[groups.used] = groups.codes
+        return [self.take(codes[self.rows] == k) for k in range(len(groups.labels))]
+
+    def design_effects(self, q: Array) -> Array:
+        """Return the variance of the share under each centile, over that for independent rows.
+
+        With d = 1{z < Φ⁻¹(q)} - q in each row, it is Σ_levels (Σ d)² / Σ d², as in a
+        cluster-robust score test. The excesses over 1 of several groupings are added.
+        """
+        found = np.ones(len(q))
+        for levels in self.clusters:
+            shared = levels >= 0
+            for k, nominal in enumerate(q):
+                misses = (self.values[:, 0] < scipy.special.ndtri(nominal)) - nominal
+                totals = np.bincount(levels[shared], misses[shared])
+                products = totals @ totals - misses[shared] @ misses[shared]
+                found[k] += max(products, 0) / (misses @ misses)
+        return found
 
 
 def coverage(
@@ -19,11 +119,12 @@ def coverage(
     data: Data | None = None,
     by: str | None = None,
     bands: int = 4,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Set the share of rows under each fitted centile beside the nominal one.
 
     A row is under the centile q if its quantile residual is under Φ⁻¹(q), which allows for counts,
-    zeros and censoring.
+    zeros, censoring and group effects.
 
     Parameters
     ----------
@@ -33,29 +134,51 @@ def coverage(
         Other rows, or the same ones with more columns.
     by : str, optional
         A column within whose levels to count, or within so many `bands` of its values.
+    seed : int, default 0
+        As for ``residuals``.
 
     Returns
     -------
     pandas.DataFrame
         Any `by` and ``response``; ``nominal`` and ``observed``; the number of ``rows``; and the
         ``lower`` and ``upper`` ends of the binomial range in which 95% of new samples would fall,
-        and whether the observed share is ``outside`` it.
+        and whether the observed share is ``outside`` it. The range is wider for new rows that
+        share a group's effect. A `by` that has one of these names gets ``by_`` before it.
     """
     check_count("bands", bands)
-    if not ((levels := np.ravel(np.asarray(q, float))) > 0).all() or not (levels < 1).all():
+    centiles = np.ravel(np.asarray(q, float))
+    if not (centiles.size and (centiles > 0).all() and (centiles < 1).all()):
         raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
-    rows, responses = subgroups.read(result, data, by, True, bands), result.spec.response.labels
-    residuals = result.residuals(rows.table).reshape(len(rows.table), -1, 1)
-    observed = np.einsum("gi,irq->grq", rows.shares(), residuals < scipy.special.ndtri(levels))
-    index = pd.MultiIndex.from_product([range(len(rows.labels)), responses, levels])
-    groups, response, nominal = (index.get_level_values(k).to_numpy() for k in range(3))
-    n = np.maximum(np.bincount(rows.codes, rows.w).round(), 1).astype(int)[groups]
-    lower, upper = scipy.stats.binom.interval(0.95, n, nominal)
-    table = pd.DataFrame({"nominal": nominal, "observed": observed.ravel(), "rows": n})
-    table = table.assign(lower=lower / n, upper=upper / n)
+    groups = subgroups.read(result, data, by, True, bands)
+    responses = result.spec.response.labels
+    residuals = Residuals.of(result, data, seed).divided(groups)
+    tables = [_shares_under(own, centiles, responses) for own in residuals]
+    table = pd.concat(tables, ignore_index=True)
+    if by is not None:
+        labels = [
+            label for label, own in zip(groups.labels, tables, strict=True) for _ in own.index
+        ]
+        table.insert(0, distinct_name(by, table.columns, "by_"), labels)
+    return table
+
+
+def _shares_under(residuals: Residuals, centiles: Array, responses: list[str]) -> pd.DataFrame:
+    """Return the lines of `coverage` for one subgroup."""
+    under = residuals.values[..., None] < scipy.special.ndtri(centiles)
+    observed = np.average(under, axis=0, weights=residuals.weights)
+    rows = max(round(residuals.weights.sum()), 1)
+    effective_rows = np.maximum(np.round(rows / residuals.design_effects(centiles)), 1)
+    lower, upper = scipy.stats.binom.interval(0.95, effective_rows, centiles) / effective_rows
+    table = pd.DataFrame(
+        {
+            "nominal": np.tile(centiles, len(responses)),
+            "observed": observed.ravel(),
+            "rows": rows,
+            "lower": np.tile(lower, len(responses)),
+            "upper": np.tile(upper, len(responses)),
+        }
+    )
     table["outside"] = ~table["observed"].between(table["lower"] - 1e-9, table["upper"] + 1e-9)
     if len(responses) > 1:
-        table.insert(0, "response", response)
-    if by is not None:
-        table.insert(0, by, [rows.labels[k] for k in groups], allow_duplicates=True)
+        table.insert(0, "response", np.repeat(responses, len(centiles)))
     return table

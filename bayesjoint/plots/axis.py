@@ -1,9 +1,11 @@
 """A covariate along a plot's horizontal axis, as numbers, dates or levels."""
 
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
@@ -19,6 +21,8 @@ GRID_POINTS = 50
 class CovariateAxis:
     """Labels an axis, and sweeps its covariate with the others at their median or mode.
 
+    The columns `along` follow it, as they do in the fitted rows.
+
     Attributes
     ----------
     values, grid : array
@@ -27,7 +31,14 @@ class CovariateAxis:
         The rows that sweep the covariate.
     """
 
-    def __init__(self, result: Result, x: str, ax: Axes, points: int = GRID_POINTS) -> None:
+    def __init__(
+        self,
+        result: Result,
+        x: str,
+        ax: Axes,
+        points: int = GRID_POINTS,
+        along: Collection[str] = (),
+    ) -> None:
         table, designs = result.objective.table, result.spec.designs.values()
         column, time, days = table.columns[x], table.times.get(x), _days(result, x)
         is_text = isinstance(column, pd.Categorical)
@@ -41,30 +52,25 @@ class CovariateAxis:
         self.grid: Any = grid
         coded = any(x in factor.columns() for design in designs for factor in design.levels)
         if coded or is_text or is_binary or x in table.exact or (days is not None and not time):
-            self.rows = _typical(table, x, first)
+            self.rows = _typical(table, [x, *along], first)
         else:
             self.grid = np.linspace(self.grid[0], self.grid[-1], points)
-            self.rows = _typical(table, x, np.zeros(points, int))
+            self.rows = _typical(table, [x], np.zeros(points, int))
             self.rows.columns[x] = self.grid
         ax.set_xlabel(plain(x) + " (days)" * (time == "duration"))
         if self._levels:
-            names = [plain(level) for level in self.rows.factor(x)]
-            slanted: dict[str, Any] = (
-                {"rotation": 30, "ha": "right"} if len("".join(names)) > 50 else {}
-            )
-            ax.set_xticks(self.grid, names, **slanted)
+            name_levels(ax, self.rows.factor(x))
             self.values = self.values + np.random.default_rng(0).uniform(-0.2, 0.2, len(column))
         elif days is not None:
             self.values, self.grid = from_days(self.values), from_days(self.grid)
             ax.xaxis.set_major_locator(locator := AutoDateLocator())
             ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
-    def draw(self, curve: Array, **style: Any) -> None:
+    def draw(self, curve: Array, **style: Any) -> Artist:
         """Draw a curve over the grid, or a bar at each level."""
         if self._levels:
-            self.ax.hlines(curve, self.grid - 0.35, self.grid + 0.35, **style)
-        else:
-            self.ax.plot(self.grid, curve, **style)
+            return self.ax.hlines(curve, self.grid - 0.35, self.grid + 0.35, **style)
+        return self.ax.plot(self.grid, curve, **style)[0]
 
     def fill(self, lower: Array, upper: Array, color: Any) -> None:
         """Draw the band of a curve from `draw`."""
@@ -74,16 +80,30 @@ class CovariateAxis:
         else:
             self.ax.fill_between(self.grid, lower, upper, color=color, alpha=0.2, linewidth=0)
 
-    def draw_band(self, values: Array, place: tuple[int, int], color: Any, label: str) -> None:
+    def draw_band(self, values: Array, place: tuple[int, int], color: Any, label: str) -> Artist:
         """Draw a curve, given above any ends of its band. At levels, curve k of n is set aside."""
         if not self._levels:
-            self.draw(values[0], color=color, label=label)
-            return self.fill(values[1], values[2], color) if len(values) > 1 else None
+            curve = self.draw(values[0], color=color, label=label)
+            if len(values) > 1:
+                self.fill(values[1], values[2], color)
+            return curve
         at = self.grid + 0.5 * ((place[0] + 0.5) / place[1] - 0.5)
-        self.ax.plot(at, values[0], "o", color=color, label=label)
+        (marks,) = self.ax.plot(at, values[0], "o", color=color, label=label)
         self.ax.set_xlim(self.grid[0] - 0.5, self.grid[-1] + 0.5)
         if len(values) > 1:
             self.ax.vlines(at, values[1], values[2], color=color)
+        return marks
+
+
+def name_levels(ax: Axes, levels: Iterable[object]) -> None:
+    """Name the places 0, 1, 2, ... of the x axis, turned as far as the names need."""
+    names = [plain(level) for level in levels]
+    style: dict[str, Any] = {}
+    if len(names) > 15:
+        style = {"rotation": 90, "fontsize": "x-small"}
+    elif len("".join(names)) > 40:
+        style = {"rotation": 30, "ha": "right"}
+    ax.set_xticks(range(len(names)), names, **style)
 
 
 def _days(result: Result, x: str) -> Array | None:
@@ -96,9 +116,9 @@ def _days(result: Result, x: str) -> Array | None:
     return calls[0].evaluate(table, {}) if calls else None
 
 
-def _typical(table: Table, x: str, chosen: Array) -> Table:
-    """Return the `chosen` rows of column x, beside the median or mode of every other."""
-    rows = {x: chosen}
+def _typical(table: Table, swept: list[str], chosen: Array) -> Table:
+    """Return the `chosen` rows of some columns, beside the median or mode of every other."""
+    rows = dict.fromkeys(swept, chosen)
     for name, column in table.columns.items():
         if isinstance(column, np.ndarray):
             typical = np.argsort(column)[len(column) // 2]

@@ -8,13 +8,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from bayesjoint import comparison
-from bayesjoint.plots.common import axes, figure, plain
+from bayesjoint.errors import check_count
+from bayesjoint.plots.common import axes, figure, legend, note_above, note_below, plain
 from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
 from bayesjoint.results.random_terms import owned
+from bayesjoint.spec import Spec
 
-_MOST_NAMES, _MOST_ROWS, _MOST_PANELS = 10, 30, 8
+MOST_ROWS = 30  # in a panel, by default
+_MOST_NAMES = 10  # of the lines of a path
+_MOST_RESPONSES = 8  # that get a panel, by default
+_MOST_TICKS = 25
 
 
 def _column_sd(result: Result, part: str) -> Any:
@@ -80,7 +85,9 @@ def _lines(ax: Axes, taus: Any, values: Any, labels: Any, tau: float) -> None:
         ax.plot(taus, values[..., j], color=f"C{k}", linewidth=1.3)[0] for k, j in enumerate(named)
     ]
     if named:
-        ax.legend(lines, [plain(labels[j]) for j in named], fontsize="x-small", framealpha=0.6)
+        legend(ax, lines, [plain(labels[j]) for j in named], size="x-small")
+    if len(named) < (selected := np.count_nonzero(size)):
+        note_below(ax, f"The largest {len(named)} of {selected} are named. summary() lists all.")
 
 
 def _name_rows(ax: Axes, rows: pd.DataFrame) -> Any:
@@ -93,16 +100,32 @@ def _name_rows(ax: Axes, rows: pd.DataFrame) -> Any:
     return at
 
 
-def _panels(parts: dict[str, pd.DataFrame], fig: Any) -> tuple[Any, Any]:
-    """Return the figure, and each part's axes with its name and rows."""
-    fig = figure(fig, (3.6 * len(parts) + 0.6, 1.6 + 0.27 * max(map(len, parts.values()))))
-    return fig, zip(fig.subplots(1, len(parts), squeeze=False)[0], parts.items(), strict=True)
+def _panels(
+    parts: dict[str, pd.DataFrame], size: str, most_rows: int | None, fig: Any
+) -> tuple[Any, list[tuple[Axes, pd.DataFrame]]]:
+    """Return the figure, and each part's axes with the rows that are largest in column `size`."""
+    if most_rows is not None:
+        check_count("most_rows", most_rows)
+    shown = [
+        rows.loc[rows[size].abs().nlargest(most_rows or len(rows)).index.sort_values()]
+        for rows in parts.values()
+    ]
+    longest_names = [rows["term"].str.len().max() for rows in shown]
+    width = sum(max(3.6, 2.6 + 0.08 * letters) for letters in longest_names)
+    fig = figure(fig, (width + 0.6, 2.1 + 0.27 * max(map(len, shown))))
+    grid = fig.subplots(1, len(parts), squeeze=False)[0]
+    for ax, rows, (part, every) in zip(grid, shown, parts.items(), strict=True):
+        ax.set_title(plain(part))
+        if len(rows) < len(every):
+            note_below(ax, f"The largest {len(rows)} of {len(every)}. most_rows=None shows all.")
+    return fig, list(zip(grid, shown, strict=True))
 
 
-def inclusion(post: Posterior, *, fig: Any = None) -> Any:
+def inclusion(post: Posterior, *, most_rows: int | None = MOST_ROWS, fig: Any = None) -> Any:
     """Draw each term's probability of being in each part, and return the figure.
 
-    Each part shows its 30 likeliest terms. `Posterior.select` keeps those beyond the dashed line.
+    Each part shows its `most_rows` likeliest terms, or all if that is None. `Posterior.select`
+    keeps those beyond the dashed line.
     """
     if not isinstance(post, Posterior):
         raise TypeError("inclusion takes a Posterior, from model.approximate().")
@@ -117,91 +140,116 @@ def inclusion(post: Posterior, *, fig: Any = None) -> Any:
         terms = rows.assign(term=rows["term"].map(names))
         shares = terms.groupby(keys, sort=False)["inclusion"].max()
         if len(shares):
-            likeliest = shares.rank(method="first", ascending=False) <= _MOST_ROWS
-            parts[part] = shares[likeliest].reset_index()
+            parts[part] = shares.reset_index()
     if not parts:
         raise ValueError("The model has no terms to select among.")
-    fig, panels = _panels(parts, fig)
-    for ax, (part, rows) in panels:
+    fig, panels = _panels(parts, "inclusion", most_rows, fig)
+    for ax, rows in panels:
         colours = np.where(rows["inclusion"] > 0.5, "C0", "0.7")
         ax.barh(_name_rows(ax, rows), rows["inclusion"], height=0.6, color=colours)
         ax.axvline(0.5, color="0.3", linestyle="--", linewidth=1)
-        ax.set(title=part, xlabel="probability of inclusion", xlim=(0, 1))
+        ax.set(xlabel="probability of inclusion", xlim=(0, 1))
     return fig
 
 
-def _forest(result: Result, table: pd.DataFrame, fig: Any, label: str = "90% interval") -> Any:
-    """Draw whichever of ``map``, ``mean``, ``lower`` and ``upper`` the table has.
+def has_fixed(spec: Spec) -> bool:
+    """Tell whether a model has coefficients beyond its intercepts and its random terms."""
+    return any((~owned(design)).sum() > design.intercept for design in spec.designs.values())
 
-    Each part has a panel, or each of the first few responses.
+
+def _standardised(result: Result, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Return the slopes of each part, or of each response, times their columns' sds.
+
+    A location without slopes has its intercept.
     """
     table, parts = table.reset_index(), {}
-    for part in result.spec.designs:
-        sd = pd.Series(_column_sd(result, part), result.spec.designs[part].labels)
-        sd = sd[~owned(result.spec.designs[part])]
-        rows = table[(table["part"] == part) & table["term"].isin(sd.index)]
-        rows = rows if not sd.any() else rows[rows["term"] != "Intercept"]
-        numbers = rows.columns.intersection(["map", "mean", "lower", "upper"])
-        rows = rows.assign(
-            **{k: rows[k] * sd.replace(0, 1)[rows["term"]].to_numpy() for k in numbers}
-        )
-        if len(rows) and (sd.any() or part == "location"):
-            own = (
-                dict(iter(rows.groupby("response", sort=False)))
-                if "response" in rows
-                else {part: rows}
-            )
-            for name, some in list(own.items())[:_MOST_PANELS]:
-                largest = some[numbers[0]].abs().nlargest(_MOST_ROWS).index.sort_values()
-                parts[plain(name)] = some.loc[largest].drop(columns="response", errors="ignore")
+    numbers = table.columns.intersection(["map", "mean", "lower", "upper"])
+    for part, design in result.spec.designs.items():
+        sds = pd.Series(_column_sd(result, part), design.labels)[~owned(design)]
+        if design.intercept and (len(sds) > 1 or part != "location"):
+            sds = sds.iloc[1:]
+        rows = table[(table["part"] == part) & table["term"].isin(sds.index)].copy()
+        rows[numbers] = rows[numbers].mul(sds.replace(0, 1)[rows["term"]].to_numpy(), axis=0)
+        if "response" in rows:
+            parts |= {str(name): own for name, own in rows.groupby("response", sort=False)}
+        elif len(rows):
+            parts[part] = rows
     if not parts:
         raise ValueError("The model has only smooths and random effects. Use their own plots.")
-    fig, panels = _panels(parts, fig)
-    for ax, (part, rows) in panels:
+    return parts
+
+
+def _forest(
+    result: Result,
+    table: pd.DataFrame,
+    most_rows: int | None,
+    fig: Any,
+    interval_label: str = "90% interval",
+    fit_label: str = "MAP",
+) -> Any:
+    """Draw whichever of ``map``, ``mean``, ``lower`` and ``upper`` the table has."""
+    spec, parts = result.spec, _standardised(result, table)
+    left_out = []
+    if most_rows is not None and len(parts) > _MOST_RESPONSES:
+        first = f"The first {_MOST_RESPONSES} of {len(parts)} responses."
+        left_out.append(f"{first} most_rows=None shows all.")
+        parts = dict(list(parts.items())[:_MOST_RESPONSES])
+    if spec.has_smooths:
+        left_out.append("For the smooths, see plots.smooths.")
+    if spec.has_groups:
+        left_out.append("For the group effects, see plots.group_effects.")
+    if has_fixed(spec) and any(design.intercept for design in spec.designs.values()):
+        left_out.append("For the intercepts, see summary().")
+
+    fig, panels = _panels(parts, "mean" if "mean" in table else "map", most_rows, fig)
+    note_above(fig, left_out)
+    for ax, rows in panels:
         at = _name_rows(ax, rows)
         ax.axvline(0, color="0.7", linewidth=1)
-        ax.hlines(
-            at,
-            rows["lower"],
-            rows["upper"],
-            color="C0" if "mean" in rows else "C1",
-            label=label,
-        )
+        colour = "C0" if "mean" in rows else "C1"
+        ax.hlines(at, rows["lower"], rows["upper"], color=colour, label=interval_label)
         if "mean" in rows:
             ax.plot(rows["mean"], at, "o", color="C0", markersize=4, label="posterior mean")
+            at = at - 0.25
         if "map" in rows:
-            zero, at_map = (rows["map"] == 0).to_numpy(), at - 0.25 * ("mean" in rows)
-            ax.plot(rows["map"][~zero], at_map[~zero], "D", color="C1", markersize=4, label="MAP")
-            ax.plot(
-                rows["map"][zero], at_map[zero], "x", color="C1", markersize=4, label="left out"
-            )
-        ax.set(title=part, xlabel="coefficient × sd of column")
+            zero = (rows["map"] == 0).to_numpy()
+            style: dict[str, Any] = {"color": "C1", "markersize": 4}
+            ax.plot(rows["map"][~zero], at[~zero], "D", label=fit_label, **style)
+            ax.plot(rows["map"][zero], at[zero], "x", label="left out", **style)
+        ax.set_xlabel("coefficient × sd of column")
     fig.legend(
         *ax.get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=4,
+        ncols=4 if len(panels) > 1 else 2,
         frameon=False,
         fontsize="small",
     )
     return fig
 
 
-def agreement(fit: Fit, post: Posterior, *, fig: Any = None) -> Any:
+def agreement(
+    fit: Fit, post: Posterior, *, most_rows: int | None = MOST_ROWS, fig: Any = None
+) -> Any:
     """Draw MAP estimates beside 90% posterior intervals, and return the figure.
 
-    Each part shows its 30 largest coefficients, times their columns' standard deviations.
+    Each part shows its `most_rows` largest coefficients, times their columns' standard deviations.
+    With None, all are shown.
     """
     table = comparison.agreement(fit, post)
-    return _forest(fit, table[["mean", "map", "lower", "upper"]], fig)
+    return _forest(fit, table[["mean", "map", "lower", "upper"]], most_rows, fig)
 
 
-def intervals(result: Result, *, fig: Any = None) -> Any:
-    """Draw one result's coefficients with 90% intervals, and return the figure."""
+def intervals(result: Result, *, most_rows: int | None = MOST_ROWS, fig: Any = None) -> Any:
+    """Draw one result's coefficients with 90% intervals, and return the figure.
+
+    Each part shows its `most_rows` largest coefficients, times their columns' standard deviations.
+    With None, all are shown.
+    """
     if not isinstance(result, Fit):
-        return _forest(result, result.summary(), fig)
+        return _forest(result, result.summary(), most_rows, fig)
     table = result.summary(interval=0.9).rename(columns={"estimate": "map"})
     label = f"90% interval\nselection: {table['selection'].iloc[0]}"
-    return _forest(result, table[["map", "lower", "upper"]], fig, label)
+    return _forest(result, table[["map", "lower", "upper"]], most_rows, fig, label, "estimate")
 
 
 def _several(result: Result) -> list[str]:
@@ -211,8 +259,12 @@ def _several(result: Result) -> list[str]:
 
 
 def _ticks(axis: Any, labels: Any, **style: Any) -> None:
-    at = np.arange(0, len(labels), -(-len(labels) // 25))
+    step = -(-len(labels) // _MOST_TICKS)
+    at = np.arange(0, len(labels), step)
     axis.set_ticks(at, [plain(labels[i]) for i in at], fontsize="small", **style)
+    if step > 1:
+        named = f"{len(at)} of {len(labels)} are named, in the order of params"
+        axis.set_label_text(named, fontsize="small", color="0.3")
 
 
 def heatmaps(result: Result, *, fig: Any = None) -> Any:

@@ -1,20 +1,85 @@
 """What the plots share."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
+import matplotlib
 import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from bayesjoint.errors import check_choice, printable
 from bayesjoint.results.base import Result
 
 POINTS: dict[str, Any] = {"s": 12, "alpha": 0.6, "linewidths": 0}
 _MOST_PANELS = 24
+_DISTINCT_COLOURS = 10  # in matplotlib's cycle
+_LEGEND_ROWS = 18  # that fit beside axes of the usual height
+_NOTE_SIZE = 8  # in points
+_LETTERS_PER_INCH = 15  # at that size
 
 
 def plain(name: object) -> str:
     """Keep a name from being read as mathematics."""
     return printable(str(name)).replace("$", r"\$")
+
+
+def colours(count: int) -> list[ColorType]:
+    """Return so many colours, no two of them the same."""
+    if count <= _DISTINCT_COLOURS:
+        return [f"C{k}" for k in range(count)]
+    return [tuple(rgba) for rgba in matplotlib.colormaps["turbo"](np.linspace(0.03, 0.97, count))]
+
+
+def legend(
+    ax: Axes,
+    handles: Sequence[Artist],
+    labels: Sequence[str],
+    title: str | None = None,
+    size: str = "small",
+) -> None:
+    """Add a legend of `plain` labels. A long one stands beside the axes."""
+    place: dict[str, Any] = {"framealpha": 0.6}
+    if len(handles) > _DISTINCT_COLOURS:
+        columns = -(-len(handles) // _LEGEND_ROWS)
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": columns}
+        size = "x-small"
+    # matplotlib passes over a label that starts with an underscore, so the texts are set after.
+    box = ax.legend(
+        handles, ["-"] * len(handles), title=title, fontsize=size, title_fontsize=size, **place
+    )
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
+def note_below(ax: Axes, words: str) -> None:
+    """Say in small type, under the label of the x axis, what a panel leaves out."""
+    inches = ax.bbox.width / ax.figure.dpi
+    ax.annotate(
+        _wrapped(words, inches),
+        xy=(0.5, 0),
+        xycoords=ax.xaxis.label,
+        xytext=(0, -3),
+        textcoords="offset points",
+        ha="center",
+        va="top",
+        fontsize=_NOTE_SIZE,
+        color="0.3",
+    )
+
+
+def note_above(fig: Any, sentences: Sequence[str]) -> None:
+    """Say in small type, at the top of a figure or subfigure, what it leaves out."""
+    if sentences:
+        words = _wrapped(" ".join(sentences), fig.bbox.width / fig.dpi)
+        fig.suptitle(words, fontsize=_NOTE_SIZE, color="0.3")
+
+
+def _wrapped(words: str, inches: float) -> str:
+    return textwrap.fill(words, max(int(inches * _LETTERS_PER_INCH), 20), break_long_words=False)
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:
@@ -53,8 +118,8 @@ def which_response(result: Result, response: str | None) -> tuple[str, tuple[Any
     labels = result.spec.response.labels
     if response is None and len(labels) > 1:
         raise ValueError("With several responses, name one with response=.")
-    check_choice("response", response or labels[0], labels)
-    return response or labels[0], (
-        slice(None),
-        *[labels.index(response or labels[0])] * (len(labels) > 1),
-    )
+    name = response or labels[0]
+    check_choice("response", name, labels)
+    if len(labels) == 1:
+        return name, (slice(None),)
+    return name, (slice(None), labels.index(name))

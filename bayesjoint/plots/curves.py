@@ -1,4 +1,7 @@
-"""Curves along a covariate, with the others held at their median or mode."""
+"""Curves along a covariate, with the others held at their median or mode.
+
+Group effects are integrated out, unless the plot is along or by their grouping.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,12 +15,12 @@ from bayesjoint.data.dates import from_days
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice
 from bayesjoint.plots.axis import GRID_POINTS, CovariateAxis
-from bayesjoint.plots.common import axes, panels, plain, which_response
+from bayesjoint.plots.common import axes, colours, legend, panels, plain, which_response
 from bayesjoint.plots.distribution import scatter
+from bayesjoint.plots.population import Population
 from bayesjoint.results import subgroups
 from bayesjoint.results.base import Result
 
-_HELD = "Other covariates at their median or mode"
 _POINTS = 120  # along a centile chart, which shows every bend
 _LABEL_GAP = 0.045  # the least, as a share of the axes' height
 
@@ -32,22 +35,21 @@ def _groups(result: Result, x: str, by: str | None) -> list[Array]:
     return [rows.codes == k for k in range(len(rows.labels))]
 
 
-def _in_group(result: Result, rows: Table, by: str | None, members: Array) -> tuple[Table, str]:
+def _in_group(
+    population: Population, rows: Table, by: str | None, members: Array
+) -> tuple[Table, str]:
     """Give the rows a group's level, or its median, and name that."""
     if by is None:
         return rows, ""
-    table = result.spec.training()[0].take(members)
+    table = population.result.spec.training()[0].take(members)
     column = table.columns[by]
     is_level = table.has_levels(by)
-    rows = rows.set_from(table, 0 if is_level else np.argsort(column)[len(column) // 2], [by])
+    typical = 0 if is_level else np.argsort(column)[len(column) // 2]
+    rows = rows.set_from(table, typical, [by, *population.implied_by(by)])
     value = rows.factor(by)[0] if is_level else f"{rows.columns[by][0]:.4g}"
     if table.is_date(by):
         value = str(from_days(rows.columns[by][:1])[0])[:10]
     return rows, plain(f"{by} = {value}")
-
-
-def _notes(result: Result, by: str | None) -> list[str]:
-    return [_HELD] * (len(result.spec.covariates) > 1 + (by is not None))
 
 
 def effects(
@@ -65,6 +67,9 @@ def effects(
     ax: Axes | None = None,
 ) -> Any:
     """Draw a predicted quantity against a covariate or a factor, with its band.
+
+    With group effects the curve is the population's, which is that of a new level. For the curves
+    of the fitted levels, name their grouping as `by`.
 
     Parameters
     ----------
@@ -92,26 +97,45 @@ def effects(
         for name in (labels if response is None else [response])
     ]
     fig, grid = panels(len(shown), ax) if parts or shown[1:] else (None, [axes(ax)])
+    population = Population(result, x, by)
     for ax, (own, (name, pick)) in zip(grid, shown, strict=True):
-        axis = CovariateAxis(result, x, ax)
-        for k, members in enumerate(groups):
-            rows, label = _in_group(result, axis.rows, by, members)
-            found = result.predict(rows, own, q, y=y, interval=interval, original=original)
+        axis = CovariateAxis(result, x, ax, along=population.implied_by(x))
+        curves = []
+        for members in groups:
+            rows, label = _in_group(population, axis.rows, by, members)
+            found = population.result.predict(
+                rows, own, q, y=y, interval=interval, original=original
+            )
             values = np.array(found if interval else [found])[(slice(None), *pick)]
-            values = values.reshape(*values.shape[:2], -1)
-            for j in range(count := values.shape[2]):
-                words = [label] * bool(label) + [f"component {j}"] * (count > 1)
-                place = k * count + j, len(groups) * count
-                axis.draw_band(values[..., j], place, f"C{place[0]}", ", ".join(words))
+            curves += _by_component(label, values)
+        _draw_curves(axis, curves)
         name = result.spec.transform.name if original else name
         ax.set_ylabel(plain(_quantity(own, q, y, name, several=len(labels) > 1)))
-        if len(groups) * count > 1:
-            ax.legend(fontsize="small")
-    title = ". ".join(
-        [f"{100 * (interval or 0):g}% intervals"] * bool(interval) + _notes(result, by)
-    )
+    lines = population.notes
+    if interval:
+        lines[-1:] = [". ".join([*lines[-1:], f"{100 * interval:g}% intervals"])]
+    title = "\n".join(lines)
     (fig.suptitle if fig else grid[0].set_title)(title, fontsize="medium")
     return fig or grid[0]
+
+
+def _by_component(label: str, values: Array) -> list[tuple[str, Array]]:
+    """Split a prediction that has a last axis of components into labelled curves."""
+    if values.ndim == 2:
+        return [(label, values)]
+    prefix = f"{label}, " if label else ""
+    return [(f"{prefix}component {j}", values[..., j]) for j in range(values.shape[-1])]
+
+
+def _draw_curves(axis: CovariateAxis, curves: list[tuple[str, Array]]) -> None:
+    """Draw labelled curves, each given above any ends of its band."""
+    palette = colours(len(curves))
+    handles = [
+        axis.draw_band(values, (k, len(curves)), palette[k], label)
+        for k, (label, values) in enumerate(curves)
+    ]
+    if len(curves) > 1:
+        legend(axis.ax, handles, [label for label, _ in curves])
 
 
 def _quantity(kind: str, q: Any, y: Any, name: str, several: bool) -> str:
@@ -139,26 +163,31 @@ def quantiles(
     """Draw a centile chart: quantiles over the data, along a covariate or a factor.
 
     `interval`, such as 0.9, adds each curve's band, and `original` undoes a transformed response.
-    With `by`, the result is a figure with a panel for each level of that covariate.
+    With `by`, the result is a figure with a panel for each level of that covariate. With group
+    effects the quantiles are the population's, unless `x` or `by` is their grouping.
     """
     name, pick = which_response(result, response)
     groups, levels = _groups(result, x, by), np.ravel(q)
     fig, grid = (None, [axes(ax)]) if by is None else panels(len(groups), ax, share=True)
     ranks = np.argsort(np.argsort(levels)) / max(len(levels) - 1, 1)
-    colours = matplotlib.colormaps["plasma"](0.7 * ranks)
-    notes = ["Quantiles without the truncation"] * result.spec.is_truncated + _notes(result, by)
+    shades = matplotlib.colormaps["plasma"](0.7 * ranks)
+    population = Population(result, x, by)
+    notes = ["Quantiles without the truncation"] * result.spec.is_truncated + population.notes
+    points = _POINTS if result.spec.has_smooths else GRID_POINTS
     ends = []
     for ax, members in zip(grid, groups, strict=True):
-        axis = CovariateAxis(result, x, ax, _POINTS if result.spec.has_smooths else GRID_POINTS)
-        rows, title = _in_group(result, axis.rows, by, members)
-        found = result.predict(rows, "quantile", levels, interval=interval, original=original)
+        axis = CovariateAxis(result, x, ax, points, population.implied_by(x))
+        rows, title = _in_group(population, axis.rows, by, members)
+        found = population.result.predict(
+            rows, "quantile", levels, interval=interval, original=original
+        )
         values = np.array(found if interval else [found])[(slice(None), *pick)]
         scatter(ax, result, axis.values, pick, members, original, color="0.6")
         for k in reversed(range(len(levels))):
-            style = {"color": colours[k], "linewidth": 2.2 if levels[k] == 0.5 else 1.3}
+            style = {"color": shades[k], "linewidth": 2.2 if levels[k] == 0.5 else 1.3}
             axis.draw(values[0, :, k], label=f"{100 * levels[k]:g}%", **style)
             if interval:
-                axis.fill(values[1, :, k], values[2, :, k], colours[k])
+                axis.fill(values[1, :, k], values[2, :, k], shades[k])
         ax.set_ylabel(plain(result.spec.transform.name if original else name))
         ax.set_title(title or "\n".join(notes), fontsize="medium")
         ax.grid(color="0.92")
@@ -168,13 +197,13 @@ def quantiles(
             ax.legend(fontsize="small").set_visible(False)
         ends.append(values[0, -1])
     for ax, own in zip(grid, ends, strict=True):  # once the shared limits are known
-        _label_ends(ax, own, levels, colours)
+        _label_ends(ax, own, levels, shades)
     if fig:
-        fig.suptitle(". ".join(notes), fontsize="medium")
+        fig.suptitle("\n".join(notes), fontsize="medium")
     return fig or grid[0]
 
 
-def _label_ends(ax: Axes, ends: Array, levels: Array, colours: Array) -> None:
+def _label_ends(ax: Axes, ends: Array, levels: Array, shades: Array) -> None:
     """Name each curve at the right-hand edge, with labels that would collide moved apart."""
     from scipy.optimize import isotonic_regression
 
@@ -184,5 +213,5 @@ def _label_ends(ax: Axes, ends: Array, levels: Array, colours: Array) -> None:
     for k, height in zip(order, isotonic_regression(heights - steps).x + steps, strict=True):
         label = f"{100 * levels[k]:g}%"
         ax.text(
-            0.965, height, label, transform=ax.transAxes, va="center", size="small", c=colours[k]
+            0.965, height, label, transform=ax.transAxes, va="center", size="small", c=shades[k]
         )

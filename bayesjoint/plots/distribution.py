@@ -10,7 +10,8 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.censoring import Limits
 from bayesjoint.errors import check_choice
 from bayesjoint.plots.axis import CovariateAxis
-from bayesjoint.plots.common import POINTS, axes, plain, points, which_response
+from bayesjoint.plots.common import POINTS, axes, note_below, plain, points, which_response
+from bayesjoint.plots.population import Population
 from bayesjoint.results.base import Result
 
 _MOST_ROWS, _MOST_DRAWS, _MOST_BARS = 300, 50, 80
@@ -51,12 +52,14 @@ def components(result: Result, x: str, *, ax: Axes | None = None) -> Axes:
     """Colour the rows by their most probable component, with each component's location."""
     chosen = result.membership()[result.spec.used].argmax(axis=1)
     check_choice("x", x, result.spec.covariates)
-    axis = CovariateAxis(result, x, ax := axes(ax))
-    location = result.predict(axis.rows, "location")
+    ax, population = axes(ax), Population(result, x)
+    axis = CovariateAxis(result, x, ax, along=population.implied_by(x))
+    location = population.result.predict(axis.rows, "location")
     for j, curve in enumerate(result.spec.family.support.link.inverse(location).T):
         scatter(ax, result, axis.values, slice(None), chosen == j, color=f"C{j}")
         axis.draw(curve, color=f"C{j}", label=f"component {j}")
     ax.set_ylabel(plain(result.spec.response.labels[0]))
+    ax.set_title("\n".join(population.notes), fontsize="medium")
     ax.legend()
     return ax
 
@@ -81,8 +84,15 @@ def _histogram(ax: Axes, values: Array, shares: Array, name: str, whole: bool = 
         edgecolor="w",
     )
     ax.set(xlabel=plain(name), ylabel="density")
+    _note_out_of_view(ax, (values < edges[0]) | (values > edges[-1]))
     margin = 0.05 * np.ptp(edges)
     return np.linspace(edges[0] - margin, edges[-1] + margin, 200)
+
+
+def _note_out_of_view(ax: Axes, hidden: Array) -> None:
+    if hidden.any():
+        count = f"{hidden.sum()} of {len(hidden)}"
+        note_below(ax, f"Rows beyond the axis, not shown: {count}. plots.qq shows every row.")
 
 
 def few_draws(result: Result, most: int = _MOST_DRAWS) -> Any:
@@ -96,10 +106,13 @@ def density(result: Result, *, response: str | None = None, ax: Axes | None = No
     """Draw the fitted density, averaged over the rows' covariates, over a histogram of y.
 
     Counts have their probabilities. A censored row is drawn from the fit, between its limits.
+    Any group effects are one draw given the data, as for the residuals.
     """
     (name, pick), objective, ax = which_response(result, response), result.objective, axes(ax)
     y, shares, limits = objective.y[pick], objective.w / objective.n, _limits(result)
-    support, draws = result.spec.distribution.support, few_draws(result)
+    support = result.spec.distribution.support
+    (batch,) = result._checked_at(result.spec.training()[0], few_draws(result), seed=0)
+    draws = batch.prepared
     rows = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _MOST_ROWS)).astype(int)]
     predictive = result.predictor.predictive(draws, objective.table.take(rows))
 
@@ -119,6 +132,7 @@ def density(result: Result, *, response: str | None = None, ax: Axes | None = No
             ax.plot(grid, [*map(height, grid)], ".-")
             ax.set(xlabel=plain(name), ylabel="probability")
             ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+            _note_out_of_view(ax, y > grid[-1])
             return ax
     if limits is not None and (hidden := limits.censored).any():
         own = result.predictor.predictive(draws, objective.table.take(hidden)).pooled()

@@ -1,5 +1,6 @@
 """One figure of a result and the checks that suit it, and one of a comparison."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,68 +8,122 @@ import pandas as pd
 import scipy
 from matplotlib.axes import Axes
 
-from bayesjoint.arrays import Array
+from bayesjoint.checks import Residuals
 from bayesjoint.plots import checks, coefficients
-from bayesjoint.plots.common import axes, figure, plain
+from bayesjoint.plots.common import axes, figure, note_above, plain
 from bayesjoint.plots.random_terms import group_effects, smooths
 from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit
 
-_MOST_RESPONSES, _MOST_COVARIATES, _MOST_LEVELS = 6, 200, 30
+_MOST_RESPONSES = 6  # that get a worm plot
+_MOST_COVARIATES = 200  # that are searched for the one that fits least
+_MOST_LEVELS = 30  # of that covariate
+_ROW_HEIGHT = 3.8  # inches
+_CHECKS_HEIGHT = 3.5
 
 
-def overview(result: Result) -> Any:
+def overview(result: Result, *, seed: int = 0) -> Any:
     """Draw the coefficients or random terms above some checks, and return the figure.
 
     The checks are the worm plot, the residuals against the fit and against the covariate that they
-    depend on most, and the Q-Q plot or a rootogram. Several responses each get a worm plot.
+    depend on most, and the Q-Q plot or a rootogram. Several responses each get a worm plot. The
+    `seed` is that of the residuals.
     """
-    tuned, spec = isinstance(result, Fit) and result.select is not None, result.spec
-    rows, names = spec.components if tuned else 1, spec.response.labels
-    if spec.random:
-        count = sum(len(d.formula.smooths) for d in spec.designs.values())
-        rows = -(-count // 3) or spec.components
-    fig = figure(None, (13, 3.5 + 3.8 * rows))
-    top, bottom = fig.subfigures(2, height_ratios=[3.8 * rows, 3.5])
-    if len(names) > 1:
-        coefficients.heatmaps(result, fig=top)
-    elif spec.random:
-        (smooths if spec.has_smooths else group_effects)(result, fig=top)
-    elif tuned and isinstance(result, Fit):
-        coefficients.path(result, fig=top)
+    residuals = Residuals.of(result, None, seed)
+    height = _height_of_estimates(result)
+    fig = figure(None, (13, height + _CHECKS_HEIGHT))
+    top, bottom = fig.subfigures(2, height_ratios=[height, _CHECKS_HEIGHT])
+    _draw_estimates(result, top)
+    if len(result.spec.response.labels) > 1:
+        _draw_worms(result, residuals, bottom)
     else:
-        coefficients.intervals(result, fig=top)
-    z = (found := result.residuals()).reshape(len(found), -1)
-    if len(names) > 1:
-        for k, ax in enumerate(bottom.subplots(1, min(len(names), _MOST_RESPONSES))):
-            checks.draw_ordered(ax, z[:, [k]], names[k : k + 1], True)
-            ax.set_title(f"Worm plot of {plain(names[k])}")
-        return fig
-    against = [None, *_least_fitted(result, z[:, 0])] if spec.covariates else []
-    first, *middle, last = bottom.subplots(1, 2 + len(against))
-    checks.draw_ordered(first, z, names, True)
-    for ax, x in zip(middle, against, strict=True):
-        checks.draw_against(ax, result, z[:, 0], x, None, names[0])
-    if spec.family.support.discrete:
-        checks.rootogram(result, ax=last)
-    else:
-        checks.draw_ordered(last, z, names, False)
+        _draw_checks(result, residuals, seed, bottom)
     return fig
 
 
-def _least_fitted(result: Result, z: Array) -> list[str]:
+def _is_tuned(result: Result) -> bool:
+    return isinstance(result, Fit) and result.select is not None
+
+
+def _height_of_estimates(result: Result) -> float:
+    """Return the inches that `_draw_estimates` needs."""
+    spec = result.spec
+    designs = spec.designs.values()
+    if len(spec.response.labels) > 1:
+        return _ROW_HEIGHT
+    if spec.has_smooths:
+        count = sum(len(design.formula.smooths) for design in designs)
+        return _ROW_HEIGHT * math.ceil(count / 3)
+    if spec.has_groups:
+        count = sum(group.regulariser.width for design in designs for group in design.groups)
+        return _ROW_HEIGHT * math.ceil(count * spec.components / 3)
+    if _is_tuned(result):
+        return _ROW_HEIGHT * spec.components
+    lines = max(len(design.labels) for design in designs) * spec.components
+    return max(_ROW_HEIGHT, 1.8 + 0.17 * min(lines, coefficients.MOST_ROWS))
+
+
+def _draw_estimates(result: Result, fig: Any) -> None:
+    spec = result.spec
+    if len(spec.response.labels) > 1:
+        coefficients.heatmaps(result, fig=fig)
+    elif spec.random:
+        others = ["the fixed coefficients (plots.intervals)"] * coefficients.has_fixed(spec)
+        if spec.has_smooths:
+            smooths(result, fig=fig)
+            others += ["the group effects (plots.group_effects)"] * spec.has_groups
+        else:
+            group_effects(result, fig=fig)
+        note_above(fig, [f"Not shown: {' and '.join(others)}."] if others else [])
+    elif isinstance(result, Fit) and _is_tuned(result):
+        coefficients.path(result, fig=fig)
+    else:
+        coefficients.intervals(result, fig=fig)
+
+
+def _draw_worms(result: Result, residuals: Residuals, fig: Any) -> None:
+    names = result.spec.response.labels
+    shown = names[:_MOST_RESPONSES]
+    for k, ax in enumerate(fig.subplots(1, len(shown))):
+        checks.draw_ordered(ax, residuals.of_response(k), [names[k]], detrend=True)
+        ax.set_title(f"Worm plot of {plain(names[k])}")
+    if len(shown) < len(names):
+        first = f"The first {len(shown)} of {len(names)} responses."
+        note_above(fig, [first, "For the others, use plots.worm(result, response=...)."])
+
+
+def _draw_checks(result: Result, residuals: Residuals, seed: int, fig: Any) -> None:
+    spec = result.spec
+    names = spec.response.labels
+    worst = _least_fitted(result, residuals)
+    count = 2 + bool(spec.covariates) + (worst is not None)
+    first, *middle, last = fig.subplots(1, count)
+    checks.draw_ordered(first, residuals, names, detrend=True)
+    if spec.covariates:
+        checks.draw_against_fit(middle[0], result, residuals, None, names[0], seed)
+    if worst is not None:
+        checks.draw_against_column(middle[1], residuals, spec.table, worst)
+    if spec.family.support.discrete:
+        checks.rootogram(result, seed=seed, ax=last)
+    else:
+        checks.draw_ordered(last, residuals, names, detrend=False)
+
+
+def _least_fitted(result: Result, residuals: Residuals) -> str | None:
     """Name the covariate over whose bins the residuals' means and variances differ most, by χ²."""
-    table, z, p_values = result.spec.training()[0], z[result.spec.used].clip(-5, 5), {}
+    z = residuals.values[:, 0].clip(-5, 5)
+    log_p_values = {}
     for name in result.spec.covariates[:_MOST_COVARIATES]:
-        levels = isinstance(column := table.columns[name], pd.Categorical)
-        bins = np.unique(
-            checks.binned(column.codes if levels else column, levels), return_inverse=True
-        )[1]
-        if 1 < len(sizes := np.bincount(bins)) <= _MOST_LEVELS:
+        column = result.spec.table.columns[name][residuals.rows]
+        levels = result.spec.table.has_levels(name)
+        places = column.codes if isinstance(column, pd.Categorical) else column
+        bins = np.unique(checks.binned(places, levels), return_inverse=True)[1]
+        sizes = np.bincount(bins)
+        if 1 < len(sizes) <= _MOST_LEVELS:
             sums = (np.bincount(bins, (x - x.mean()) / x.std()) for x in (z, z**2))
             statistic = sum((own**2 / sizes).sum() for own in sums)
-            p_values[name] = scipy.stats.chi2.logsf(statistic, 2 * len(sizes) - 2)
-    return [min(p_values, key=p_values.__getitem__)] if p_values else []
+            log_p_values[name] = scipy.stats.chi2.logsf(statistic, 2 * len(sizes) - 2)
+    return min(log_p_values, key=log_p_values.__getitem__, default=None)
 
 
 def compare(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:

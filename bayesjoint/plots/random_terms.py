@@ -11,7 +11,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
 from bayesjoint.inference.intervals import ends
 from bayesjoint.plots.axis import CovariateAxis
-from bayesjoint.plots.common import figure, plain
+from bayesjoint.plots.common import colours, figure, legend, note_below, plain
 from bayesjoint.results.base import Result
 from bayesjoint.results.random_terms import each_curve
 from bayesjoint.terms.curves import Curve
@@ -56,14 +56,15 @@ def smooths(result: Result, interval: float = 0.9, *, fig: Any = None) -> Any:
 def _lines(ax: Axes, result: Result, part: str, curves: list[Any], interval: float) -> None:
     smooth, table = curves[0][1].smooth, result.objective.table
     axis = CovariateAxis(result, smooth.arguments[0].columns()[0], ax, _GRID_POINTS)
-    for k, (component, curve, label) in enumerate(curves):
+    lines = []
+    for colour, (component, curve, label) in zip(colours(len(curves)), curves, strict=True):
         rows = _with_by(curve, axis.rows, table)
         middle, low, high = result._smooth(component, part, curve, rows, interval)
         own = axis.values[curve.covers(table)]
         seen = (axis.grid >= own.min()) & (axis.grid <= own.max())  # by this level's rows
         unit = np.where(seen, curve.multiplier(rows), np.nan)
-        ax.fill_between(axis.grid, low / unit, high / unit, color=f"C{k}", alpha=0.2, linewidth=0)
-        ax.plot(axis.grid, middle / unit, color=f"C{k}", label=label)
+        ax.fill_between(axis.grid, low / unit, high / unit, color=colour, alpha=0.2, linewidth=0)
+        lines += ax.plot(axis.grid, middle / unit, color=colour, label=label)
     rug = np.unique(axis.values)
     rug = rug[:: 1 + len(rug) // _MOST_POINTS]
     ax.plot(
@@ -78,7 +79,7 @@ def _lines(ax: Axes, result: Result, part: str, curves: list[Any], interval: flo
     per = smooth.by is not None and curves[0][1].memory["level"] is None
     ax.set_ylabel(f"change in the slope of {plain(smooth.by)}" if per else "effect")
     if len(curves) > 1:
-        ax.legend(title=smooth.by and plain(smooth.by), fontsize="small")
+        legend(ax, lines, [label for *_, label in curves], smooth.by and plain(smooth.by))
 
 
 def _with_by(curve: Curve, rows: Table, training: Table) -> Table:
@@ -104,6 +105,8 @@ def _surface(ax: Axes, result: Result, part: str, curves: list[Any], interval: f
         ax.tricontourf(x, z, unsure, [0, np.inf], colors="none", hatches=["///"])
     ax.scatter(x, z, s=4, color="0.2", linewidths=0)
     ax.set(xlabel=plain(curve.smooth.arguments[0]), ylabel=plain(curve.smooth.arguments[1]))
+    if len(table) < len(rows):
+        note_below(ax, f"Drawn through {len(table)} of {len(rows)} rows, evenly chosen.")
     ax.figure.colorbar(image, ax=ax, label="effect")
 
 
@@ -118,6 +121,7 @@ def group_effects(result: Result, interval: float = 0.9, *, fig: Any = None) -> 
     named = max(len(rows) * (len(rows) <= _MOST_LEVELS) for _, rows in panels)
     fig, axes = _panels(len(panels), max(1.4 + 0.17 * named, 3.3), fig)
     for ax, ((*component, part, group, term), rows) in zip(axes, panels, strict=True):
+        is_first = group not in orders
         order = orders.setdefault(group, np.argsort(rows["estimate"].to_numpy(), kind="stable"))
         rows, at, few = rows.iloc[order], np.arange(len(rows)), len(rows) <= _MOST_LEVELS
         ax.axvline(0, color="0.7", linewidth=1)
@@ -125,7 +129,10 @@ def group_effects(result: Result, interval: float = 0.9, *, fig: Any = None) -> 
         ax.plot(rows["estimate"], at, "o", color="C0" if few else "k", markersize=4 if few else 1)
         if few:
             ax.set_yticks(at, [plain(level) for level in rows["level"]], fontsize="small")
+        else:
+            note_below(ax, f"group_effects() names the {len(rows)} levels.")
         title = f"{part}: {plain(term)}" + "".join(f", component {k}" for k in component)
-        ax.set(xlabel="effect", ylabel=plain(group) + ", by rank" * (not few))
+        ranked = ", by rank" if is_first else ", in the order of its first panel"
+        ax.set(xlabel="effect", ylabel=plain(group) + ranked * (not few))
         ax.set_title(title, fontsize="medium")
     return fig

@@ -1,5 +1,7 @@
 """Parameters as tables, with one row for each coefficient or term."""
 
+from collections.abc import Container
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -8,6 +10,13 @@ from bayesjoint.inference.covariance import Covariance, as_draw, flatten, unflat
 from bayesjoint.inference.intervals import wald
 from bayesjoint.results import random_terms
 from bayesjoint.spec import Spec
+
+
+def distinct_name(name: str, taken: Container[str], prefix: str) -> str:
+    """Return the name of a user's column, with a prefix if the table has that name already."""
+    while name in taken:
+        name = prefix + name
+    return name
 
 
 def coefficient_table(spec: Spec, columns: dict[str, xr.Dataset]) -> pd.DataFrame:
