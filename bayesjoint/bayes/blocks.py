@@ -17,6 +17,7 @@ from bayesjoint.families.parameters import PRECISION
 from bayesjoint.objectives.layout import Block
 from bayesjoint.objectives.mixed.layout import Placed
 from bayesjoint.spec import Spec
+from bayesjoint.terms.design import Design
 
 #: Under a floor the log-density falls by this times the square: a cliff would cause divergences.
 WALL = 50
@@ -150,21 +151,34 @@ class ByPart(ModelPrior):
 
     def describe(self, spec: Spec) -> dict[str, str]:
         """Name each prior, and those of the intercepts and scalars."""
-        exempt, parts = ", ".join(("intercept", *self.keep)), spec.parts
+        parts = spec.parts
         words = {}
         for name in dict.fromkeys([*self.priors, *parts]):
             part = parts[name]
             weak = f"Normal(0, {part.prior_sd:g})" if part.prior_sd else ""
             if part.scalar:
                 words[name] = "Gamma(shape={:g}, rate={:g})".format(*part.prior_gamma)
+            elif name in self.priors and name in spec.designs:
+                words[name] = self._of_terms(name, spec.designs[name], weak)
             elif name in self.priors:
-                words[name] = repr(self.priors[name]) + f"; {exempt}: {weak}" * bool(weak)
+                words[name] = repr(self.priors[name])
             else:
                 words[name] = weak
             if (design := spec.designs.get(name)) and (has := design.random_labels):
                 optional = isinstance(self.priors[name], SpikeSlab)
                 words[name] += random_terms.describe(part, "basis" in has, "cor" in has, optional)
         return words
+
+    def _of_terms(self, part: str, design: Design, weak: str) -> str:
+        """Name a part's prior if it has terms to act on, and the terms that have the `weak` one."""
+        terms = [term.name for term in design.terms if term.factors]
+        kept = [name for name in terms if name in self.keep or f"{part}.{name}" in self.keep]
+        words = []
+        if len(kept) < len(terms) or design.curves:
+            words.append(repr(self.priors[part]))
+        if exempt := ["intercept"] * design.intercept + kept:
+            words.append(f"{', '.join(exempt)}: {weak}")
+        return "; ".join(words) or "no coefficients"
 
 
 @dataclass(eq=False, repr=False)

@@ -12,6 +12,7 @@ import xarray as xr
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
+from bayesjoint.bayes.priors import SpikeSlab
 from bayesjoint.data.table import Table
 from bayesjoint.inference.intervals import ends, percentiles
 from bayesjoint.objectives.predictive import Predictive, draw_components
@@ -56,7 +57,8 @@ class Posterior(Result):
         result.objective = objective
         if not objective.spec.streamed:
             result.idata["observed_data"] = result._by_row("y", objective.y, ())
-        if any(words.startswith("SpikeSlab") for words in priors.values()):
+        by_part = arguments.get("prior")
+        if isinstance(by_part, dict) and any(isinstance(p, SpikeSlab) for p in by_part.values()):
             theta = np.concatenate(draws.theta)
             own = {"median": np.median(theta, axis=0), "inclusion": (theta != 0).mean(axis=0)}
             result.idata["standardised"] = xr.Dataset({k: ("entry", v) for k, v in own.items()})
@@ -156,8 +158,17 @@ class Posterior(Result):
         return np.concatenate(pieces)
 
     def add_log_likelihood(self) -> Self:
-        """Put each fitted row's log-density under each draw into ``idata.log_likelihood``."""
-        self.idata["log_likelihood"] = self._by_row("y", self._per_draw(lambda p, y: p.logpdf(y)))
+        """Put each fitted row's log-density under each draw into ``idata.log_likelihood``.
+
+        It is multiplied by any case weight, so that the rows add up to the model's log-likelihood,
+        as ArviZ takes them to. The weights are then in ``idata.constant_data``.
+        """
+        values = self._per_draw(lambda predictive, y: predictive.logpdf(y))
+        weights = self.spec.training()[1]
+        if (weights != 1).any():
+            values *= weights
+            self.idata["constant_data"] = self._by_row("weights", weights, ())
+        self.idata["log_likelihood"] = self._by_row("y", values)
         return self
 
     def add_posterior_predictive(self, seed: Seed = None) -> Self:
@@ -181,7 +192,7 @@ class Posterior(Result):
         return self
 
     def _interval(self, prepared: Params, kind: str, interval: float) -> tuple[Params, Reduce, str]:
-        return prepared, percentiles(interval), _credible(interval)
+        return prepared, percentiles(interval), self._credible(interval)
 
     def _band(self, linear: Callable[[Params], Array], interval: float) -> Array:
         values = linear(self._draws())
@@ -227,6 +238,7 @@ class Posterior(Result):
         stats = self.idata["sample_stats"]
         kind = "Posterior" if self.bandwidth is None else "Pseudo-posterior (kernel likelihood)"
         above = [f"Prior on {part}: {words}" for part, words in self.priors.items()]
+        above += ["These priors are on standardised coefficients."]
         above += [f"{kind}: {stats.sizes['chain']} chains of {stats.sizes['draw']} draws, "]
         if self.pareto_k is None:
             above[-1] += f"{int(stats['diverging'].sum())} divergent"
@@ -235,12 +247,13 @@ class Posterior(Result):
             above[-1] += f" (its Pareto k: {stats.attrs['quadratic_k']:.2f})"
         else:
             above[-1] += f"from a weighted quadratic, with Pareto k {self.pareto_k:.2f}"
-        below = _credible(0.9) + f" {random_terms.NOTE}" * self.spec.has_smooths
+        below = self._credible(0.9) + f" {random_terms.NOTE}" * self.spec.has_smooths
         return above, self.summary().round({"ess_bulk": 0}), below
 
-
-def _credible(interval: float) -> str:
-    return (
-        f"lower and upper bound {100 * interval:g}% credible intervals. They allow for the "
-        "selection, since they average over it."
-    )
+    def _credible(self, interval: float) -> str:
+        """Say what the intervals are."""
+        words = f"lower and upper bound {100 * interval:g}% credible intervals."
+        # The words name a prior only for the parts that have terms for it to act on.
+        if any(prior.startswith("SpikeSlab") for prior in self.priors.values()):
+            words += " They allow for the selection, since they average over it."
+        return words

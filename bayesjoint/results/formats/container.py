@@ -16,14 +16,21 @@ _SEALED = "bayesjoint_checksum"
 
 
 def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
-    """Write a file. A link is followed, and a file that is replaced keeps its permissions."""
-    target = Path(os.path.realpath(path))
-    if not target.parent.is_dir():
+    """Write a tree and its checksum, by `replace_file`."""
+    if not Path(os.path.realpath(path)).parent.is_dir():
         raise ValueError(f"Cannot save to {str(path)!r}: its folder does not exist.")
     tree.attrs[_SEALED] = "SHA-256, in the last 32 bytes"
     # HDF5 can crash the process when a disk fills up, so it writes to memory.
     content = bytes(tree.to_netcdf(engine="h5netcdf")) + _TRAILER
-    _replace(target, content + sha256(content).digest())
+    replace_file(path, content + sha256(content).digest())
+
+
+def replace_file(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write a file whole or not at all. A link is followed, and permissions are kept."""
+    try:
+        _replace(Path(os.path.realpath(path)), content)
+    except OSError as error:  # which would name the scratch file, or none
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
 
 
 def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, bool]:
