@@ -219,7 +219,7 @@ def test_a_model_too_large_is_refused(terms, arguments):
         ("y + other - a ~ b", r"inside I\(\)"),
         ("y + other / a ~ b", r"inside I\(\)"),
         ("starts_with('o') - a ~ b", r"inside I\(\)"),
-        ("y ~ ns(a, 3)", r"cr\(x"),
+        ("y ~ rcs(a, 3)", r"ns\(x"),
         ("y ~ log(y, 2)", "own covariate"),
         ("y ~ log(other, 2)", "log2"),
         ("y ~ ifelse(a > 0, 1, 0)", r"I\(x > 0\)"),

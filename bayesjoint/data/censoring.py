@@ -59,17 +59,22 @@ def _limited(state: dict[str, Any], y: Array, lower: Any = None, upper: Any = No
     return _ends(y, lower, upper)
 
 
-def _surv(state: dict[str, Any], time: Array, event: Array) -> Any:
+def _surv(state: dict[str, Any], time: Array, event: Array, left: bool = False) -> Any:
     time, event = np.broadcast_arrays(time, event)
     seen = np.unique(event[~np.isnan(event)])
     # R's survival package also takes 1 for a censored row and 2 for an event.
-    codes = state.setdefault("codes", [1.0, 2.0] if seen.tolist() == [1, 2] else [0.0, 1.0])
+    from_one = seen.tolist() in ([1, 2], [2])
+    codes = state.setdefault("codes", [1.0, 2.0] if from_one else [0.0, 1.0])
     if not np.isin(seen, codes).all():
         raise ValueError(
             f"the event must be two-valued, {codes[1]:g} for an event and {codes[0]:g} for a "
-            f"censored row, but it holds {listing(seen.tolist())}. {EVENT_ADVICE}"
+            f"censored row, but it holds {listing(seen.tolist())}. {EVENT_ADVICE}. For the two "
+            "ends of an interval, write interval(low, high)"
         )
-    return _ends(time, time, np.where(event == codes[1], time, np.inf))
+    exact = event == codes[1]
+    if left:
+        return _ends(time, np.where(exact, time, -np.inf), time)
+    return _ends(time, time, np.where(exact, time, np.inf))
 
 
 def _interval(state: dict[str, Any], low: Any, high: Any) -> Any:

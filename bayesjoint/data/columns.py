@@ -55,9 +55,12 @@ def read_like(frame: pd.DataFrame, names: Sequence[str], uses: Uses, training: T
             _read_other_like(frame[name], name, uses, table, training.times.get(name))
         now, before = table.times.get(name), training.times.get(name)
         if now != before and name not in uses.dates and table.complete([name]).any():
+            advice = ""
+            if not now and training.is_date(name) and dates.are_serial_numbers(table.columns[name]):
+                advice = " If they are Excel's serial numbers, give the cells a date format there."
             raise ValueError(
                 f"Column {name!r} holds {now or 'number'}s, but the model was fitted to "
-                f"{before or 'number'}s there."
+                f"{before or 'number'}s there.{advice}"
             )
         if name in training.exact:
             spelt = _levels(frame[name])

@@ -23,6 +23,10 @@ _CLOCK = re.compile(
     r"(?:(?P<half>[ap])\.?m\.?)?\s*(?:z|utc|gmt)?\s*"
     r"(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
 )
+#: Excel's serial number for 1 January 1970. It counts days from the end of 1899.
+_EXCEL_EPOCH = 25569
+#: From 1908 to 2173. A smaller number is more likely a year, and a larger one is like 202001.
+_SERIALS = (3000, 100_000)
 _PIVOT = 69  # POSIX puts two-digit years from here on in the 1900s
 
 
@@ -109,6 +113,22 @@ def are_dates(texts: Sequence[str]) -> bool:
     return bool(np.mean([bool(_readings(text)[0]) for text in texts[:20]]) > 0.5)
 
 
+def are_serial_numbers(values: Array) -> bool:
+    """Tell whether numbers, apart from any that are missing, could be a spreadsheet's dates."""
+    known = values[~np.isnan(values)]
+    return bool(len(known) and _SERIALS[0] <= known.min() and known.max() < _SERIALS[1])
+
+
+def serial_advice(number: float) -> str:
+    """Say what to do about a date that has come as Excel's serial number."""
+    day = _EPOCH + datetime.timedelta(int(number) - _EXCEL_EPOCH)
+    return (
+        f"{number:.10g} is not a date, but looks like Excel's serial number for {day}. Give the "
+        "cells a date format in Excel, and save the file again. If they are all such numbers, they "
+        f"count days already: write I(x - {_EXCEL_EPOCH}) in place of date(x)"
+    )
+
+
 def read_dates(texts: Sequence[str], orders: Sequence[str] = ORDERS) -> tuple[Array, list[str]]:
     """Return the days since 1970, and which of the `orders` of day, month and year fit them all.
 
@@ -120,6 +140,10 @@ def read_dates(texts: Sequence[str], orders: Sequence[str] = ORDERS) -> tuple[Ar
     readings, full = zip(*(_readings(text, orders) for text in texts), strict=True)
     fitting = list(orders)
     for text, found in zip(texts, readings, strict=True):
+        if not found and re.fullmatch(r"\d+([.,]\d+)?", text):
+            number = np.array([float(text.replace(",", "."))])
+            if are_serial_numbers(number):
+                raise ValueError(serial_advice(number[0]))
         if not found:
             raise ValueError(f"{text!r} is not a date")
         if not found.keys() & fitting:

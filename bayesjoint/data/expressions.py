@@ -15,6 +15,7 @@ from bayesjoint.data import censoring, dates, functions
 from bayesjoint.data.columns import LARGEST_EXACT
 from bayesjoint.data.functions import Spelt, numbers
 from bayesjoint.data.levels import as_factor, respelt
+from bayesjoint.data.spelling import as_typed
 from bayesjoint.data.table import Table
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -37,6 +38,8 @@ class Factor(str):
     code: ast.expr | None = None
     #: Whether it is the ``center(x)`` that a smooth of x brought in.
     centres = False
+    #: False in the formula of a file of format 1, whose splines are learnt again as they were then.
+    strict = True
 
     @classmethod
     def expression(cls, label: str, code: ast.expr) -> Self:
@@ -51,6 +54,11 @@ class Factor(str):
         return str(self)
 
     @property
+    def typed(self) -> str:
+        """The factor as it stands in the formula, for messages."""
+        return self.label if self.code is None else as_typed(self.code)
+
+    @property
     def function(self) -> str | None:
         """The outermost function, if the factor is a call."""
         return callee(self.code)
@@ -59,7 +67,7 @@ class Factor(str):
         """Refuse anything outside the formula language."""
         for node in self._nodes():
             if strict and node is not self.code and callee(node) == "offset":
-                raise ValueError(f"An offset must be a whole term, not part of {self.label}.")
+                raise ValueError(f"An offset must be a whole term, not part of {self.typed}.")
 
     def columns(self) -> list[str]:
         """List the columns read."""
@@ -77,7 +85,7 @@ class Factor(str):
             return self.label, None
         node = self.code.args[0]
         with np.errstate(all="ignore"):
-            value = _Evaluation(table, state, list(self._nodes())).value(node)
+            value = _Evaluation(self, table, state).value(node)
         return getattr(node, "id", None) or ast.unparse(node), value
 
     def observed_arguments(self) -> list[ast.expr]:
@@ -99,7 +107,7 @@ class Factor(str):
         """Return the value of a part of the expression, unless it reads a column."""
         if (part := Factor.expression("", node)).columns():
             return None
-        return float(_Evaluation(Table({}, pd.RangeIndex(0)), {}, list(part._nodes())).value(node))
+        return float(_Evaluation(part, Table({}, pd.RangeIndex(0)), {}).value(node))
 
     def state_of(self, call: ast.Call, state: dict[str, Any]) -> dict[str, Any]:
         """Return what one of its calls learnt."""
@@ -124,12 +132,12 @@ class Factor(str):
             return table.columns[self.label]
         try:
             with np.errstate(all="ignore"):
-                value = _Evaluation(table, state, list(self._nodes())).value(self.code)
+                value = _Evaluation(self, table, state).value(self.code)
         except (TypeError, ValueError, IndexError, KeyError, RuntimeError) as error:
-            raise ValueError(f"Cannot compute {self.label}: {error}") from None
+            raise ValueError(f"Cannot compute {self.typed}: {error}") from None
         is_column = isinstance(value, np.ndarray | pd.Categorical) and value.shape == (len(table),)
         if not is_column and not isinstance(value, dict):
-            raise ValueError(f"{self.label} must give one value for each row.")
+            raise ValueError(f"{self.typed} must give one value for each row.")
         return value
 
     def _nodes(self) -> Iterator[ast.expr]:
@@ -143,7 +151,9 @@ class Factor(str):
             case ast.Constant(int() | float() | str() | None) | ast.Name():
                 return []
             case ast.Call(args=[_, ast.Name(), *_]) if callee(node) == "C":
-                raise ValueError(f"A formula cannot contain {self}. {functions.REFERENCE_ADVICE}")
+                raise ValueError(
+                    f"A formula cannot contain {self.typed}. {functions.REFERENCE_ADVICE}"
+                )
             case ast.Call(args=args, keywords=keywords):
                 hidden = any(not key.arg or key.arg[0] == "_" for key in keywords)
                 if (name := str(callee(node))) in (
@@ -152,13 +162,13 @@ class Factor(str):
                 ) and not hidden:
                     return [*args, *(key.value for key in keywords)]
                 raise ValueError(
-                    f"A formula cannot call {name!r} as in {self.label}. {functions.advice(name)}"
+                    f"A formula cannot call {name!r} as in {self.typed}. {functions.advice(name)}"
                 )
             case ast.List(items) | ast.Tuple(items):
                 return items
         if _operator(node) not in _OPERATORS | _MATCHING:
             hint = " Join comparisons with &." if isinstance(node, ast.Compare) else ""
-            raise ValueError(f"A formula cannot contain {self.label}.{hint}")
+            raise ValueError(f"A formula cannot contain {self.typed}.{hint}")
         return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
 
 
@@ -200,9 +210,10 @@ def _undo_single(column: Any, constants: Any) -> Any:
 
 
 class _Evaluation:
-    def __init__(self, table: Table, state: dict[str, Any], nodes: list[ast.expr]) -> None:
+    def __init__(self, factor: Factor, table: Table, state: dict[str, Any]) -> None:
         self.table, self.state = table, state
-        self.calls = [node for node in nodes if isinstance(node, ast.Call)]
+        self.strict = factor.strict
+        self.calls = [node for node in factor._nodes() if isinstance(node, ast.Call)]
 
     def value(self, node: ast.expr) -> Any:
         match node:
@@ -244,7 +255,7 @@ class _Evaluation:
         named = {str(key.arg): self.value(key.value) for key in node.keywords}
         # A call's state is kept under its place, which a saved file can hold.
         memory = self.state.setdefault(str(self.calls.index(node)), {})
-        return functions.call(name, args, named, memory)
+        return functions.call(name, args, named, memory, self.strict)
 
     def _time(self, node: ast.expr) -> str | None:
         """Return the kind of time that a column or a call of ``date`` holds, if any."""

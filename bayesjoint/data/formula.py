@@ -73,6 +73,13 @@ class Bar(Factor):
     by: Product
     grouping: str
     correlated: bool
+    #: The brackets that it came from, which with ``a/b`` on the right give several bars.
+    source: str
+
+    @property
+    def typed(self) -> str:
+        """The bar as it stands in the formula, for messages."""
+        return self.source
 
     def columns(self) -> list[str]:
         """List the columns read."""
@@ -155,7 +162,7 @@ def parse_responses(
     with _reading(text):
         tokens = syntax.tokenize(text)
         pieces = [tokens]
-        if tokens[:2] == [("name", "cbind"), OPEN] and tokens[-1] == CLOSE:
+        if tokens[:2] == [Token("name", "cbind"), OPEN] and tokens[-1] == CLOSE:
             pieces = syntax.split_at(tokens[2:-1], ",")
         terms = [term for piece in pieces for term in expansion.responses(piece, len(pieces) > 1)]
     if not terms or any(
@@ -268,7 +275,7 @@ class _Expansion:
                 "0 +. To subtract, write I(x - 1)."
             )
         if _INTERCEPT not in terms:
-            first = ":".join(next(iter(terms.values()), ()))
+            first = ":".join(factor.typed for factor in next(iter(terms.values()), ()))
             advice = "offset(-z)" if first.startswith("offset(") else "I(a - b)"
             raise _NothingToRemove(
                 f"a minus removes a term, but {first} is not among those before it. "
@@ -310,6 +317,7 @@ class _Expansion:
             bar.inner, bar.correlated = Formula(tuple(left)), node.symbol == "|"
             bar.by = tuple(f if f.function == "C" else smooths.wrapped("C", f) for f in term)
             bar.grouping = ":".join(term)
+            bar.source = node.typed
             yield bar
 
     def _cross(self, node: Operation) -> _Terms:
@@ -354,10 +362,11 @@ class _Expansion:
             case _:
                 if not smooths.is_smooth(factor):
                     factor.check(self.strict)
+                    factor.strict = self.strict
                     self.named.add(factor)
                 return _terms([(factor,)])
         if not names:
-            raise ValueError(f"{factor.label} matches no column.")
+            raise ValueError(f"{factor.typed} matches no column.")
         self.selects = True
         return _terms((Factor(name),) for name in names)
 

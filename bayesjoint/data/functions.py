@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
-from bayesjoint.data import censoring, dates, limits
+from bayesjoint.data import bases, censoring, dates
+from bayesjoint.data.bases import LEARNED
 from bayesjoint.data.levels import BOOLEANS, as_factor, is_boolean, label, respelt, spellings
 from bayesjoint.errors import listing
 
@@ -16,15 +16,6 @@ _ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
     for name in "log log2 log10 log1p exp expm1 sqrt square abs sign floor sin cos tan tanh".split()
 } | {"I": np.asarray, "offset": np.asarray}
 _PAIRWISE = {name: getattr(np, name) for name in ("minimum", "maximum", "power")}
-#: formulaic's transforms, which learn from the training rows, with our defaults.
-LEARNED: dict[str, dict[str, Any]] = {
-    "poly": {},
-    "center": {},
-    "scale": {},
-    "bs": {"extrapolation": "extend"},
-    "cr": {"constraints": "center"},
-    "cc": {"constraints": "center"},
-}
 FUNCTIONS = (*_ELEMENTWISE, *_PAIRWISE, *LEARNED, "date", "C", "relevel", "c", "Treatment")
 #: R's and patsy's names for ours.
 ALIASES = {"factor": "C", "as.factor": "C", "pmin": "minimum", "pmax": "maximum", "Surv": "surv"}
@@ -34,9 +25,14 @@ REFERENCE_ADVICE = (
 )
 _ADVICE = {
     "s te": "A smooth must be a whole term of a right-hand side.",
-    "ns rcs": "For a natural spline, write cr(x, df=4).",
-    "pb ps cs lo ti t2": "For a smooth, write s(x) or te(x, z).",
-    "random re": "For a random intercept, write (1 | g).",
+    "rcs": "That is a natural spline. Write ns(x, knots=c(4, 6), Boundary.knots=c(1, 9)), with the "
+    "first and last of its knots as Boundary.knots.",
+    "polym": "For a polynomial in two columns, write poly(a, 2) * poly(b, 2).",
+    "quantile median seq range rep": "Compute the numbers first, and list them, as in c(2, 5, 8).",
+    "strata": "For a scale in each stratum, as in survreg, pass scale='C(g)'.",
+    "cluster": "Leave it out, and call fit.with_errors('cluster', cluster=data['g']).",
+    "pb ps cs lo ti t2 pspline": "For a smooth, write s(x) or te(x, z).",
+    "random re frailty": "For a random intercept, write (1 | g).",
     "standardize mean sd std": "Write center(x) or scale(x).",
     "min max clip": "Write minimum(a, b) or maximum(a, b).",
     "ifelse where if_else cut": "Compare, as in I(x > 0), or multiply by it, as in I(a * (x > 0)).",
@@ -67,14 +63,21 @@ def numbers(value: Any) -> Any:
     return value
 
 
-def call(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any]) -> Any:
-    """Apply a function. `state` keeps what it learns from the training rows."""
+def call(
+    name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any], strict: bool = True
+) -> Any:
+    """Apply a function. `state` keeps what it learns from the training rows.
+
+    `strict` is False for the formula of a file of format 1.
+    """
     if name in LEARNED:
-        return _basis(name, args, named, state)
+        if not args or not isinstance(x := numbers(args[0]), np.ndarray):
+            raise TypeError(f"{name} needs a column first, without a name, as in {name}(x, ...)")
+        return bases.evaluate(name, x, args[1:], named, state, strict)
     if name in censoring.CALLS:
         return _limits(name, args, named, state)
     if name == "c" and not named:
-        return args
+        return [item for arg in args for item in (arg if isinstance(arg, list) else [arg])]
     if name in _SPECIAL:
         try:
             return _SPECIAL[name](state, *args, **named)
@@ -84,12 +87,14 @@ def call(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any
     if named or len(args) != 1 + (name in _PAIRWISE):
         hint = ". For another base, write log2(x), log10(x) or I(log(x) / log(3))" * (name == "log")
         raise TypeError(f"{name} takes {1 + (name in _PAIRWISE)} unnamed argument(s){hint}")
+    if name in _ELEMENTWISE and isinstance(args[0], list):  # as in knots=log(c(10, 100))
+        return [_ELEMENTWISE[name](numbers(item)) for item in args[0]]
     return (_ELEMENTWISE | _PAIRWISE)[name](*map(numbers, args))
 
 
 def _limits(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any]) -> Any:
     function, usage = censoring.CALLS[name]
-    event = named.get("event", args[1] if args[1:] else None)
+    event = args[1] if args[1:] else None
     if name == "surv" and isinstance(event, pd.Categorical) and not is_boolean(event):
         if not {*(levels := event.categories.tolist())} <= {*"012"}:
             advice = censoring.EVENT_ADVICE.replace("2", repr(levels[-1]))
@@ -97,7 +102,7 @@ def _limits(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, 
                 f"the event must be two-valued, 0 or 1, not {listing(levels)}. {advice}"
             )
         codes = np.array([*levels, "nan"], float)[event.codes]
-        args, named = args[:1], named | {"event": codes}
+        args = [args[0], codes]
     args = [None if value is None else numbers(value) for value in args]
     named = {key: None if value is None else numbers(value) for key, value in named.items()}
     try:
@@ -177,6 +182,8 @@ def _date(state: dict[Any, Any], x: Any, order: str | None = None) -> Any:
     orders = [order] if order else state.get("orders", dates.ORDERS)
     if isinstance(x, str):
         return dates.read_dates([x], orders)[0][0]
+    if isinstance(x, np.ndarray) and dates.are_serial_numbers(x):
+        raise ValueError(dates.serial_advice(x[0]))
     if isinstance(x, np.ndarray) and (x % 1).any():
         raise ValueError("a number with decimals is no date, since 2019.10 and 2019.1 are the same")
     factor = Spelt.of(x).factor.remove_unused_categories()
@@ -188,32 +195,3 @@ def _date(state: dict[Any, Any], x: Any, order: str | None = None) -> Any:
 _SPECIAL: dict[str, Callable[..., Any]] = {
     "C": _factor, "relevel": _relevel, "Treatment": _treatment, "date": _date,
 }  # fmt: skip
-
-
-def _basis(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any]) -> Any:
-    if not args or any(isinstance(arg, np.ndarray) for arg in args[1:]):
-        raise TypeError(f"{name} takes one column. For two, write {name}(a, ...) * {name}(b, ...)")
-    x, *rest = args
-    if len(rest) > 1 or (rest and name in ("center", "scale")):
-        raise TypeError(f"name the arguments of {name}")
-    named = named | {"degree" if name == "poly" else "df": size for size in rest}
-    if name == "bs" and "intercept" in named:  # R's word
-        named["include_intercept"] = named.pop("intercept")
-    if "Boundary.knots" in named:
-        named["lower_bound"], named["upper_bound"] = named.pop("Boundary.knots")
-    for key, most in (("df", limits.BASIS_COLUMNS), ("degree", limits.DEGREE)):
-        if key in named:
-            limits.check(f"as {key}", named[key], most)
-            if named[key] != int(named[key]) or named[key] < (key == "df" or name == "poly"):
-                raise ValueError(f"{key} must be a positive whole number")
-            named[key] = int(named[key])
-    width = named.get("df", 0) + np.size(named.get("knots", []))
-    limits.check("basis columns", width, limits.BASIS_COLUMNS)
-    limits.check_memory("the basis", 3 * width * np.size(x))
-    if not np.isfinite(numbers(x)).all():
-        raise ValueError("its argument is not finite in every row")
-    result = TRANSFORMS[name](x, **(LEARNED[name] | named), _state=state)  # type: ignore[operator]
-    if isinstance(result, dict):
-        return {str(key): np.asarray(column, float) for key, column in result.items()}
-    result = np.asarray(result, float)
-    return {str(i): x for i, x in enumerate(result.T, 1)} if result.ndim == 2 else result

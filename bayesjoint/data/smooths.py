@@ -6,6 +6,7 @@ from itertools import combinations
 
 from bayesjoint.data import limits
 from bayesjoint.data.expressions import Factor
+from bayesjoint.data.spelling import as_typed
 
 #: The usual number of basis functions in each direction.
 DEFAULT_K = {"s": 20, "te": 6}
@@ -49,23 +50,37 @@ def read(factor: Factor) -> Smooth:
     call, function = factor.code, str(factor.function)
     assert isinstance(call, ast.Call)
     named = {key.arg: key.value for key in call.keywords}
+    if "bs" in named:
+        raise ValueError(f"{factor.typed} has no argument 'bs'. {_mgcv_advice(named['bs'])}")
     if other := named.keys() - {"k", "by", *["period"] * (function == "s")}:
-        raise ValueError(f"{factor.label} has no argument {min(map(str, other))!r}. {_USAGE}")
+        raise ValueError(f"{factor.typed} has no argument {min(map(str, other))!r}. {_USAGE}")
     arguments = tuple(map(_factor, call.args))
     if len(set(arguments)) != len(arguments) or len(arguments) != 1 + (function == "te"):
         wanted = "one column" if function == "s" else "two different columns"
-        raise ValueError(f"{factor.label} must have {wanted}, and name the rest. {_USAGE}")
+        raise ValueError(f"{factor.typed} must have {wanted}, and name the rest. {_USAGE}")
     k = _numbers(named["k"], factor) if "k" in named else [DEFAULT_K[function]]
     if len(k) not in (1, len(arguments)) or not all(n >= _LEAST_K and n % 1 == 0 for n in k):
-        raise ValueError(f"In {factor.label}, k must be a whole number, {_LEAST_K} or more.")
+        raise ValueError(f"In {factor.typed}, k must be a whole number, {_LEAST_K} or more.")
     k *= len(arguments) // len(k)
     limits.check("basis columns", k[0] * k[-1] if len(k) > 1 else k[0], limits.BASIS_COLUMNS)
     periods = _numbers(named["period"], factor) if "period" in named else []
     if "period" in named and not (len(periods) == 1 and 0 < periods[0] < float("inf")):
-        raise ValueError(f"In {factor.label}, period must be one positive number.")
+        raise ValueError(f"In {factor.typed}, period must be one positive number.")
     name = f"{function}({', '.join([*arguments, *(f'period={p:g}' for p in periods)])})"
     by = _factor(named["by"]) if "by" in named else None
     return Smooth(name, arguments, tuple(map(int, k)), by, periods[0] if periods else None)
+
+
+def _mgcv_advice(basis: ast.expr) -> str:
+    """Say what to write for one of mgcv's bases."""
+    match basis:
+        case ast.Constant("cc" | "cp"):
+            return "For a cyclic smooth, give its period, as in s(x, period=12)."
+        case ast.Constant("re"):
+            return "For a random intercept write (1 | g), and for a slope (0 + x | g)."
+        case ast.Constant("fs" | "sz"):
+            return "For a curve in each level, write s(x, by=g)."
+    return "Leave it out: s(x) is a penalised cubic spline. For no penalty, write cr(x, df=4)."
 
 
 def with_straight_terms(
@@ -105,7 +120,7 @@ def _factor(node: ast.expr) -> Factor:
     factor = Factor.expression(ast.unparse(node), node)
     factor.check(strict=True)
     if not factor.columns():
-        raise ValueError(f"A smooth needs a column where it has {factor.label}. {_USAGE}")
+        raise ValueError(f"A smooth needs a column where it has {factor.typed}. {_USAGE}")
     return factor
 
 
@@ -117,4 +132,4 @@ def _numbers(node: ast.expr, factor: Factor) -> list[float]:
             return [number for item in items for number in _numbers(item, factor)]
         case ast.BinOp(left, ast.Mult(), right):  # as in 2 * pi
             return [a * b for a in _numbers(left, factor) for b in _numbers(right, factor)]
-    raise ValueError(f"In {factor.label}, {ast.unparse(node)} must be a positive number.")
+    raise ValueError(f"In {factor.typed}, {as_typed(node)} must be a positive number.")

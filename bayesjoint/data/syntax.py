@@ -9,16 +9,16 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
-from bayesjoint.data.expressions import Factor
+from bayesjoint.data import spelling, survival
+from bayesjoint.data.expressions import Factor, callee
 
 QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`(?:\\`|[^`])*`""")
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"
 _TOKEN = re.compile(
-    rf"(?P<quoted>(?:[ru](?=['\"]))?(?:{QUOTED.pattern}))|(?:splines|stats|base)::"
+    rf"(?P<quoted>(?:[ru](?=['\"]))?(?:{QUOTED.pattern}))|(?:splines|stats|base|survival|mgcv)::"
     rf"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?!{_LETTER}))"
     rf"|(?P<name>{_LETTER}+)|(?P<symbol>%in%|%/%|%%|\*\*|//|&&|\|\||[=!<>]=|\S)"
 )
@@ -37,11 +37,19 @@ _CONSTANTS = {
 _KEYWORDS = ("and", "or", "not", "in", "is", "if", "else", "for", "lambda")
 
 
-class Token(NamedTuple):
-    """A "name", a "column" that was in backticks, a "number", a "string" or a "symbol"."""
+@dataclass(frozen=True)
+class Token:
+    """A "name", a "column" that was in backticks, a "number", a "string" or a "symbol".
+
+    Attributes
+    ----------
+    typed : str
+        The token as it stands in the formula, with the space before it.
+    """
 
     kind: str
     text: str
+    typed: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -62,11 +70,12 @@ class Operation:
 
 @dataclass(frozen=True)
 class Conditional:
-    """The two sides of ``|`` or ``||``, in brackets."""
+    """The two sides of ``|`` or ``||``, in brackets, and the whole as it was typed."""
 
     symbol: str
     left: Sum
     right: Sum
+    typed: str
 
 
 #: A leaf is a factor, a number or the dot.
@@ -79,6 +88,7 @@ OPEN, CLOSE = Token("symbol", "("), Token("symbol", ")")
 def tokenize(text: str) -> list[Token]:
     """Split a formula into names, numbers, strings and symbols."""
     tokens: list[Token] = []
+    end = 0
     for match in _TOKEN.finditer(text):
         if (kind := match.lastgroup) is None:  # R's own packages need no naming
             continue
@@ -86,11 +96,18 @@ def tokenize(text: str) -> list[Token]:
         if kind == "quoted":
             kind = "column" if word[0] == "`" else "string"
             word = word[1:-1].replace("\\`", "`") if kind == "column" else word
-        tokens.append(Token(kind, word))
-        match tokens[-4:]:
-            case [("name", "Q"), ("symbol", "("), ("string", name), ("symbol", ")")]:  # patsy's
-                tokens[-4:] = [Token("column", ast.literal_eval(name))]
+        tokens.append(Token(kind, word, text[end : match.end()]))
+        end = match.end()
+        match tokens[-4:]:  # patsy's Q("name")
+            case [Token("name", "Q"), opening, Token("string", name), closing]:
+                if (opening, closing) == (OPEN, CLOSE):
+                    typed = "".join(token.typed for token in tokens[-4:])
+                    tokens[-4:] = [Token("column", ast.literal_eval(name), typed)]
     return tokens
+
+
+def _typed(tokens: Sequence[Token]) -> str:
+    return "".join(token.typed for token in tokens).strip()
 
 
 def split_at(tokens: Sequence[Token], symbol: str) -> list[list[Token]]:
@@ -99,7 +116,7 @@ def split_at(tokens: Sequence[Token], symbol: str) -> list[list[Token]]:
     for token in tokens:
         if token.kind == "symbol":
             depth += (token.text in _CLOSING) - (token.text in _CLOSING.values())
-        if depth == 0 and token == ("symbol", symbol):
+        if depth == 0 and token == Token("symbol", symbol):
             pieces.append([])
         else:
             pieces[-1].append(token)
@@ -143,8 +160,8 @@ class _Parser:
     @property
     def symbol(self) -> str | None:
         """The next token if it is a symbol, which is empty at the end."""
-        kind, text = self.tokens[self.at]
-        return text if kind == "symbol" else None
+        token = self.tokens[self.at]
+        return token.text if token.kind == "symbol" else None
 
     def sum(self, *until: str) -> Sum:
         parts: list[tuple[str, Node]] = []
@@ -152,8 +169,9 @@ class _Parser:
             negative = False
             while self.symbol in ("+", "-"):
                 negative, self.at = negative != (self.symbol == "-"), self.at + 1
-            if self.tokens[self.at] == ("number", "0"):  # + 0 is - 1
-                negative, self.tokens[self.at] = not negative, Token("number", "1")
+            if self.tokens[self.at] == Token("number", "0"):  # + 0 is - 1
+                negative = not negative
+                self.tokens[self.at] = replace(self.tokens[self.at], text="1")
             parts.append(("-" if negative else "+", self.operation(1)))
         if self.symbol not in until:
             raise self.unexpected()
@@ -173,7 +191,10 @@ class _Parser:
             self.at += 1
             left = self.sum(closing := _CLOSING[token.text], "|", "||")
             symbol = self.tokens[self.at - 1].text
-            return left if symbol == closing else Conditional(symbol, left, self.sum(closing))
+            if symbol == closing:
+                return left
+            right = self.sum(closing)
+            return Conditional(symbol, left, right, _typed(self.tokens[start : self.at]))
         if self.symbol == "{":
             self.skip_brackets()
             return expression(self.tokens[start + 1 : self.at - 1], self.names)
@@ -199,11 +220,17 @@ class _Parser:
                 return
 
     def unexpected(self) -> SyntaxError:
-        kind, text = self.tokens[self.at]
-        if kind != "symbol":
+        token = self.tokens[self.at]
+        text = token.text
+        if token.kind != "symbol":
             return SyntaxError(
-                f"{text} is out of place. Join terms with +, and put a name that has spaces or "
-                "signs in backticks."
+                f"{_typed([token])} is out of place. Join terms with +, and put a name that has "
+                "spaces or signs in backticks."
+            )
+        if text == "|" and self.tokens[self.at + 1].text in ("cens", "trunc"):  # brms's
+            return SyntaxError(
+                "for a censored response write surv(y, event), censored(y, lower=, upper=) or "
+                "interval(low, high), and for a truncated one truncated(y, lower=, upper=)."
             )
         if text in ("|", "||"):
             return SyntaxError(
@@ -223,11 +250,10 @@ class _Parser:
 def expression(tokens: Sequence[Token], names: Names) -> Factor:
     """Return the factor that some tokens compute, labelled in Python's layout."""
     hidden: dict[str, ast.expr] = {}
-    spelling: dict[str, str] = {}
+    shown: dict[str, str] = {}
     words, around = [], [Token("symbol", ""), *tokens, Token("symbol", "")]
-    for i, (before, (kind, text), after) in enumerate(
-        zip(around, tokens, around[2:], strict=False)
-    ):
+    for i, (before, token, after) in enumerate(zip(around, tokens, around[2:], strict=False)):
+        kind, text = token.kind, token.text
         if kind == "symbol":
             _check_precedence(tokens, i)
         is_column = kind == "column" or (kind == "name" and names.resolve(text) in names.columns)
@@ -238,27 +264,32 @@ def expression(tokens: Sequence[Token], names: Names) -> Factor:
             words.append(_PYTHON.get(text, text) if kind == "symbol" else text.removesuffix("L"))
             continue
         words.append(key := f"_name_{i}_")
-        if kind == "name" and (after == OPEN or after == ("symbol", "=")):
-            hidden[key], spelling[key] = ast.Name(text), text
+        if kind == "name" and (after == OPEN or after == Token("symbol", "=")):
+            hidden[key], shown[key] = ast.Name(text), text
         elif kind == "name" and text in _CONSTANTS and (not is_column or before.text == "="):
-            hidden[key], spelling[key] = ast.Constant(_CONSTANTS[text]), text
+            hidden[key], shown[key] = ast.Constant(_CONSTANTS[text]), text
         else:
             column = names.resolve(text)
-            hidden[key], spelling[key] = (
+            hidden[key], shown[key] = (
                 ast.Name(column),
                 f"`{column}`" if kind == "column" else column,
             )
     try:
         code = ast.parse(" ".join(words), mode="eval").body
-    except SyntaxError:
-        written = "".join(token.text for token in tokens)
+    except SyntaxError as error:
         hint = " For a range, list its values." if Token("symbol", ":") in tokens else ""
-        raise SyntaxError(f"{written[:100]} is not a valid expression.{hint}") from None
-    spelling[" @ "] = " %in% "
+        if error.msg.startswith("positional argument follows"):
+            hint = " Put the arguments that have no names first."
+        raise SyntaxError(f"{_typed(tokens)[:100]} is not a valid expression.{hint}") from None
+    shown[" @ "] = " %in% "
     label = re.sub(
-        rf"{QUOTED.pattern}|_name_\d+_| @ ", lambda m: spelling.get(m[0], m[0]), ast.unparse(code)
+        rf"{QUOTED.pattern}|_name_\d+_| @ ", lambda m: shown.get(m[0], m[0]), ast.unparse(code)
     )
-    return Factor.expression(label, _Reveal(hidden).visit(code))
+    spelling.record(code, words, [token.typed for token in tokens])
+    code = _Reveal(hidden).visit(code)
+    if isinstance(code, ast.Call) and callee(code) == "surv":
+        survival.rewrite(code)
+    return Factor.expression(label, code)
 
 
 def _check_precedence(tokens: Sequence[Token], at: int) -> None:
@@ -266,8 +297,9 @@ def _check_precedence(tokens: Sequence[Token], at: int) -> None:
     if tokens[at].text not in ("%%", "%/%", "%in%"):
         return
     depth = 0
-    for kind, text in reversed(tokens[:at]):
-        if kind == "symbol":
+    for token in reversed(tokens[:at]):
+        if token.kind == "symbol":
+            text = token.text
             depth += (text in _CLOSING.values()) - (text in _CLOSING)
             if depth == 0 and text in ("*", "/"):
                 raise SyntaxError(f"put brackets round the two sides of {tokens[at].text}.")

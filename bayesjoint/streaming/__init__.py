@@ -66,7 +66,7 @@ class Streamed:
         parsed = specify.parse(statement)
         formulas, responses = list(parsed.formulas.values()), parsed.formulas["response"].terms
         kind_of(statement.family, len(responses), statement.components).require("dask")
-        if bars := [bar.label for formula in formulas for bar in formula.bars]:
+        if bars := [bar.typed for formula in formulas for bar in formula.bars]:
             raise ValueError(
                 f"{bars[0]} is not available on Dask. Write the group as a factor, C(g), or fit "
                 "some whole groups in memory."
@@ -80,7 +80,7 @@ class Streamed:
         objectives.build(first, "standardised")  # it has the extremes, and so most faults
         self.spec = replace(first.without_rows(), streamed=True)
         table, w = first.training()
-        moments.make_exact(self.spec, self.rows, weights, count, table)
+        self.spec = moments.made_exact(self.spec, self.rows, weights, count, table, w)
         known, sizes = features.whitenings(self.spec, table, w), moments.Sizes(self.spec)
         found = self.rows.reduce(partial(_by_leverage, self.spec, weights, known), 1)
         sizes.adopt(found)

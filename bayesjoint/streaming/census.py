@@ -14,11 +14,11 @@ import pandas as pd
 
 from bayesjoint import specify
 from bayesjoint.arrays import Array
+from bayesjoint.data.bases import LEARNED
 from bayesjoint.data.columns import read_columns
 from bayesjoint.data.dates import are_dates
 from bayesjoint.data.expressions import Factor
 from bayesjoint.data.formula import Formula, columns_of, complete, uses_of
-from bayesjoint.data.functions import LEARNED
 from bayesjoint.data.table import Table
 from bayesjoint.data.weights import as_weights, warn_unless_counts
 from bayesjoint.errors import DataWarning, listing, warn

@@ -1,8 +1,8 @@
 """Replace what the terms learnt from a sample by what all the rows give."""
 
 import ast
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,9 +17,14 @@ from bayesjoint.data.table import Table
 from bayesjoint.spec import Spec
 from bayesjoint.streaming.census import learning_calls
 from bayesjoint.streaming.partitions import Partitions, Totals, chunks, merged
-from bayesjoint.terms import factors
-from bayesjoint.terms.curves import Curve, knots
+from bayesjoint.terms import curves, factors
+from bayesjoint.terms.curves import Curve
 from bayesjoint.terms.factors import Linear
+
+#: Finds totals in some rows, given their weights.
+type OfChunk = Callable[[Table, Array], Totals]
+#: The `curves.ends` of each smooth, by its part and its place in that formula.
+type Ends = dict[tuple[str, int], list[tuple[float, float]]]
 
 _MOST_GATHERED = 5_000_000  # rows of a column whose quantiles a basis needs
 
@@ -49,7 +54,7 @@ def _state(coding: Linear, call: Factor) -> dict[str, Any]:
     return coding.factor.state_of(call.code, coding.memory)
 
 
-def _of_chunk(spec: Spec, table: Table, w: Array) -> Totals:
+def _for_calls(spec: Spec, table: Table, w: Array) -> Totals:
     found: Totals = {}
     for part, coding, calls in _learners(spec):
         if not _by_sums(calls):
@@ -59,6 +64,21 @@ def _of_chunk(spec: Spec, table: Table, w: Array) -> Totals:
         for k, call in enumerate(calls):
             x = call.argument(table, {})[1] - _state(coding, call)["center"]
             found[part, coding.factor, k] = np.array([len(x), x.sum(), x @ x])
+    return found
+
+
+def _for_knots(spec: Spec, ends: Ends, table: Table, w: Array) -> Totals:
+    found: Totals = {}
+    for (part, place), own_ends in ends.items():
+        design = spec.designs[part]
+        smooth = design.formula.smooths[place]
+        values = curves.distinct_values(smooth, design.codings, table, own_ends)
+        found |= {("values", part, place, key): own for key, own in values.items()}
+    return found
+
+
+def _for_projections(spec: Spec, table: Table, w: Array) -> Totals:
+    found: Totals = {}
     for key, curve in _curves(spec):
         if curve.width:
             found["curve", key] = gram(curve.with_free_columns(table), w)
@@ -66,8 +86,11 @@ def _of_chunk(spec: Spec, table: Table, w: Array) -> Totals:
     return found
 
 
-def _sums(spec: Spec, weights: str | None, frame: pd.DataFrame, _: Any) -> Totals:
-    return merged(*(_of_chunk(spec, table, w) for _, table, w in chunks(spec, weights, frame)))
+def _sums(
+    of_chunk: list[OfChunk], spec: Spec, weights: str | None, frame: pd.DataFrame, _: Any
+) -> Totals:
+    pieces = chunks(spec, weights, frame)
+    return merged(*(find(table, w) for _, table, w in pieces for find in of_chunk))
 
 
 def _gathered(pieces: list[Array]) -> Any:
@@ -76,24 +99,65 @@ def _gathered(pieces: list[Array]) -> Any:
     return column if column.dtype.kind == "f" else as_factor(column)
 
 
-def make_exact(
-    spec: Spec, rows: Partitions, weights: str | None, count: int, sample: Table
-) -> None:
-    """Correct the means, knots and projections in place, by a pass or two if there are any.
+def made_exact(
+    spec: Spec, rows: Partitions, weights: str | None, count: int, sample: Table, w: Array
+) -> Spec:
+    """Return the model with the means, knots and projections of all the rows, in a few passes.
 
-    `count` is the number of rows, and `sample` has their extremes.
+    `count` is the number of rows. The `sample` has their extremes, and `w` is its weights.
     """
+
+    def one_pass(spec: Spec, *of_chunk: OfChunk) -> Totals:
+        return rows.reduce(partial(_sums, list(of_chunk), spec, weights))
+
     learners = list(_learners(spec))
     for _, coding, calls in learners:
         if not _by_sums(calls) and count > _MOST_GATHERED:
             raise ValueError(
-                f"{coding.factor.label} needs a whole column at once, which is refused beyond "
+                f"{coding.factor.typed} needs a whole column at once, which is refused beyond "
                 f"{_MOST_GATHERED:,} rows. Write a smooth, s(x), or powers such as I(x**2)."
             )
     if not (learners or spec.has_smooths):
-        return
-    found = rows.reduce(partial(_sums, spec, weights))
-    for part, coding, calls in learners:
+        return spec
+    found = one_pass(
+        spec, partial(_for_calls, spec), partial(_for_knots, spec, _ends(spec, sample))
+    )
+    _correct_calls(spec, found)
+    if not spec.has_smooths:
+        return spec
+    # The values of an argument such as scale(x) have just moved.
+    if any(learning_calls(factor) for _, curve in _curves(spec) for factor in curve.smooth.factors):
+        found = one_pass(spec, partial(_for_knots, spec, _ends(spec, sample)))
+    spec = _with_knots(spec, found, sample, w)
+    found = one_pass(spec, partial(_for_projections, spec))
+    for key, curve in _curves(spec):
+        if curve.width:
+            curve.reproject(found["curve", key] / found["weight", key])
+    return spec
+
+
+def _ends(spec: Spec, sample: Table) -> Ends:
+    return {
+        (part, place): curves.ends(smooth, design.codings, sample)
+        for part, design in spec.designs.items()
+        for place, smooth in enumerate(design.formula.smooths)
+    }
+
+
+def _with_knots(spec: Spec, found: Totals, sample: Table, w: Array) -> Spec:
+    designs = {}
+    for part, design in spec.designs.items():
+        values = [
+            {key[3]: own for key, own in found.items() if key[:3] == ("values", part, place)}
+            for place in range(len(design.formula.smooths))
+        ]
+        designs[part] = design.with_knots(values, sample, w)
+    return replace(spec, designs=designs)
+
+
+def _correct_calls(spec: Spec, found: Totals) -> None:
+    """Put what calls such as ``center(x)`` learn from all the rows into their memory."""
+    for part, coding, calls in _learners(spec):
         if not _by_sums(calls):
             columns = {name: _gathered(found["column", name]) for name in coding.factor.columns()}
             table = Table(
@@ -106,14 +170,6 @@ def make_exact(
             state["center"] = state["center"] + total / n
             if call.function == "scale":
                 state["scale"] = np.sqrt((squares - total**2 / n) / (n - 1))
-    moved = [c for _, c in _curves(spec) if any(map(learning_calls, c.smooth.factors))]
-    for curve in moved:
-        curve.memory["ends"] = knots(curve.smooth, curve.codings, sample)[0]
-    if moved:
-        found = rows.reduce(partial(_sums, spec, weights))
-    for key, curve in _curves(spec):
-        if curve.width:
-            curve.reproject(found["curve", key] / found["weight", key])
 
 
 @dataclass(frozen=True)

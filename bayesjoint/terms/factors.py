@@ -40,7 +40,7 @@ class Linear:
         """Return the columns in some rows."""
         value = self.factor.evaluate(table, self.memory)
         if isinstance(value, pd.Categorical):
-            name = self.factor.label
+            name = self.factor.typed
             raise ValueError(f"Column {name!r} must hold numbers, not {listing(value, 2)}.")
         return (value,)
 
@@ -71,10 +71,10 @@ class Levels(Linear):
         codes, value = self.codes(table)
         if (codes < 0).any():
             if (undefined := value.codes < 0).any():
-                raise ValueError(f"{self.factor.label!r} is undefined in {table.where(undefined)}.")
+                raise ValueError(f"{self.factor.typed!r} is undefined in {table.where(undefined)}.")
             unseen = dict.fromkeys(np.asarray(value)[codes < 0].tolist())
             raise ValueError(
-                f"Column {self.factor.label!r} has the level {listing(unseen)}, which the model "
+                f"Column {self.factor.typed!r} has the level {listing(unseen)}, which the model "
                 f"was not fitted to. It knows {listing(self.keys, 10)}."
             )
         return codes
@@ -94,7 +94,7 @@ class Limited(Linear):
     def limits(self, table: Table) -> censoring.Limits:
         """Return what is known of it in some rows."""
         found, factor = self.factor.evaluate(table, self.memory), self.factor
-        return censoring.limits(str(factor.function), found, factor.label, table)
+        return censoring.limits(str(factor.function), found, factor.typed, table)
 
     def columns(self, table: Table) -> Sequence[Array]:
         """Return that column."""
