@@ -63,7 +63,7 @@ VARIANTS = {
     "empty rows": TEXT.replace("\n", "\n\n,,\n").encode(),
     "padding": GERMAN.replace(";", " ; ").encode(),
     "trailing delimiter": TEXT.replace("\n", ",\n").encode(),
-    "missing": CLEAN.to_csv(index=False, na_rep="#N/A").encode(),
+    "missing": CLEAN.to_csv(index=False, na_rep="N/A").encode(),
     "row names": CLEAN.to_csv(na_rep="NA").encode(),
     "write.table": CLEAN.to_csv(sep=" ", na_rep="NA", index_label=False).encode(),
     "old mac": TEXT.replace("\n", "\r").encode(),
@@ -259,7 +259,8 @@ def workbook(*rows, **cells):
 def test_a_workbooks_labels_and_dates(tmp_path):
     day = pd.Timestamp("2020-01-31").to_pydatetime()
     content = workbook(["dose", 2.5, "day"], [0.1, 1.234, day], [], ["high", "#DIV/0!", day])
-    frame = read(tmp_path, content).astype(object)
+    with pytest.warns(bj.DataWarning, match="#DIV/0!"):
+        frame = read(tmp_path, content).astype(object)
     assert frame.where(frame.notna(), None).to_dict("list") == {
         "dose": ["0.1", None, "high"],
         "2.5": [1.234, None, None],

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayesjoint.data.files import formats, text, workbook
+from bayesjoint.data.files import error_cells, formats, text, workbook
 from bayesjoint.data.files.cells import convert
 from bayesjoint.data.files.header import find_table
 from bayesjoint.errors import check_choice
@@ -23,8 +23,9 @@ def read_table(
     """Read a CSV, TSV, Excel (.xlsx), Parquet, Feather or Stata file, compressed or not.
 
     The encoding, delimiter, decimal mark and header row are detected. Titles, empty columns,
-    padding and R's row names are removed. What is ambiguous raises a `ValueError` that names the
-    argument which settles it.
+    padding and R's row names are removed. A spreadsheet's error cells, such as ``#DIV/0!``, are
+    missing, with a warning. What is ambiguous raises a `ValueError` that names the argument which
+    settles it.
 
     Parameters
     ----------
@@ -57,6 +58,7 @@ def read_table(
         else:
             hint = formats.resemblance(raw)
             records, delimiter = text.read(text.decode(raw, encoding), delimiter)
-        return convert(*find_table(records, keep_empty), decimal, delimiter)
+        names, columns = find_table(records, keep_empty)
+        return convert(names, error_cells.emptied(names, columns), decimal, delimiter)
     except ValueError as error:
         raise ValueError(f"Cannot read {str(path)!r}: {error}.{hint}") from None

@@ -4,9 +4,12 @@ import re
 from collections import Counter
 
 from bayesjoint.data.files.cells import MISSING_TEXT, Records, is_number
+from bayesjoint.data.files.error_cells import ERROR_CELLS
 from bayesjoint.errors import listing
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
+#: Beside numbers, these show that a line holds data.
+_NO_NAMES = (MISSING_TEXT | ERROR_CELLS) - {""}
 
 
 def find_table(records: Records, keep_empty: bool) -> tuple[list[str], list[tuple[str, ...]]]:
@@ -67,7 +70,7 @@ def _header(rows: Records, width: int) -> tuple[int, list[str]]:
         below = rows[start + 1][1] if start + 1 < len(rows) else []
         if not cells[0] and len(cells) == width > 2 and len(named) == filled - 1 == width - 1:
             return start, cells  # only the row names lack a name
-        data_follow = any(is_number(c) or c in MISSING_TEXT - {""} for c in below) or not any(
+        data_follow = any(is_number(c) or c in _NO_NAMES for c in below) or not any(
             is_number(c) for _, row in rows[-5:] for c in row
         )
         if len(named) >= filled and (data_follow or not cells[0].startswith("#")):

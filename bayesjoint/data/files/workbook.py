@@ -43,10 +43,8 @@ def _filled_rows(sheet: Any) -> Iterator[tuple[int, dict[int, str]]]:
 
 
 def _cell(value: Any) -> str:
-    from openpyxl.cell.cell import ERROR_CODES
-
     if isinstance(value, str | bool):
-        return "#N/A" if value in ERROR_CODES else label(value)
+        return label(value)
     cell = Typed(label(value))
     cell.value = value
     return cell
