@@ -81,10 +81,12 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
-        """Validate X, letting a frame's text columns through as factors."""
+        """Validate X, letting a frame's text, dates and durations through for `Model` to read."""
         if type(X).__module__.startswith("polars"):
             X = as_frame(X)
-        if isinstance(X, pd.DataFrame) and len(X.select_dtypes("number").columns) < X.shape[1]:
+        if isinstance(X, np.ndarray) and X.dtype.kind in "mM" and X.ndim == 2:
+            X = pd.DataFrame(X)
+        if isinstance(X, pd.DataFrame) and any(dtype.kind not in "fiuc" for dtype in X.dtypes):
             frame = validate_data(self, X, reset=reset, skip_check_array=True)
             if frame.isna().any(axis=None):
                 raise ValueError("X contains NaN.")
@@ -112,7 +114,7 @@ class JointRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("JointRegressor requires y to be passed, but the target y is None.")
         _check_order(X, y=y, sample_weight=sample_weight)
         frame = self._frame(X, reset=True)
-        y = check_array(y, ensure_2d=False, dtype=float, input_name="y")
+        y = check_array(_in_days(y), ensure_2d=False, dtype=float, input_name="y")
         stem = "y"
         while any(name.startswith(stem) for name in frame.columns):
             stem = "_" + stem
@@ -162,6 +164,10 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         mean = self.result_.predict(self._frame(X, reset=False))
         return mean[:, None] if self._column else mean
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of the predicted mean."""
+        return super().score(X, _in_days(y), sample_weight)
+
     def predict_quantiles(self, X: Any, q: Any) -> Array:
         """Return quantiles, with a last axis if `q` is a list."""
         check_is_fitted(self)
@@ -172,8 +178,14 @@ class JointRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         _check_order(X, y=y)
         return self.result_.logpdf(
-            self._with_response(self._frame(X, reset=False), np.asarray(y, float))
+            self._with_response(self._frame(X, reset=False), np.asarray(_in_days(y), float))
         )
+
+
+def _in_days(y: Any) -> Any:
+    """Return durations in days, as `Model` counts them, and any other response as it is."""
+    values = np.asarray(y)
+    return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else y
 
 
 def _check_order(X: Any, **others: Any) -> None:

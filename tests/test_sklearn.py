@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 from helpers import seed
 from numpy.testing import assert_allclose
@@ -44,3 +45,16 @@ def test_an_index_that_contradicts_the_order_is_refused(data):
         JointRegressor().fit(X, shuffled)
     with pytest.raises(ValueError, match="sample_weight has another index"):
         JointRegressor().fit(X, data.y, shuffled)
+
+
+@pytest.mark.parametrize("columns", [["a", "wait"], ["wait"]])
+def test_durations_count_days_whatever_their_unit(data, columns):
+    data["wait"] = data.index % 30
+    y = (data.y + data.wait).round()
+    known = JointRegressor().fit(data[columns], y)
+    timed = data.assign(wait=pd.to_timedelta(data.wait, "D").dt.as_unit("s"))[columns]
+    fitted = JointRegressor().fit(timed, pd.to_timedelta(y, "D"))
+    assert_allclose(fitted.predict(timed), known.predict(data[columns]))
+    assert fitted.score(timed, pd.to_timedelta(y, "D")) == pytest.approx(
+        known.score(data[columns], y)
+    )
