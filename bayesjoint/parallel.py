@@ -87,7 +87,11 @@ def _job[T](function: Callable[[Any], T], item: Any) -> T:
 
 def interactive() -> bool:
     """Tell whether someone is watching: a terminal or a notebook."""
-    return sys.stderr.isatty() or "ipykernel" in sys.modules
+    if sys.stderr is None or getattr(sys.stderr, "closed", False):  # as under pythonw
+        return False
+    # A stream that a program has put in its place may be able to do no more than write.
+    is_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    return is_terminal or "ipykernel" in sys.modules
 
 
 def run[T](function: Callable[[Any], T], items: Sequence[Any], n_jobs: int, label: str) -> list[T]:

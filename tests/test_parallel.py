@@ -1,5 +1,6 @@
 import joblib
 import pandas as pd
+import pytest
 from helpers import model_of, quiet
 
 import bayesjoint as bj
@@ -39,3 +40,9 @@ def test_long_work_shows_one_bar_and_clears_it(monkeypatch, capsys):
     assert found == [2, 4]
     assert [line[:5] + line[-4:] for line in shown if line.strip()] == ["Outer 1/2", "Outer 2/2"]
     assert shown[-2].isspace()
+
+
+@pytest.mark.parametrize("stream", [None, object()])
+def test_work_runs_without_a_usual_standard_error(stream, monkeypatch):
+    monkeypatch.setattr("sys.stderr", stream)
+    assert parallel.run(abs, [-1, -2], 1, "Working") == [1, 2]
