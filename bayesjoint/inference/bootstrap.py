@@ -29,12 +29,17 @@ def bootstrap(
     """
     objective, theta = optimum.objective, optimum.theta
     spec, w = objective.spec, objective.w
+    if clusters is not None and len(clusters) > 1:
+        raise ValueError(
+            f"The bootstrap takes one column of clusters, not {len(clusters)}. For multi-way "
+            "clusters, use kind='cluster'."
+        )
 
     def replicate(rng: np.random.Generator) -> Array | None:
         if clusters is None:
             weights = rng.gamma(w)  # a row of weight 2 draws for two
         else:
-            weights = w * rng.exponential(size=clusters.max() + 1)[clusters]
+            weights = w * rng.exponential(size=clusters.max() + 1)[clusters[0]]
         weights = np.maximum(weights * w.sum() / weights.sum(), _LEAST_WEIGHT * w)
         try:
             again = type(objective)(spec, objective.table, weights, options.coordinates)

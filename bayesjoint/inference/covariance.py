@@ -1,6 +1,7 @@
 """The covariance of a fit's parameters, in the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Self
 
 import numpy as np
@@ -56,11 +57,14 @@ class Covariance:
     deviations : ndarray
         One column for each of those: a root R of the covariance R'R, or for the bootstrap each
         replicate less the estimate.
+    clipped : bool
+        Whether negative eigenvalues were set to zero. A saved fit has a note in place of this.
     """
 
     kind: str
     entries: Array
     deviations: Array
+    clipped: bool = False
 
     @classmethod
     def of(cls, kind: str, deviations: Params) -> Self:
@@ -115,7 +119,8 @@ class Optimum:
     ) -> Covariance | None:
         """Return B⁻¹/n, or the sandwich B⁻¹ M B⁻¹/n. It is None if B is singular.
 
-        B is the Hessian with the ridge, and M the covariance of the scores of rows or `clusters`.
+        B is the Hessian with the ridge, and M the covariance of the scores of rows or `clusters`,
+        which has a row of labels for each way of clustering.
         The papers add the penalty's `ratios` p'(t)/t to B. That sends the error of a shrunken
         term to zero, so other kinds add them only where B is otherwise singular.
         """
@@ -131,13 +136,44 @@ class Optimum:
             if not is_definite(bread):
                 return None
             matrix = inverse = np.linalg.inv(bread)
+            clipped = False
             if clusters is not None:
-                meat = _between(objective.scores(point, index), objective.w, clusters)
+                meat = _multiway(objective.scores(point, index), objective.w, clusters)
+                if len(clusters) > 1:
+                    meat, clipped = _semidefinite(meat, bread)
                 matrix = inverse @ meat @ inverse
             elif kind != "observed":
                 matrix = inverse @ objective.score_covariance(point, index) @ inverse
         root = _root(matrix / objective.n)
-        return Covariance.of(kind, objective.deviations(theta, index, root))
+        return replace(
+            Covariance.of(kind, objective.deviations(theta, index, root)), clipped=clipped
+        )
+
+
+def _multiway(scores: Array, w: Array, clusters: Array) -> Array:
+    """Return the covariance of scores that are dependent within a cluster of any of several ways.
+
+    By inclusion and exclusion, two ways give M_a + M_b - M_ab, where the clusters of M_ab are the
+    pairs of labels (Cameron, Gelbach and Miller, 2011).
+    """
+    meat = np.zeros((len(scores), len(scores)))
+    for size in range(1, len(clusters) + 1):
+        for ways in combinations(clusters, size):
+            cells = ways[0]
+            for labels in ways[1:]:
+                cells = np.unique(cells * (labels.max() + 1) + labels, return_inverse=True)[1]
+            meat += (-1) ** (size + 1) * _between(scores, w, cells)
+    return meat
+
+
+def _semidefinite(meat: Array, bread: Array) -> tuple[Array, bool]:
+    """Set negative eigenvalues to zero, and tell whether there were any beyond rounding.
+
+    They are taken relative to the information, so that no unit or coding changes the result.
+    """
+    values, vectors = scipy.linalg.eigh(meat, bread)
+    root = bread @ vectors * np.sqrt(values.clip(0))
+    return root @ root.T, bool(values.min() < -1e-8 * values.max())
 
 
 def _between(scores: Array, w: Array, clusters: Array) -> Array:

@@ -17,6 +17,7 @@ from bayesjoint.optimize.report import Estimate
 from bayesjoint.spec import Spec
 
 _FEW_CLUSTERS = 20
+_MOST_WAYS = 4  # of clustering at once. The covariance has a term for every subset of them.
 _COLLAPSED = 0.25  # of the error from the observed information
 #: A standard error in the part's own unit, both for a unit of the column and for its sd.
 _FLAT = 100.0
@@ -27,6 +28,10 @@ class ErrorNote(str):
 
 
 SINGULAR = ErrorNote("The information matrix is singular, so there are no standard errors.")
+_CLIPPED = (
+    "The multi-way cluster covariance had negative eigenvalues, as it may with few clusters or "
+    "with a coefficient for each. They were set to zero, which makes the errors larger."
+)
 _TOO_MANY = Remark(f"With over {MOST_PARAMETERS:,} parameters, no standard errors are formed.")
 
 
@@ -72,9 +77,26 @@ def separation(estimate: Estimate, covariance: Covariance) -> list[str]:
     return notes
 
 
+def _label_columns(labels: Any, rows: int) -> list[Any]:
+    """Split a frame, a matrix or a list of columns or their names. Leave one column whole."""
+    if isinstance(labels, pd.DataFrame) and labels.shape[1]:
+        return [column for _, column in labels.items()]
+    if hasattr(labels, "get_columns") and labels.width:  # a polars frame
+        return list(labels.get_columns())
+    if isinstance(labels, np.ndarray) and labels.ndim == 2 and 0 < labels.shape[1] < len(labels):
+        return list(labels.T)
+    is_short = isinstance(labels, list | tuple) and 0 < len(labels) <= min(_MOST_WAYS, rows - 1)
+    if is_short and all(isinstance(one, str) or np.ndim(one) == 1 for one in labels):
+        return list(labels)
+    return [labels]
+
+
 def read_labels(labels: Any, spec: Spec, argument: str) -> Array:
     """Return the fitted rows' labels as codes, given a column's name or one for each row."""
     table = spec.table
+    labels, *others = _label_columns(labels, len(table))
+    if others:
+        raise ValueError(f"{argument} must be one column of labels, not {1 + len(others)} columns.")
     if isinstance(labels, str):
         if labels not in table.columns:
             hint = "" if labels in spec.available else closest(labels, table.columns)
@@ -93,8 +115,12 @@ def read_labels(labels: Any, spec: Spec, argument: str) -> Array:
 
 
 def read_clusters(cluster: Any, spec: Spec) -> tuple[Array, list[str]]:
-    """Return the fitted rows' clusters, numbered from 0, and note if they are few."""
-    count = (codes := read_labels(cluster, spec, "cluster")).max() + 1
+    """Return the fitted rows' clusters as (ways, rows), numbered from 0. Note if they are few."""
+    columns = _label_columns(cluster, len(spec.table))
+    if len(columns) > _MOST_WAYS:
+        raise ValueError(f"cluster can have up to {_MOST_WAYS} columns, not {len(columns)}.")
+    codes = np.array([read_labels(column, spec, "cluster") for column in columns])
+    count = codes.max(axis=1).min() + 1
     few = f"With only {count} clusters, the errors are unsteady and tend to be too small."
     return codes, [few] * bool(count < _FEW_CLUSTERS)
 
@@ -102,9 +128,11 @@ def read_clusters(cluster: Any, spec: Spec) -> tuple[Array, list[str]]:
 def from_formula(
     optimum: Optimum, kind: str, clusters: Array | None
 ) -> tuple[Covariance, list[str]]:
-    """Return a covariance, and a note if there is none."""
+    """Return a covariance, and a note if there is none or if it had to be mended."""
     found = optimum.covariance(kind, clusters)
-    return found or Covariance.unknown(kind), [SINGULAR] * (found is None)
+    if found is None:
+        return Covariance.unknown(kind), [SINGULAR]
+    return found, [_CLIPPED] * found.clipped
 
 
 def collapses(optimum: Optimum, found: Covariance, params: xr.Dataset) -> list[str]:
