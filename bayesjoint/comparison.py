@@ -8,18 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import scipy
-import xarray as xr
 
 from bayesjoint import objectives, optimize, parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
-from bayesjoint.errors import BayesjointWarning, SamplingWarning, check_choice, check_count, warn
-from bayesjoint.families.numerics import log_sum
+from bayesjoint.errors import BayesjointWarning, check_choice, check_count, warn
 from bayesjoint.inference.errors import read_labels
 from bayesjoint.model import Model
 from bayesjoint.objectives.crps import crps
 from bayesjoint.optimize.tuning import criteria
-from bayesjoint.results import outcomes
+from bayesjoint.results import outcomes, psis
 from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.posterior import Posterior
@@ -97,7 +95,7 @@ def compare(
     pandas.DataFrame
         Best first: ``elpd`` and its ``se``; ``elpd_diff`` (zero or negative) from the best and
         its paired standard error ``dse``; the ``method``; and ``high_k``, the number of rows
-        whose Pareto k makes PSIS unreliable. Under ``score="crps"`` the mean ``crps`` and
+        that sway the fit and whose Pareto k is high. Under ``score="crps"`` the mean ``crps`` and
         ``crps_diff`` (zero or positive) take the place of the first and third. ``weight`` is each
         model's share of the mixture whose log score is best (stacking; Yao and others, 2018).
     """
@@ -167,45 +165,8 @@ def _read_groups(groups: Any, results: Mapping[str, Result]) -> Array:
 
 
 def _psis(name: str, post: Posterior, undo: Transform | None) -> _Scored:
-    from arviz_stats import loo
-
-    if "log_likelihood" not in post.idata:
-        post.add_log_likelihood()
-    ess = np.concatenate([value.values.ravel() for value in post.mixing["ess_bulk"].values()])
-    efficiency = np.nanmean(ess) / len(post._draws()["location"])
-    # A weighted row leaves whole, as it does in the folds of a fit.
-    rows = post.idata["log_likelihood"].to_dataset()["y"]
-    weighted = (rows * rows["row"].copy(data=post.objective.w)).to_dataset(name="y")
-    tree = xr.DataTree.from_dict(
-        {"posterior": post.idata["posterior"].to_dataset(), "log_likelihood": weighted}
-    )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Estimated shape parameter")
-        found = loo(tree, pointwise=True, reff=efficiency)
-    ratios = found.log_weights.transpose(*rows.dims).to_numpy().reshape(-1, post.n)
-    elpd = log_sum(ratios + rows.to_numpy().reshape(-1, post.n)) - log_sum(ratios)
-    high = found.pareto_k.to_numpy() > found.good_k
-    if high.any():
-        warn(
-            f"PSIS-LOO is unreliable for {name!r}: Pareto k is above {found.good_k:.2f} in "
-            f"{post.objective.table.where(high)}, so its elpd is probably too high. Those rows "
-            "sway the fit; try a family with heavier tails.",
-            SamplingWarning,
-        )
-    values = [elpd] if undo is None else [elpd, _weighted_crps(post, ratios, undo)]
-    return _Scored(np.array(values), "psis-loo", int(high.sum()))
-
-
-def _weighted_crps(post: Posterior, log_weights: Array, undo: Transform) -> Array:
-    """Score each row under its own (draws, rows) weights, on evenly thinned draws."""
-    count = int(min(post.predictor.most_draws("scores"), len(log_weights)))
-    chosen = np.arange(count) * len(log_weights) // count
-    shares = scipy.special.log_softmax(log_weights[chosen], axis=0)
-    table, prepared, found = post.objective.table, post._prepared(chosen=chosen), []
-    for rows in post._slices(table, prepared):
-        predictive = post.predictor.predictive(prepared, table.take(rows))
-        found.append(crps(predictive.pooled(shares[:, rows]), post.objective.y[rows], undo))
-    return np.concatenate(found)
+    found = psis.leave_one_out(name, post, undo)
+    return _Scored(found.values, "psis-loo", int(found.unreliable.sum()))
 
 
 def _scores(result: Result, rows: Table, undo: Transform | None) -> Array:

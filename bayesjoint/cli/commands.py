@@ -1,5 +1,6 @@
 """What each command of the command line does."""
 
+import io
 import json
 import re
 import sys
@@ -15,6 +16,8 @@ import scipy
 import bayesjoint as bj
 from bayesjoint.cli import folders, output
 from bayesjoint.errors import Remark, check_choice, printable, warn_of
+from bayesjoint.results.formats.container import replace_file
+from bayesjoint.results.tables import distinct_name
 
 #: The library's advice, and what it is on the command line.
 _ADVICE = {
@@ -29,6 +32,10 @@ _ADVICE = {
     "Pass the data too.": "Pass the file too, by --data.",
     "original=True": "--original",
     "data=False": "--no-data",
+    "by groups=,": "by --groups,",
+    "summary() lists them": "--json lists them",
+    "are in group_effects()": "are in Python's bj.load(file).group_effects()",
+    "are in correlations()": "are in Python's bj.load(file).correlations()",
 }
 _FLAGS = "family|zero|select|prior|target_accept|sheet|decimal|encoding"
 _WORDING = re.compile(
@@ -140,7 +147,8 @@ def _facts(result: Any) -> dict[str, Any]:
 
 
 def _records(table: pd.DataFrame) -> list[Any]:
-    rows = table.astype(object)
+    """Return a table's rows, with null for what JSON has no number for."""
+    rows = table.replace([np.inf, -np.inf], np.nan).astype(object)
     return rows.where(rows.notna(), None).to_dict("records")
 
 
@@ -151,14 +159,25 @@ def _report(result: Any, arguments: Namespace) -> None:
         notes = [in_flags(note) for note in result.notes if not isinstance(note, Remark)]
         print(json.dumps(about | {"coefficients": _records(table), "warnings": notes}, indent=1))
     else:
-        print(result.text(notes=False, most_rows=None))
+        report = result._report(notes=False)
+        print(report._replace(below=[in_flags(line) for line in report.below]).text(None))
     if getattr(arguments, "save", None):
         result.save(arguments.save, data=not arguments.no_data)
     if arguments.plot:
-        import matplotlib
+        _plot(result, arguments.plot)
 
-        matplotlib.use("Agg")
-        bj.plots.overview(result).savefig(arguments.plot, dpi=120)
+
+def _plot(result: Any, path: str) -> None:
+    """Draw in memory first, so that a failure leaves an old image whole."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    image = io.BytesIO()
+    try:
+        bj.plots.overview(result).savefig(image, format=Path(path).suffix[1:].lower(), dpi=120)
+    except ValueError as error:
+        raise ValueError(f"Cannot draw {path!r}. {error}") from None
+    replace_file(path, image.getvalue())
 
 
 def effects(arguments: Namespace) -> None:
@@ -206,14 +225,18 @@ def _predictions(result: Any, arguments: Namespace, frame: Any) -> tuple[Any, pd
     if arguments.z_scores:
         found |= {"z": (z := result.residuals(frame)), "centile": 100 * scipy.special.ndtr(z)}
     responses = result.spec.response.labels
+    numbers = found
     if len(responses) > 1:
-        # Starting with the kind keeps a response's name from starting a spreadsheet formula.
-        found = {
-            f"{kind}_{output.in_name(name)}": values[:, i]
-            for kind, values in found.items()
-            for i, name in enumerate(responses)
-        }
-    return frame.rename(columns=str)[arguments.id], pd.DataFrame(found)
+        numbers = {}
+        for kind, values in found.items():
+            for k, response in enumerate(responses):
+                # Starting with the kind keeps a response's name from starting a formula in a sheet.
+                name = f"{kind}_{output.in_name(response)}"
+                numbers[distinct_name(name, numbers, f"{kind}_")] = values[:, k]
+    labels = frame.rename(columns=str)[list(dict.fromkeys(arguments.id))]
+    taken = {*numbers, *labels}
+    renamed = {name: distinct_name(name, taken, "id_") for name in labels if name in numbers}
+    return labels.rename(columns=renamed), pd.DataFrame(numbers)
 
 
 def compare(arguments: Namespace) -> None:

@@ -109,6 +109,8 @@ class Fit(Result):
         params = labelled({name: value[0] for name, value in estimate.params.items()})
         initial = {name: value[0] for name, value in (estimate.initial or {}).items()}
         tuned = path is not None and path["tau"].nunique() + ("tau_precision" in path) > 1
+        # The path of a model with random terms runs over its fixed coefficients alone.
+        tuned_on = objective.rows if isinstance(objective, MixedObjective) else objective
         fit = cls(
             spec=objective.spec,
             options=options,
@@ -119,7 +121,7 @@ class Fit(Result):
             converged=estimate.status == "converged",
             tau=np.asarray(estimate.tau).tolist(),
             tau_precision=np.asarray(estimate.tau_precision).tolist(),
-            select=options.criterion(objective) if tuned else None,
+            select=options.criterion(tuned_on) if tuned else None,
             path=path,
             path_params=None if steps is None else labelled(steps, leading=("step",)),
             initial=params.copy(deep=False, data=initial) if initial else None,
@@ -376,7 +378,8 @@ class Fit(Result):
 
     def _method(self) -> str:
         options = self.options
-        plain = "Laplace REML" if self.spec.random else "Maximum likelihood"
+        plain = "Maximum likelihood" if self.bandwidth is None else "Maximum kernel likelihood"
+        plain = "Laplace REML" if self.spec.random else plain
         if self.selected_by:
             return f"{plain} on the terms with posterior inclusion above one half"
         if options.penalty is None or self._selection == "none":
@@ -389,22 +392,44 @@ class Fit(Result):
         method = f"Penalty: {penalty}, tau = {taus}"
         if self.tau_precision is not None:
             method += f", tau_precision = {self.tau_precision:.3g}"
-        method += f", chosen by {self.select.upper()}" if self.select else ""
+        if self.select == "cv" and options.validation is not None:
+            method += ", chosen on the validation rows"
+        elif self.select:
+            method += f", chosen by {self.select.upper()}"
         return method + "; variances by Laplace REML" * bool(self.spec.random)
 
     def _body(self) -> Body:
-        table, selects = self.summary(), self._selection != "none"
-        # Format 1 had the papers' formula with any penalty.
-        old = "lqa" if selects else errors.usual_kind(self.spec)
+        table = self.summary()
         random = [label for labels in self.spec.random.values() for label in labels]
         listed = table["selected"] | table.index.get_level_values("term").isin(random)
-        below = [f"Coefficients at zero, not shown: {(~listed).sum()}."] * selects
-        below += [random_terms.NOTE] * ("shape" in table)
-        below += [f"Bandwidth {self.bandwidth or 0:.4g}."] * (self.bandwidth is not None)
-        below += [f"Standard errors are {KINDS[self.covariance.kind if self.covariance else old]}."]
-        below += [_SELECTION[self._selection]] * selects
-        why = "one pass, so not an optimum" if self.options.solver == "approximate" else None
-        above = [self._method() + f" ({why or 'NOT CONVERGED'})" * (not self.converged)]
-        above += [f"Weak penalty: {self.weak_penalty}"] * bool(self.weak_penalty)
-        above += [f"Log-likelihood {self.loglik:.3f}, df {round(self.df, 2)}, BIC {self.bic:.2f}"]
-        return above, table[listed].drop(columns="selected"), " ".join(below)
+        below = []
+        if hidden := (~listed).sum():
+            below.append(f"Coefficients at zero, not shown: {hidden}; summary() lists them.")
+        if "shape" in table:
+            below.append(random_terms.NOTE)
+        if self.bandwidth is not None:
+            below.append(f"Bandwidth {self.bandwidth:.4g}.")
+        if table["se"].notna().any():
+            below.append(self._about_errors())
+        return self._headings(), table[listed].drop(columns="selected"), " ".join(below)
+
+    def _headings(self) -> list[str]:
+        method = self._method()
+        if not self.converged:
+            one_pass = self.options.solver == "approximate"
+            method += " (one pass, so not an optimum)" if one_pass else " (NOT CONVERGED)"
+        lines = [method]
+        if self.weak_penalty:
+            lines.append(f"Weak penalty: {self.weak_penalty}")
+        given = " given the group effects" if self.spec.has_groups else ""
+        sizes = f"df {round(self.df, 2)}, BIC {self.bic:.2f}"
+        return [*lines, f"Log-likelihood {self.loglik:.3f}{given}, {sizes}"]
+
+    def _about_errors(self) -> str:
+        selects = self._selection != "none"
+        if self.covariance:
+            kind = self.covariance.kind
+        else:  # format 1 had the papers' formula with any penalty
+            kind = "lqa" if selects else errors.usual_kind(self.spec)
+        words = f"Standard errors are {KINDS[kind]}."
+        return f"{words} {_SELECTION[self._selection]}" if selects else words
