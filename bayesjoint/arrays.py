@@ -20,6 +20,11 @@ def symmetric(size: int) -> Array:
     return np.maximum(index, index.T)
 
 
+def repeated(params: Params, count: int) -> Params:
+    """Return one draw of the parameters as `count` equal draws, without copying it."""
+    return {name: np.broadcast_to(x, (count, *x.shape[1:])) for name, x in params.items()}
+
+
 def namespace(values: Tensor) -> Any:
     """Return NumPy or `pytensor.tensor`, so that one function serves for numbers and for graphs."""
     import pytensor.tensor as pt

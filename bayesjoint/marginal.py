@@ -93,8 +93,9 @@ def effects(
             )
     rows = subgroups.read(result, data, by, with_y=False)
     prepared = result.predictor.affordable(result._prepared(quantity.needs), rows.table)
-    varied, reduce, note = result._interval(prepared, "effect", interval)
-    one_sd, shared = result._interval(prepared, "effect", _ONE_SD)[1], _shared(result, varied)
+    varied, reduce = result._interval(prepared, interval)
+    note = result._interval_note(interval)
+    one_sd, shared = result._interval(prepared, _ONE_SD)[1], _shared(result, varied)
     average = partial(_average, result, quantity, rows.shares())
     keys: list[tuple[Any, ...]] = []
     found = []

@@ -64,6 +64,11 @@ class Family:
     0.577216
     """
 
+    #: The parts on which the mean does not depend, so that it is predicted without their columns.
+    ignored_by_mean: tuple[str, ...] = ()
+    #: Whether the parameters set an end of the range of y.
+    has_moving_end = False
+
     def __init__(
         self,
         logp: Callable[..., Tensor],

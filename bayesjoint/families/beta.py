@@ -40,6 +40,8 @@ class Beta(Family):
     ``location`` is the logit of the mean, log(a/b), and ``scale`` is log(1/(a + b)).
     """
 
+    ignored_by_mean = ("scale",)
+
     def linked_logp(self, u: Tensor, *values: Tensor) -> Tensor:
         """Reach the mass that a small b puts where y rounds to 1."""
         return _of_logit(_logs(u), *values)

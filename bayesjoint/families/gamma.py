@@ -28,6 +28,8 @@ class Gamma(Family):
     ``location`` is log μ, and ``scale`` is log(1/k) = log(Var[y]/μ²).
     """
 
+    ignored_by_mean = ("scale",)
+
     def linked_logp(self, u: Tensor, *values: Tensor) -> Tensor:
         """Reach the mass that a small k puts where y underflows."""
         return _of_log(u, *values)

@@ -52,6 +52,8 @@ class GEV(Family):
     ξ = 0, and otherwise y has an end at μ - σ/ξ.
     """
 
+    has_moving_end = True
+
     def _quantile(self, q: Array, *values: Array) -> Array:
         location, scale, shape = values
         t = -np.log(-np.log(q))

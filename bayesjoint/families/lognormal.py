@@ -31,6 +31,8 @@ class Lognormal(Family):
     ``location`` is log η = log E[y], and ``scale`` is log φ = log(Var[y]/E[y]²).
     """
 
+    ignored_by_mean = ("scale",)
+
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
         return normal.FAMILY.tails(np.log(y), *_of_log(*values))
 

@@ -27,6 +27,8 @@ class NegativeBinomial(Family):
     ``location`` is log μ, and ``scale`` is log α. As α → 0 it becomes Poisson's.
     """
 
+    ignored_by_mean = ("scale",)
+
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
         size, odds = np.exp(-values[1]), values[0] + values[1]
         # The incomplete beta function's argument is exact only while it is the smaller share.

@@ -32,6 +32,8 @@ class Normal(Elliptical):
     ``location`` is μ and ``scale`` is log σ².
     """
 
+    ignored_by_mean = ("scale",)
+
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
         z = (y - values[0]) * np.exp(-values[1] / 2)
         return scipy.special.log_ndtr(z), scipy.special.log_ndtr(-z)

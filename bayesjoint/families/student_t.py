@@ -30,5 +30,7 @@ class StudentT(Elliptical):
     ``location`` is μ, ``scale`` is log σ² and ``nu`` is ν. The variance is σ²ν/(ν - 2).
     """
 
+    ignored_by_mean = ("scale",)
+
 
 FAMILY = StudentT(logp, radial, "student_t", tail)

@@ -13,10 +13,8 @@ from bayesjoint.inference.covariance import Covariance, as_draw
 
 _STEP = 1e-3  # of the delta method, in standard errors
 _NULL = 1e-10  # an eigenvalue of a correlation matrix that is zero but for rounding
-#: The scale on which a quantity's error is nearest normal, if it is not its own.
-LINKS = {"sd": LOG, "weights": LOGIT, "gate": LOGIT}
 _FISHER = Link(np.arctanh, np.tanh, lambda z: -2 * np.log(np.cosh(z)))
-#: The same for a parameter of the random terms, by the end of its name.
+#: The scale on which a random term's parameter has the most normal error, by the end of its name.
 _RANDOM_LINKS = {"sd": LOG, "smooth": LOG, "roughness": LOG, "cor": _FISHER}
 
 
@@ -25,6 +23,22 @@ def ends(interval: float) -> Array:
     if not isinstance(interval, Real) or not 0 < float(interval) < 1:
         raise ValueError(f"interval must be a probability such as 0.9, not {interval!r}.")
     return np.array([1 - interval, 1 + interval]) / 2
+
+
+def link_between(low: float, high: float) -> Link:
+    """Return the map from a range to the whole line: the identity, a log or a logit."""
+    if np.isinf(low) and np.isinf(high):
+        return IDENTITY
+    if np.isinf(high):
+        return Link(lambda x: np.log(x - low), lambda u: low + np.exp(u), LOG.log_slope)
+    if np.isinf(low):
+        return Link(lambda x: -np.log(high - x), lambda u: high - np.exp(-u), np.negative)
+    width = high - low
+    return Link(
+        lambda x: np.log(x - low) - np.log(high - x),
+        lambda u: low + width * scipy.special.expit(u),
+        lambda u: np.log(width) + LOGIT.log_slope(u),
+    )
 
 
 def percentiles(interval: float) -> Callable[[Array], Array]:
@@ -49,12 +63,10 @@ def variations(covariance: Covariance, params: Params) -> Params:
     return {k: params[k] + v for k, v in covariance.spread(steps, params, 0.0).items()}
 
 
-def limits(
-    covariance: Covariance, interval: float, link: Link = IDENTITY
-) -> Callable[[Array], Array]:
+def limits(covariance: Covariance, interval: float) -> Callable[[Array], Array]:
     """Return what turns a quantity at the `variations` into its interval, along a new last axis.
 
-    The bootstrap gives percentiles. Other kinds give the delta method on the scale of `link`.
+    The bootstrap gives percentiles. Other kinds give the delta method.
     """
     if covariance.kind == "bootstrap":
         return percentiles(interval)
@@ -62,11 +74,11 @@ def limits(
 
     def reduce(values: Array) -> Array:
         with np.errstate(all="ignore"):
-            above, below = np.split(link.forward(values), 2)
+            above, below = np.split(values, 2)
             se = np.linalg.norm(above - below, axis=0) / (2 * _STEP)
             se = se if len(covariance.entries) else np.nan * se
             centre = (above + below).mean(axis=0)[..., None] / 2
-            return link.inverse(centre + scipy.special.ndtri(probabilities) * se[..., None])
+            return centre + scipy.special.ndtri(probabilities) * se[..., None]
 
     return reduce
 
@@ -83,7 +95,7 @@ def of_parameters(
     else:
         z, found, rates = scipy.special.ndtri(ends(interval)), {}, {}
         for name, value in estimates.items():
-            link = IDENTITY if name == "gate" else LINKS.get(name, IDENTITY)
+            link = LOGIT if name == "weights" else IDENTITY
             link = LOG if name == "nu" and "nu_term" not in params.dims else link
             link = _RANDOM_LINKS.get(name.partition("_")[2], link)
             with np.errstate(all="ignore"):

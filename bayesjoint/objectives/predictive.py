@@ -37,6 +37,28 @@ class Predictive:
         value = np.broadcast_to(value, self.shape)
         return value[:, 0] if self.shape[1] == 1 else np.moveaxis(value, 1, -1)
 
+    def spread(self) -> Array:
+        """Return about the sd of each component, on the scale of the location."""
+        values = self.values
+        if self.family.support.discrete:  # a count's variance over its squared mean is 1/μ + α
+            found = np.sqrt(np.exp(-values["location"]) + np.exp(values.get("scale", -np.inf)))
+        else:
+            found = self.family.spread([*values.values()])
+        return np.broadcast_to(found, self.shape)
+
+    def first_draw(self) -> "Predictive":
+        """Return the distribution under the first draw alone."""
+        values = {name: np.broadcast_to(x, self.shape)[:1] for name, x in self.values.items()}
+        return Predictive(self.family, values, np.broadcast_to(self.log_weights, self.shape)[:1])
+
+    def shifted(self, **shifts: Array) -> "Predictive":
+        """Return the distribution with these added to its parameters, in every component.
+
+        Each is (draws, rows...).
+        """
+        moved = {name: self.values[name] + shift[:, None] for name, shift in shifts.items()}
+        return Predictive(self.family, self.values | moved, self.log_weights)
+
     def joint_logpdf(self, y: Array | Limits) -> Array:
         """Return the log of each component's probability times its likelihood."""
         if not isinstance(y, Limits):

@@ -16,16 +16,19 @@ from numpy.typing import ArrayLike
 
 from bayesjoint import objectives, optimize
 from bayesjoint.arrays import Array, Params, Seed
+from bayesjoint.data.censoring import Limits
 from bayesjoint.data.frames import Data, as_frame, has_index, is_dask, per_row
 from bayesjoint.data.table import Table
 from bayesjoint.errors import DataWarning, Remark, check_count, warn
 from bayesjoint.families.numerics import log_sum
+from bayesjoint.inference.delta import Delta
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.crps import crps
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.objectives.predictor import Needs, Predictor
 from bayesjoint.optimize.report import Estimate
-from bayesjoint.results import derived, formats, lazy, random_terms
+from bayesjoint.results import batches, confidence, derived, formats, lazy, random_terms, simulation
+from bayesjoint.results.batches import Question, Rows
 from bayesjoint.results.interval import Interval
 from bayesjoint.results.quantities import THRESHOLD, Quantity
 from bayesjoint.results.report import MOST_ROWS, Body, Report
@@ -38,11 +41,8 @@ from bayesjoint.terms.design import Term
 from bayesjoint.terms.transforms import Transform
 
 _SUFFIXES = ("", "_lower", "_upper")
-_CELLS = 1_000_000  # values held at once, which bounds memory
 
-type Question = Callable[[Predictive, Any], Array]  # given the response if it needs it, or the rows
 type Reduce = Callable[[Array], Array]  # over the leading axis of draws
-type Rows = tuple[Table, Array]  # the usable ones, and a mark for each of the input's
 
 
 class Result(ABC):
@@ -178,12 +178,12 @@ class Result(ABC):
         return self.predictor.affordable(self._prepared(needs), rows[0])
 
     @cached_property
-    def _terms_in_use(self) -> list[Term]:
-        found = []
+    def _terms_in_use(self) -> dict[str, list[Term]]:
+        found = {}
         for part, design in self.spec.designs.items():
             values = self.params[part].transpose(f"{part}_term", ...).to_numpy()
             used = values.any(axis=tuple(range(1, values.ndim)))
-            found += [design.terms[k] for k in np.unique(design.term_of[used])]
+            found[part] = [design.terms[k] for k in np.unique(design.term_of[used])]
         return found
 
     def _rows(self, data: Data | None, with_y: bool, reader: Spec | None = None) -> Rows:
@@ -193,37 +193,22 @@ class Result(ABC):
         return rows
 
     def _some_rows(self, data: Data | None, with_y: bool, reader: Spec | None = None) -> Rows:
-        table, usable = (reader or self.spec).rows(data, with_y)
-        if data is not None and (
-            doubt := ranges.doubt(self._terms_in_use, self.spec.ranges, table)
-        ):
-            warn(doubt, DataWarning)
+        reader = reader or self.spec
+        table, usable = reader.rows(data, with_y)
+        if data is not None:
+            terms = [term for part in reader.designs for term in self._terms_in_use[part]]
+            if doubt := ranges.doubt(terms, self.spec.ranges, table):
+                warn(doubt, DataWarning)
         return table, usable
 
     def _ask(self, question: Question, rows: Rows, with_y: bool, prepared: Params) -> Array:
-        """Answer for a few rows at a time. `question` returns an array with rows first."""
-        table, usable = rows
-        if len(table):
-            found = self._answers(question, table, with_y, prepared)
-        else:  # any row shows the answer's shape
-            predictive = self.predictor.predictive(prepared, None)
-            found = question(predictive, np.ones(predictive.shape[2:]) if with_y else None)[:0]
-        if usable.all():
-            return found
-        out = np.full((len(usable), *found.shape[1:]), np.nan)
-        out[usable] = found
-        return out
-
-    def _slices(self, table: Table, prepared: Params) -> list[slice]:
-        step = max(_CELLS // (self.predictor.breadth(prepared, table) + len(table.columns)), 1)
-        return [slice(start, start + step) for start in range(0, len(table), step)]
+        return batches.ask(self.predictor, prepared, question, rows, with_y)
 
     def _answers(self, question: Question, table: Table, with_y: bool, prepared: Params) -> Array:
-        predictor, pieces = self.predictor, []
-        for rows in map(table.take, self._slices(table, prepared)):
-            seen = self.spec.outcome(rows) if with_y else rows
-            pieces.append(question(predictor.predictive(prepared, rows), seen))
-        return np.concatenate(pieces)
+        return self._ask(question, (table, np.ones(len(table), bool)), with_y, prepared)
+
+    def _slices(self, table: Table, prepared: Params) -> list[slice]:
+        return batches.slices(table, self.predictor.breadth(prepared, table))
 
     def predict(
         self,
@@ -243,7 +228,8 @@ class Result(ABC):
         Parameters
         ----------
         data : frame or dict, optional
-            New rows, which need the covariates only. Those far outside the training data warn.
+            New rows, which need only the covariates that this `kind` depends on. Those far
+            outside the training data warn.
         kind : str, default "mean"
             ``"mean"``, ``"sd"``, ``"quantile"``, ``"cdf"`` for P(Y ≤ y), ``"exceedance"`` for
             P(Y > y), or a part's name for its linear predictor.
@@ -295,39 +281,71 @@ class Result(ABC):
         }
 
     def _predict(self, rows: Rows, quantity: Quantity, interval: float | None) -> Any:
-        prepared = self._for(rows, quantity.needs)
-        estimate = self._ask(quantity.pooled, rows, False, prepared)
-        if doubt := quantity.doubt(estimate[rows[1]]):
+        table, usable = rows
+        predictor = self.predictor.reading(quantity.parts)
+        prepared = predictor.affordable(self._prepared(quantity.needs), table)
+        estimate = batches.ask(predictor, prepared, quantity.pooled, rows, cells=quantity.cells)
+        if doubt := quantity.doubt(estimate[usable]):
             warn(doubt)
         if interval is None:
             return estimate
-        varied, reduce, note = self._interval(prepared, quantity.kind, interval)
-        ends = self._ask(partial(quantity.ends, reduce), rows, False, varied)
+
+        if (root := self._delta_root) is not None and len(table):
+            delta = Delta(predictor, prepared, root, self.params.attrs, table, quantity.is_sharp)
+            ends = confidence.ends(quantity, delta, interval, rows)
+        else:
+            varied, reduce = self._interval(prepared, interval)
+            question = partial(quantity.ends, reduce)
+            ends = batches.ask(predictor, varied, question, rows, cells=quantity.cells)
         found = Interval(estimate, ends[..., 0], ends[..., 1])
-        found.note = note
+        if doubt := quantity.doubt_of_interval(found.lower[usable], found.upper[usable], table):
+            warn(doubt)
+        found.note = self._interval_note(interval)
         return found
 
-    @abstractmethod
-    def _interval(self, prepared: Params, kind: str, interval: float) -> tuple[Params, Reduce, str]:
-        """Return parameters to predict at, what makes an interval of that, and a note on it."""
+    @property
+    def _delta_root(self) -> Params | None:
+        """A root of the parameters' covariance, if intervals are by the delta method."""
+        return None
 
-    def logpdf(self, data: Data | None = None) -> Any:
-        """Return each row's normalised log-density, on the scale of y, averaged over any draws.
+    @abstractmethod
+    def _interval(self, prepared: Params, interval: float) -> tuple[Params, Reduce]:
+        """Return parameters to evaluate a function at, and what makes an interval of its values."""
+
+    @abstractmethod
+    def _interval_note(self, interval: float) -> str:
+        """Say what the intervals are."""
+
+    def logpdf(self, data: Data | None = None, *, original: bool = False) -> Any:
+        """Return each row's normalised log-density of the response, averaged over any draws.
 
         For a count, an extra zero or a censored row that is a log-probability. A truncated row's
         density is divided by the probability between its limits.
+
+        Parameters
+        ----------
+        data : frame or dict, optional
+        original : bool, default False
+            Whether to undo a transformed response g(y), such as ``log(y)``, and give the density
+            of y itself, by adding log |g'(y)|. Models of different transforms are then comparable.
         """
+        transform = self.spec.transform if original else None
         if (frame := self._lazy(data)) is not None:
-            return lazy.frame(frame, self._detached()._logpdf_column)["logpdf"]
-        return self._logpdf(self._rows(data, True))
+            return lazy.frame(frame, partial(self._detached()._logpdf_column, transform))["logpdf"]
+        return self._logpdf(self._rows(data, True), transform)
 
-    def _logpdf_column(self, frame: pd.DataFrame) -> dict[str, Array]:
-        return {"logpdf": self._logpdf(self._some_rows(frame, True))}
+    def _logpdf_column(self, transform: Transform | None, frame: pd.DataFrame) -> dict[str, Array]:
+        return {"logpdf": self._logpdf(self._some_rows(frame, True), transform)}
 
-    def _logpdf(self, rows: Rows) -> Array:
-        def question(predictive: Predictive, y: Array) -> Array:
+    def _logpdf(self, rows: Rows, transform: Transform | None) -> Array:
+        def question(predictive: Predictive, y: Array | Limits) -> Array:
             values = predictive.logpdf(y)
-            return log_sum(values) - np.log(len(values))
+            found = log_sum(values) - np.log(len(values))
+            if transform is None:
+                return found
+            value, censored = (y.y, y.censored) if isinstance(y, Limits) else (y, False)
+            has_mass = predictive.family.support.has_mass(value) | censored
+            return found + np.where(has_mass, 0.0, transform.log_jacobian(value))
 
         found, table = self._ask(question, rows, True, self._for(rows)), rows[0]
         if (lost := np.isneginf(found[rows[1]])).any():
@@ -359,7 +377,8 @@ class Result(ABC):
 
     def _estimated(self, interval: float, function: Callable[[Params], Array]) -> Array:
         """Return a function of the parameters, and the ends of its interval, along a last axis."""
-        varied, reduce, _ = self._interval(prepared := self._prepared(), "effect", interval)
+        prepared = self._prepared()
+        varied, reduce = self._interval(prepared, interval)
         return np.concatenate(
             [function(prepared).mean(axis=0)[..., None], reduce(function(varied))], -1
         )
@@ -421,20 +440,14 @@ class Result(ABC):
     def simulate(self, data: Data | None = None, draws: int = 1, seed: Seed = None) -> Array:
         """Return new responses, shaped (draws, rows) or (draws, rows, responses)."""
         check_count("draws", draws)
-        rng = np.random.default_rng(seed)
-        chosen = rng.integers(len(self._draws()["location"]), size=draws)
-
-        def question(predictive: Predictive, _: None) -> Array:
-            return predictive.random(rng).swapaxes(0, 1)
-
-        batches, rows = np.array_split(chosen, -(-len(chosen) // 250)), self._rows(data, False)
-        found = []
-        for some in batches:
-            prepared, table = self.predictor.with_new_effects(
-                self._prepared(chosen=some), rows[0], rng
-            )
-            found.append(self._ask(question, (table, rows[1]), False, prepared))
-        return np.concatenate(found, axis=1).swapaxes(0, 1)
+        return simulation.simulate(
+            self.predictor,
+            partial(self._prepared, None),
+            len(self._draws()["location"]),
+            self._rows(data, False),
+            draws,
+            np.random.default_rng(seed),
+        )
 
     def membership(self, data: Data | None = None) -> Array:
         """Return the (rows, components) probabilities of a mixture's components, given each y."""

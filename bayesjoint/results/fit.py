@@ -12,11 +12,10 @@ import scipy
 import xarray as xr
 
 from bayesjoint import objectives
-from bayesjoint.arrays import Array, Params, Seed
+from bayesjoint.arrays import Array, Params, Seed, repeated
 from bayesjoint.bayes.blocks import LassoPrior
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, check_count, warn_of
-from bayesjoint.families.parameters import IDENTITY
 from bayesjoint.inference import errors, intervals
 from bayesjoint.inference.bootstrap import bootstrap
 from bayesjoint.inference.covariance import KINDS, Covariance, Optimum, as_draw
@@ -343,16 +342,25 @@ class Fit(Result):
         fit.objective = objective
         return fit
 
-    def _interval(self, prepared: Params, kind: str, interval: float) -> tuple[Params, Reduce, str]:
-        covariance = self._covariance
-        reduce = intervals.limits(covariance, interval, intervals.LINKS.get(kind, IDENTITY))
-        varied = intervals.variations(covariance, self._draws())
+    @property
+    def _delta_root(self) -> Params | None:
+        if self._covariance.kind == "bootstrap":
+            return None
+        if not len(self._covariance.entries):  # it could not be formed
+            return self._root | {part: np.nan * self._root[part] for part in self.spec.designs}
+        return self._root
+
+    def _interval(self, prepared: Params, interval: float) -> tuple[Params, Reduce]:
+        varied = intervals.variations(self._covariance, self._draws())
         # What depends on the rows, such as a kernel's error density, stays as it was fitted.
-        same = {k: v.repeat(len(varied["location"]), axis=0) for k, v in prepared.items()}
-        note = f"{100 * interval:g}% confidence intervals {KINDS[covariance.kind]}."
-        note += " The error density is taken as known." * (self.bandwidth is not None)
+        same = repeated(prepared, len(varied["location"]))
         varied = self.predictor.prepare(same | varied, self.params.attrs)
-        return varied, reduce, f"{note} {_SELECTION[self._selection]}"
+        return varied, intervals.limits(self._covariance, interval)
+
+    def _interval_note(self, interval: float) -> str:
+        note = f"{100 * interval:g}% confidence intervals {KINDS[self._covariance.kind]}."
+        note += " The error density is taken as known." * (self.bandwidth is not None)
+        return f"{note} {_SELECTION[self._selection]}"
 
     def _band(self, linear: Callable[[Params], Array], interval: float) -> Array:
         se = np.linalg.norm(linear(self._root), axis=0)

@@ -19,7 +19,8 @@ from bayesjoint.objectives.predictive import Predictive, draw_components
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Absent
 from bayesjoint.results import random_terms, residuals
-from bayesjoint.results.base import Question, Reduce, Result
+from bayesjoint.results.base import Reduce, Result
+from bayesjoint.results.batches import Question, check_size
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.report import Body
 from bayesjoint.results.tables import coefficient_table
@@ -146,6 +147,7 @@ class Posterior(Result):
     def _per_draw(self, question: Question) -> Array:
         """Answer for every draw and fitted row, as (draws, rows...)."""
         everything = np.arange(len(self._draws()["location"]))
+        check_size(f"{len(everything):,} draws of {self.n:,} rows", 2 * len(everything) * self.n)
         pieces = [
             self._answers(
                 lambda predictive, y: question(predictive, y).swapaxes(0, 1),
@@ -191,8 +193,11 @@ class Posterior(Result):
         self.idata["posterior"] = self.idata["posterior"].to_dataset().assign(found)
         return self
 
-    def _interval(self, prepared: Params, kind: str, interval: float) -> tuple[Params, Reduce, str]:
-        return prepared, percentiles(interval), self._credible(interval)
+    def _interval(self, prepared: Params, interval: float) -> tuple[Params, Reduce]:
+        return prepared, percentiles(interval)
+
+    def _interval_note(self, interval: float) -> str:
+        return self._credible(interval)
 
     def _band(self, linear: Callable[[Params], Array], interval: float) -> Array:
         values = linear(self._draws())

@@ -100,6 +100,13 @@ class Transform:
                 u = step.inverse(u)
         return u
 
+    def range_of(self, ends: Array) -> Array:
+        """Return the least and greatest values of the column, from those of the response."""
+        for step in self.steps:
+            with np.errstate(all="ignore"):
+                ends = np.sort(step.inverse(ends))
+        return ends
+
     def log_jacobian(self, u: Array) -> Array:
         """Return what turns a log-density of the response at u into one of the column."""
         total = np.zeros_like(u)

@@ -32,8 +32,10 @@ class KernelPredictor(Predictor):
     def _with_density(self, params: Params, constants: Mapping[str, float], grid: bool) -> Params:
         widen = "density_bandwidth" in constants  # older files predict with the likelihood's kernel
         (table, w), h = self.training(), constants["density_bandwidth" if widen else "bandwidth"]
-        errors = self.spec.observed(table) - self.linear("location", params["location"], table)
-        found = [density.components(row, w, h, widen, grid) for row in errors]
+        y = self.spec.observed(table)
+        # One draw at a time, since each has a residual for every training row.
+        errors = (y - self.linear("location", draw, table) for draw in params["location"])
+        found = [density.components(own, w, h, widen, grid) for own in errors]
         padded = np.zeros((3, len(found), max(own.shape[1] for own in found)))
         padded[1] = h
         for k, own in enumerate(found):
@@ -48,13 +50,18 @@ class KernelPredictor(Predictor):
 
     def breadth(self, prepared: Params, table: Table) -> int:
         """Count the normal components that predictions hold for one row."""
-        return int(prepared["errors"].size)
+        return int(prepared["errors"].size) + self._design_breadth()
 
     def predictive(self, prepared: Params, table: Table | None) -> Predictive:
         """Return the error density, shifted to each row's predictor."""
         values = {"location": prepared["errors"][..., None], "scale": prepared["scale"][..., None]}
         errors = Predictive(FAMILIES["normal"], values, prepared["log_mass"][..., None])
-        return Shifted(errors, self.linear("location", prepared["location"], table))
+        return Shifted(errors, self.part("location", prepared, table)[:, 0])
+
+    def spread(self, prepared: Params, table: Table) -> Array:
+        """Return the sd of the narrowest normal component, which is the same in every row."""
+        narrowest = np.exp(prepared["scale"].min(axis=1) / 2)
+        return narrowest[:, None, None].repeat(len(table), axis=2)
 
 
 class Shifted(Predictive):

@@ -15,6 +15,7 @@ from bayesjoint.families import FAMILIES, numerics
 from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.objectives.predictor import Predictor
 from bayesjoint.terms.groups import Group
+from bayesjoint.terms.lookup import Columns, Entry
 
 #: Even nodes over this many sds on each side, and no further apart than the errors' sd, integrate a
 #: normal effect to about six digits.
@@ -44,24 +45,43 @@ class Marginal(Predictive):
 class MixedPredictor(Predictor):
     """Adds each part's curves and group effects to its linear predictor."""
 
-    def _part(self, part: str, prepared: Params, table: Table | None) -> Array:
-        """Return a part's linear predictor, in which a new level has no effect."""
-        found, design, at = super()._part(part, prepared, table), self.spec.designs[part], 0
-        if table is None:
-            return found
-        if f"{part}_basis" in prepared:
+    def columns(self, part: str, table: Table) -> dict[str, Columns]:
+        """Add the columns of the curves and of the groups, in which a new level has no effect."""
+        found = super().columns(part, table)
+        design = self.spec.designs[part]
+        if "basis" in design.random_labels:
             basis = np.vstack([curve.columns(table) for curve in design.curves])
-            found = found + prepared[f"{part}_basis"] @ basis
-        for k, group in enumerate(design.groups):
-            codes, z = group.codes(table), group.inner.matrix(table)
-            first = at + len(z) * codes.clip(0)
-            for j, column in enumerate(z * (codes >= 0)):
-                found = found + prepared[f"{part}_effect"][..., first + j] * column
+            found[f"{part}_basis"] = Columns.in_full(basis)
+        entries = []
+        first = 0
+        for group in design.groups:
+            codes = group.codes(table)
+            inner = group.inner.matrix(table) * (codes >= 0)
+            places = first + len(inner) * codes.clip(0)
+            entries += [Entry(places + k, values) for k, values in enumerate(inner)]
+            first += group.width
+        if entries:
+            no_columns = np.zeros((0, len(table)))
+            found[f"{part}_effect"] = Columns(first, no_columns, np.zeros(0, int), entries)
+        return found
+
+    def part(self, part: str, prepared: Params, table: Table | None) -> Array:
+        """Add any effects that were drawn for new levels."""
+        found = super().part(part, prepared, table)
+        if table is None or part not in self.spec.designs:
+            return found
+        for k, group in enumerate(self.spec.designs[part].groups):
             if (key := f"{_DRAWN}{part}{k}") in prepared:
                 drawn = prepared[key][..., table.columns[key], :]
-                found = found + (drawn * z.T).sum(axis=-1) * (codes < 0)
-            at += group.width
+                effects = (drawn * group.inner.matrix(table).T).sum(axis=-1)
+                found = found + effects.reshape(found.shape) * (group.codes(table) < 0)
         return found
+
+    def other_parameters(self, table: Table) -> list[str]:
+        """Add the covariances of any new levels' effects."""
+        parts = self._with_new_levels(table)
+        of_effects = [f"{part}_{key}" for part in parts for key in ("sd", "cor")]
+        return [*super().other_parameters(table), *of_effects]
 
     def _covariances(self, part: str, prepared: Params) -> Iterator[tuple[Group, Array]]:
         """Yield each group with the covariance of one level's effects, in the last two axes."""
@@ -119,7 +139,8 @@ class MixedPredictor(Predictor):
         nodes = math.prod(_HERMITE.get(part, _MOST_NODES // 4) for part in self._integrated(table))
         gate = _GATE_POINTS if "gate" in self._with_new_levels(table) else 1
         columns = sum(curve.width for d in self.spec.designs.values() for curve in d.curves)
-        return super().breadth(prepared, table) * max(nodes, gate) + 3 * columns
+        distributions = len(prepared["location"]) * self.spec.components * max(nodes, gate)
+        return distributions + self._design_breadth() + 3 * columns
 
     def predictive(self, prepared: Params, table: Table | None) -> Predictive:
         """Return the distribution in these rows, with the variance of any new level's effects."""
@@ -162,11 +183,9 @@ def _rule(part: str, sds: Array, population: Predictive) -> tuple[Array, Array]:
         return nodes, weights / weights.sum()
     # Skewness steepens one side of the density. The nodes are doubled in steps, so that a row's
     # answer hardly depends on the rows beside it.
-    family, values = population.family, population.values
-    if family.support.discrete:
-        steepness = (np.exp(-values["location"]) + np.exp(values.get("scale", -np.inf))) ** -0.5
-    else:
-        steepness = np.hypot(1, values.get("skew", 0)) / family.spread([*values.values()])
+    steepness = 1 / population.spread()
+    if not population.family.support.discrete:
+        steepness = steepness * np.hypot(1, population.values.get("skew", 0))
     wanted = 4 * _REACH * np.median(sds * steepness, axis=0).max()
     count = next((n for n in (31, 61, 121) if n > wanted), _MOST_NODES)
     nodes = np.linspace(-_REACH, _REACH, count)

@@ -33,12 +33,24 @@ class MultivariatePredictor(Predictor):
     def predictive(self, prepared: Params, table: Table | None) -> Predictive:
         """Return the joint distribution, whose quantiles and moments are the marginal ones."""
         values = {
-            "location": self.linear("location", prepared["location"].mT, table).mT[:, None],
+            "location": self.part("location", prepared, table).mT[:, None],
             "scale": prepared["marginal_scale"][:, None, None],
             "skew": prepared["marginal_skew"][:, None, None],
             "nu": prepared.get("nu", np.ones(1))[:, None, None, None],
         }
         return Correlated(self.family, {k: values[k] for k in self.family.parameters}, prepared)
+
+    def coefficients(self, name: str, params: Params) -> Array:
+        """Put the responses before the columns."""
+        return params[name].mT
+
+    def other_parameters(self, table: Table) -> list[str]:
+        """Add the parameters of the errors' joint distribution."""
+        return [*super().other_parameters(table), "precision", "skew"]
+
+    def spread(self, prepared: Params, table: Table) -> Array:
+        """Return each response's σ, which is the same in every row."""
+        return np.exp(prepared["marginal_scale"] / 2)[..., None].repeat(len(table), axis=2)
 
 
 class Correlated(Predictive):
