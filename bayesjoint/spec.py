@@ -278,7 +278,7 @@ class Spec(Statement):
 
     def observed(self, table: Table) -> Array:
         """Return the response in some rows: a vector, or one column for each of several."""
-        y = self.response.matrix(table)
+        y = self.family.support.rounded(self.response.matrix(table))
         return y[0] if len(y) == 1 else np.ascontiguousarray(y.T)
 
     def outcome(self, table: Table) -> Array | Limits:

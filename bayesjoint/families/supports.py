@@ -9,6 +9,9 @@ import numpy as np
 from bayesjoint.arrays import Array, Tensor, namespace
 from bayesjoint.families.parameters import IDENTITY, LOG, LOGIT, Link
 
+_ROUNDING = 1e-6  # relative to a count: a few steps of arithmetic in single precision
+_NEARLY_WHOLE = 0.05
+
 
 @dataclass(frozen=True)
 class Support:
@@ -44,6 +47,15 @@ class Support:
         outside = self.below(y) | (y >= self.high)
         return outside | (y > namespace(y).floor(y)) if self.discrete else outside
 
+    def rounded(self, y: Array) -> Array:
+        """Make whole the counts that only rounding keeps from being so, as in rate × exposure."""
+        if not self.discrete:
+            return y
+        whole = np.round(y) + 0.0  # which turns -0 into 0
+        slack = np.clip(_ROUNDING * whole, _ROUNDING, _NEARLY_WHOLE)
+        with np.errstate(invalid="ignore"):
+            return np.where(np.abs(y - whole) <= slack, whole, y)
+
     def has_mass(self, y: Array) -> Array:
         """Mark the values that have a probability, and not a density."""
         return ((y == 0) & self.has_zero) | self.discrete
@@ -75,6 +87,8 @@ class Support:
             return ""
         if y.min() < 0:
             return "A family such as 'normal' or 'student_t' takes negative values."
+        if self.discrete and np.abs(y - np.round(y)).max() < _NEARLY_WHOLE:
+            return "All are close to whole numbers. If they are counts, round them: floor(y + 0.5)."
         zeros, whole = bool(y.min() == 0), bool((y == np.floor(y)).all())
         counts = " For counts, use 'poisson' or 'negative_binomial'." * (whole and not limited)
         if y.max() == self.high:
