@@ -20,6 +20,7 @@ from bayesjoint.errors import DataWarning, check_choice, check_count, listing, w
 from bayesjoint.families import FAMILIES, Family, Kernel
 from bayesjoint.families.parameters import PARAMETERS
 from bayesjoint.spec import Spec, Statement
+from bayesjoint.terms import identifiability
 from bayesjoint.terms.design import Design
 
 _LEAST_COUNTED = 20  # in fewer rows, 1 to n may well be doses or ranks
@@ -95,6 +96,8 @@ def learn(statement: Statement, parsed: Parsed, table: Table, w: Array) -> Spec:
     if any(coding.keys for coding in designs["response"].codings.values()):
         raise ValueError("Each response must be one column of numbers.")
     spec = assemble(statement, parsed, designs, table, w, (len(rows), float(w[used].sum())))
+    if statement.strict:  # a file of format 1 has its terms learnt again, and must still open
+        identifiability.check(spec.designs, rows)
     width = sum(len(design.labels) for design in designs.values())
     if spec.has_many_levels:
         limits.check_memory("the curvature of its coefficients", 8 * width**2)

@@ -23,6 +23,10 @@ MGCV = {
     "by_wage": ("logwage ~ s(age, by=jobclass)", "1"),
     "cyclic_nottem": ("value ~ s(month, k=10, period=12)", "1"),
     "tensor_airquality": ("log(Ozone) ~ te(Temp, Wind, k=c(8, 8))", "1"),
+    "uneven_theoph": ("conc ~ s(Time)", "1"),
+    "schedule_indometh": ("conc ~ s(time)", "1"),
+    "long_tails_boston": ("medv ~ te(crim, rad, k=5)", "1"),
+    "uneven_cycle_indometh": ("log(conc) ~ s(time, period=12)", "1"),
     "gaulss_additive_boston": (f"medv ~ {TWO}", TWO),
     "gaulss_mcycle": ("accel ~ s(times)", "s(times)"),
 }

@@ -120,8 +120,8 @@ def rewritten(path, **attrs):
 
 
 def test_a_newer_file(saved):
-    with pytest.raises(ValueError, match="format 3, from a newer bayesjoint"):
-        bj.load(rewritten(saved, bayesjoint_format=3))
+    with pytest.raises(ValueError, match="format 4, from a newer bayesjoint"):
+        bj.load(rewritten(saved, bayesjoint_format=4))
 
 
 @given(where=st.floats(0, 1, exclude_max=True), how=st.sampled_from(["flip", "zero", "cut"]))
@@ -179,6 +179,26 @@ def test_files_of_format_2_open():
         assert_allclose(
             bj.load(SAVED / "format-2" / name).logpdf(expected["rows"]), logpdf, rtol=1e-9
         )
+
+
+@pytest.mark.parametrize(
+    "name", ["smooths-fit", "tensor-fit-bare", "double-bar-fit", "smooths-posterior-bare"]
+)
+def test_random_terms_of_format_2_keep_their_bases_and_effects(name, tmp_path):
+    """They have even knots on uneven values, an empty curve, and a factor beside ||."""
+    folder = SAVED / "format-2" / "random-terms"
+    expected = json.loads((folder / "expected.json").read_text())
+    old = bj.load(folder / f"{name}.nc")
+    old.save(tmp_path / "again.nc")
+    again = bj.load(tmp_path / "again.nc")
+    assert str(again) == str(old)
+    for result in (old, again):
+        with quiet(bj.DataWarning):  # some rows are there to be extrapolated to
+            found = result.logpdf(expected["rows"])
+        assert_allclose(found, expected["logpdf"][f"{name}.nc"], rtol=1e-9)
+    if "bare" not in name:
+        point = again.objective.evaluate(again.objective_terms["theta"])
+        assert_allclose(-again.n * point.loss, expected["loglik"][f"{name}.nc"], atol=1e-2)
 
 
 def test_an_old_posterior_compares_as_it_did():

@@ -1,17 +1,16 @@
-"""P-splines (Eilers and Marx, 1996): cubic B-splines on even knots, under second differences.
+"""Penalised regression splines, and their tensor products (Wood, 2017, chapter 5).
 
 A smooth is its straight terms, which are ordinary ones, plus a *curve*: the rest of its basis,
 turned so that the penalty is diagonal, and made orthogonal to those terms over the training rows.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from bayesjoint.arrays import Array
 from bayesjoint.data import limits
@@ -19,35 +18,14 @@ from bayesjoint.data.expressions import Factor
 from bayesjoint.data.smooths import Smooth
 from bayesjoint.data.table import Table
 from bayesjoint.terms.factors import Levels, Linear
+from bayesjoint.terms.knots import DistinctValues
 from bayesjoint.terms.regularisers import Roughness
+from bayesjoint.terms.splines import Splines
 
-_MARGIN = 1e-3  # of the range, by which the knots reach past the data, as in mgcv
+#: The values of each argument of a smooth, by the argument and the level of any `by`.
+type Values = dict[tuple[Factor, str | None], DistinctValues]
+
 _NOTHING = 1e-16  # the share of a basis's variance that rounding leaves of it
-
-
-def _margin(x: Array, low: float, high: float, k: int, cyclic: bool) -> tuple[Array, Array]:
-    """Return one direction's basis as (k, rows), and its diagonal penalty, zeros first."""
-    degree, u = min(3, k - 1), (x - low) / (high - low)
-    if cyclic:
-        # The penalty is circulant, so sines and cosines make it diagonal.
-        angles = 2 * np.pi * ((np.arange(k) + 1) // 2) / k
-        waves = np.cos(np.outer(np.arange(k + degree), angles) - np.pi / 2 * (np.arange(k) % 2))
-        if k % 2 == 0:
-            waves[:, -1] = (-1.0) ** np.arange(k + degree)
-        waves /= np.sqrt((waves[:k] ** 2).mean(axis=0))
-        spline = BSpline(np.arange(-degree, k + degree + 1) / k, waves, degree)
-        return spline(u % 1).T, (2 - 2 * np.cos(angles)) ** 2
-    # The null space and the signs are fixed, since a file may be loaded under another LAPACK.
-    second = np.diff(np.eye(k), 2, axis=0)
-    penalty, vectors = np.linalg.eigh(second.T @ second)
-    line = np.arange(k) - (k - 1) / 2
-    vectors[:, 0], vectors[:, 1], penalty[:2] = k**-0.5, line / np.linalg.norm(line), 0.0
-    knots = np.arange(-degree, k + 1) / (k - degree)
-    spline = BSpline(knots, vectors * np.sign(vectors[-1]) * k**0.5, degree)
-    inside = np.clip(u, 0, 1)
-    found, outside = spline(inside), u != inside
-    found[outside] += spline(inside[outside], 1) * (u - inside)[outside, None]
-    return found.T, penalty
 
 
 @dataclass(frozen=True)
@@ -57,9 +35,9 @@ class Curve:
     Attributes
     ----------
     memory : dict
-        What it learnt: the ``level``, each direction's ``ends`` and ``k``, the ``projection`` on
-        the straight terms, the penalty's ``weights``, and a ``kurtosis`` that is 1 if the prior's
-        variance is the same in every row. The design adds ``centre`` and ``size``.
+        What it learnt: the ``level``, each direction's ``splines`` and their number ``k``, the
+        ``projection`` on the straight terms, the penalty's ``weights``, and a ``kurtosis`` that is
+        1 if the prior's variance is the same in every row. The design adds ``centre`` and ``size``.
     """
 
     smooth: Smooth
@@ -85,25 +63,23 @@ class Curve:
 
     def multiplier(self, table: Table) -> Array:
         """Return `by` in some rows, or whether they have this level, or else ones."""
-        if self.smooth.by is None:
-            return np.ones(len(table))
-        coding, level = self.codings[self.smooth.by], self.memory["level"]
-        return 1.0 * coding.columns(table)[0 if level is None else coding.keys.index(level)]
+        return _multiplier(self.smooth, self.codings, self.memory["level"], table)
+
+    @cached_property
+    def splines(self) -> list[Splines]:
+        """The basis in each direction."""
+        return [Splines(**fields) for fields in self.memory["splines"]]
 
     def _basis(self, table: Table) -> tuple[Array, Array, Array]:
         """Return the columns that the penalties leave free, the others, and their weights."""
-        memory, cyclic = self.memory, self.smooth.period is not None
-        bases, penalties = zip(
-            *(
-                _margin(np.asarray(self.codings[f].columns(table)[0]), low, high, k, cyclic)
-                for f, (low, high), k in zip(
-                    self.smooth.arguments, memory["ends"], memory["k"], strict=True
-                )
-            ),
-            strict=True,
-        )
+        bases = [
+            splines(_numbers(self.codings[factor], table))
+            for splines, factor in zip(self.splines, self.smooth.arguments, strict=True)
+        ]
         basis = reduce(lambda a, b: (a[:, None] * b).reshape(len(a) * len(b), -1), bases)
-        weights = np.array([grid.ravel() for grid in np.meshgrid(*penalties, indexing="ij")])
+        # A product of two functions has one roughness in each direction.
+        grids = np.meshgrid(*(splines.penalty for splines in self.splines), indexing="ij")
+        weights = np.array([grid.ravel() for grid in grids])
         rough = weights.any(axis=0)
         return basis[~rough], basis[rough], weights[weights.any(axis=1)][:, rough]
 
@@ -152,44 +128,104 @@ class Curve:
         memory["weights"] *= squares @ (1 / memory["weights"].sum(axis=0))
 
 
-def knots(
+def _numbers(coding: Linear, table: Table) -> Array:
+    return np.asarray(coding.columns(table)[0])
+
+
+def _levels(smooth: Smooth, codings: Mapping[Factor, Linear]) -> Sequence[str | None]:
+    """Return the levels of `by`, or None alone if the smooth has a single curve."""
+    if smooth.by is None or not codings[smooth.by].keys:
+        return [None]
+    if not isinstance(codings[smooth.by], Levels):
+        raise ValueError(f"In {smooth.name}, by must be a factor or one column of numbers.")
+    return codings[smooth.by].keys
+
+
+def _multiplier(
+    smooth: Smooth, codings: Mapping[Factor, Linear], level: str | None, table: Table
+) -> Array:
+    if smooth.by is None:
+        return np.ones(len(table))
+    coding = codings[smooth.by]
+    if level is None or not isinstance(coding, Levels):
+        return 1.0 * _numbers(coding, table)
+    return 1.0 * (coding.known_codes(table) == coding.keys.index(level))
+
+
+def ends(
     smooth: Smooth, codings: Mapping[Factor, Linear], table: Table
-) -> tuple[list[list[float]], list[int]]:
-    """Return each direction's ends, and the size of its basis."""
-    ends, sizes = [], []
-    for factor, k in zip(smooth.arguments, smooth.k, strict=True):
-        x = np.asarray(codings[factor].columns(table)[0])
+) -> list[tuple[float, float]]:
+    """Return the least and the greatest value of each argument, and refuse one with no range."""
+    found = []
+    for factor in smooth.arguments:
+        x = _numbers(codings[factor], table)
         if not np.isfinite(x).all():
             where = table.where(~np.isfinite(x))
             raise ValueError(f"{factor.label!r} is infinite or undefined in {where}.")
-        low, high, period = float(x.min()), float(x.max()), smooth.period
-        if (distinct := len(np.unique(x % period if period else x))) < 2:
+        if np.ptp(x % smooth.period if smooth.period else x) == 0:
             raise ValueError(f"{smooth.name} has no meaning: {factor.label!r} has only one value.")
-        reach = (period - (high - low)) / 2 if period else _MARGIN * (high - low)
-        ends.append([low - reach, high + reach])
-        sizes.append(min(k, distinct))
-    return ends, sizes
+        found.append((float(x.min()), float(x.max())))
+    return found
 
 
-def learn(smooth: Smooth, codings: Mapping[Factor, Linear], table: Table, w: Array) -> list[Curve]:
-    """Fix a smooth's knots on the training rows, and return its curves."""
-    ends, sizes = knots(smooth, codings, table)
-    by = codings[smooth.by] if smooth.by else None
-    if by and by.keys and not isinstance(by, Levels):
-        raise ValueError(f"In {smooth.name}, by must be a factor or one column of numbers.")
-    levels: list[Any] = by.keys if by and by.keys else [None]
-    limits.check("basis columns", len(levels) * math.prod(sizes), 2 * limits.BASIS_COLUMNS)
-    limits.check_memory("the basis", (len(levels) + 3) * math.prod(sizes) * len(table))
-    curves = [Curve(smooth, codings, {"level": x, "ends": ends, "k": sizes}) for x in levels]
-    free, rough, weights = curves[0]._basis(table)
+def distinct_values(
+    smooth: Smooth,
+    codings: Mapping[Factor, Linear],
+    table: Table,
+    all_ends: list[tuple[float, float]],
+) -> Values:
+    """Collect the values in each curve's own rows. `all_ends` are the `ends` of all the rows."""
+    found = {}
+    columns = [_numbers(codings[factor], table) for factor in smooth.arguments]
+    levels = _levels(smooth, codings)
+    what = f"basis columns in {smooth.name}"
+    most = math.prod(min(k, len(np.unique(x))) for k, x in zip(smooth.k, columns, strict=True))
+    limits.check(what, len(levels) * most, 2 * limits.BASIS_COLUMNS)
+    for level in levels:
+        rows = _multiplier(smooth, codings, level, table) != 0
+        for factor, x, own_ends in zip(smooth.arguments, columns, all_ends, strict=True):
+            found[factor, level] = DistinctValues.of(x[rows], own_ends, smooth.period)
+    return found
+
+
+def learn(
+    smooth: Smooth, codings: Mapping[Factor, Linear], table: Table, w: Array, values: Values
+) -> list[Curve]:
+    """Return a smooth's curves, each with knots among its own `values`."""
+    curves = []
+    for level in _levels(smooth, codings):
+        splines = [
+            values[factor, level].splines(k)
+            for factor, k in zip(smooth.arguments, smooth.k, strict=True)
+        ]
+        memory = {
+            "level": level,
+            "splines": [asdict(own) for own in splines],
+            "k": [len(own.penalty) for own in splines],
+        }
+        curves.append(Curve(smooth, codings, memory))
+    widths = [math.prod(curve.memory["k"]) for curve in curves]
+    limits.check_memory(f"the basis of {smooth.name}", (sum(widths) + 3 * max(widths)) * len(table))
     for curve in curves:
-        share = w * curve.multiplier(table) ** 2
-        share /= (w @ (share > 0)) or 1.0
-        projection = np.linalg.lstsq((free * share) @ free.T, (free * share) @ rough.T)[0].T
-        squares = (rough - projection @ free) ** 2 @ share
-        own = weights * (squares @ (1 / weights.sum(axis=0)))
-        bends = squares.sum() > _NOTHING * (rough**2 @ share).sum()
-        curve.memory.update(projection=projection, weights=own if bends else np.zeros((1, 0)))
-        if bends:
-            curve.learn_kurtosis(curve.variance_sums(table, w))
+        _project(curve, table, w)
     return curves
+
+
+def _project(curve: Curve, table: Table, w: Array) -> None:
+    """Learn a curve's projection on its straight terms, and scale its prior to a variance of 1."""
+    own = curve.covers(table)
+    rows = table if own.all() else table.take(own)
+    if not len(rows):
+        curve.memory.update(projection=np.zeros((0, 0)), weights=np.zeros((1, 0)))
+        return
+    share = w[own] * curve.multiplier(rows) ** 2 / w[own].sum()
+    free, rough, weights = curve._basis(rows)
+    projection = np.linalg.lstsq((free * share) @ free.T, (free * share) @ rough.T)[0].T
+    squares = (rough - projection @ free) ** 2 @ share
+    bends = squares.sum() > _NOTHING * (rough**2 @ share).sum()
+    if not bends:
+        curve.memory.update(projection=projection, weights=np.zeros((1, 0)))
+        return
+    prior_variance = squares @ (1 / weights.sum(axis=0))
+    curve.memory.update(projection=projection, weights=weights * prior_variance)
+    curve.learn_kurtosis(curve.variance_sums(rows, w[own]))

@@ -15,14 +15,14 @@ import pandas as pd
 from bayesjoint.arrays import Array
 from bayesjoint.data import limits
 from bayesjoint.data.expressions import Factor
-from bayesjoint.data.formula import Formula, Product
+from bayesjoint.data.formula import Bar, Formula, Product
 from bayesjoint.data.indexed import Indexed
 from bayesjoint.data.table import Table
 from bayesjoint.errors import listing
 from bayesjoint.terms import curves, factors
 from bayesjoint.terms.curves import Curve
 from bayesjoint.terms.factors import Levels, Linear
-from bayesjoint.terms.groups import Group, seen_levels
+from bayesjoint.terms.groups import Group, seen_levels, separated
 
 _MANY_LEVELS = 100  # beyond which looking a factor up costs less than multiplying by its columns
 
@@ -75,7 +75,11 @@ class Design:
         The levels of each factor that has them.
     curves, groups : list
         The random terms, whose regularisers are quadratic. Their columns are not in `matrix`.
+    independent_columns : bool
+        Whether ``||`` separates even the columns of one factor, as in a file of format 2.
     """
+
+    independent_columns = False
 
     def __init__(self, formula: Formula, codings: dict[Factor, Linear]) -> None:
         self.curves, self.groups = list[Curve](), list[Group]()
@@ -117,12 +121,24 @@ class Design:
                     f"{smooth.name} would be multiplied by the numbers in {smooth.by!r}, which "
                     f"label a group. Write by=C({smooth.by})."
                 )
-        design = cls(formula, codings)
-        for smooth in formula.smooths:
-            design.curves += curves.learn(smooth, codings, table, w)
+        values = [
+            curves.distinct_values(smooth, codings, table, curves.ends(smooth, codings, table))
+            for smooth in formula.smooths
+        ]
+        return cls(formula, codings).with_knots(values, table, w)
+
+    def with_knots(self, values: Sequence[curves.Values], table: Table, w: Array) -> Self:
+        """Learn the random terms from these rows, with each smooth's knots among its `values`."""
+        design = copy.copy(self)
+        design.curves = [
+            curve
+            for smooth, own in zip(self.formula.smooths, values, strict=True)
+            for curve in curves.learn(smooth, self.codings, table, w, own)
+        ]
         for curve in design.curves:
             share = w * curve.covers(table)
-            x, share = design.whole(curve, table), share / (share.sum() or 1.0)
+            share /= share.sum() or 1.0
+            x = design.whole(curve, table)
             centre = x @ share * curve.is_centred
             size = np.linalg.qr(((x - centre[:, None]) * np.sqrt(share)).T, "r")
             curve.memory.update(centre=centre, size=size)
@@ -130,8 +146,14 @@ class Design:
 
     def regrouped(self, table: Table) -> Self:
         """Return the design whose groups know only the levels in these rows."""
-        seen = [seen_levels(bar, self.codings, table) for bar in self.formula.bars]
-        return self.with_random_terms({"curves": self.memory["curves"], "groups": seen})
+        seen = [seen_levels(bar, self.codings, table) for bar in self._bars()]
+        return self.with_random_terms(self.memory | {"groups": seen})
+
+    def _bars(self) -> list[Bar]:
+        """List the bar of each group."""
+        if self.independent_columns:
+            return list(self.formula.bars)
+        return [own for bar in self.formula.bars for own in separated(bar, self.codings)]
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -140,6 +162,7 @@ class Design:
         return {
             "curves": [[smooths.index(curve.smooth), curve.memory] for curve in self.curves],
             "groups": [group.seen for group in self.groups],
+            "independent_columns": self.independent_columns,
         }
 
     def with_random_terms(self, memory: dict[str, Any]) -> Self:
@@ -148,10 +171,11 @@ class Design:
         if not (formula.smooths or formula.bars):
             return self
         other = type(self)(formula, codings)
+        other.independent_columns = memory["independent_columns"]
         other.curves = [Curve(formula.smooths[k], codings, own) for k, own in memory["curves"]]
         other.groups = [
             Group(bar, Design(bar.inner, {f: codings[f] for f in bar.inner.factors}), codings, seen)
-            for bar, seen in zip(formula.bars, memory["groups"], strict=True)
+            for bar, seen in zip(other._bars(), memory["groups"], strict=True)
         ]
         names = [name for key in ("smooth", "sd") for name in other.random_labels.get(key, ())]
         _check_distinct(names, "Leave one out.")

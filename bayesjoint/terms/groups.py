@@ -11,8 +11,9 @@ import pandas as pd
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.expressions import Factor
-from bayesjoint.data.formula import Bar
+from bayesjoint.data.formula import Bar, Formula, Product
 from bayesjoint.data.table import Table
+from bayesjoint.terms.factors import Levels, Linear
 from bayesjoint.terms.regularisers import Cholesky
 
 
@@ -90,16 +91,43 @@ class Group:
 
 
 def seen_levels(bar: Bar, codings: Mapping[Factor, Any], table: Table) -> Array:
-    """Return `Group.seen` for these training rows, and refuse levels that cannot be told apart."""
+    """Return `Group.seen` for these training rows, and refuse a single level."""
     codes = [codings[factor].known_codes(table) for factor in bar.by]
     seen = np.unique(codes[0])[:, None] if len(codes) == 1 else np.unique(codes, axis=1).T
     if len(seen) == 1:
         raise ValueError(
             f"{bar.label} has no variance to estimate: {bar.grouping!r} has only one level."
         )
-    if len(seen) == len(table):
-        raise ValueError(
-            f"{bar.label} cannot be told from the errors: {bar.grouping!r} has a level for every "
-            f"one of the {len(table)} rows."
-        )
     return seen
+
+
+def separated(bar: Bar, codings: Mapping[Factor, Linear]) -> list[Bar]:
+    """Return the independent terms that a bar stands for, as lme4 reads it.
+
+    ``||`` separates terms, and not columns: a factor or a basis keeps the correlations among its
+    own. So ``(0 + x + f || g)`` is ``(0 + x || g) + (0 + f | g)``. lme4 gives ``(f || g)`` an
+    intercept beside ``(0 + f | g)``, which already spans it. That adds nothing to the model but a
+    variance with no estimate, and so is left out.
+    """
+    wide = [term for term in bar.inner.terms if any(codings[factor].keys for factor in term)]
+    if bar.correlated or not wide:
+        return [bar]
+    spanned = [
+        {factor for factor in term if not isinstance(codings[factor], Levels)} for term in wide
+    ]
+    single = [term for term in bar.inner.terms if term not in wide and set(term) not in spanned]
+    found = [_with_terms(bar, single, correlated=False)] if single else []
+    return found + [_with_terms(bar, [term], correlated=True) for term in wide]
+
+
+def _with_terms(bar: Bar, terms: list[Product], correlated: bool) -> Bar:
+    words = [":".join(term) or "1" for term in terms]
+    if () not in terms:
+        words.insert(0, "0")
+    symbol = "|" if correlated else "||"
+    other = Bar(f"({' + '.join(words)} {symbol} {bar.grouping})")
+    other.inner = Formula(tuple(terms))
+    other.correlated = correlated
+    other.by = bar.by
+    other.grouping = bar.grouping
+    return other

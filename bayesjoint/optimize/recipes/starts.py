@@ -260,11 +260,16 @@ def screen(
 
 
 def check_location(objective: Regression, allowed: Array) -> None:
-    """Refuse a location whose `allowed` entries can fit every row."""
-    if (count := (allowed & objective.layout.part("location")).sum()) >= len(objective.w):
+    """Refuse a location whose `allowed` entries leave no row to estimate the errors' spread."""
+    count = (allowed & objective.layout.part("location")).sum()
+    rows = len(objective.w)
+    # Poisson counts have no spread of their own, so they may have a coefficient for each row.
+    spread_is_known = objective.family.support.discrete and "scale" not in objective.spec.designs
+    if count > rows or (count == rows and not spread_is_known):
+        lacking = "they have" if spread_is_known else "the scale has"
         raise ValueError(
-            f"The location has {count} unpenalised coefficients for {len(objective.w)} rows, so "
-            "the scale has no estimate. Penalise more of them, or use fewer terms."
+            f"The location has {count} unpenalised coefficients for {rows} rows, so {lacking} no "
+            "estimate. Penalise more of them, or use fewer terms."
         )
 
 

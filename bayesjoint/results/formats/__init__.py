@@ -7,21 +7,21 @@ import numpy as np
 import xarray as xr
 
 from bayesjoint.families import Family
-from bayesjoint.results.formats import container, v1, v2
+from bayesjoint.results.formats import container, v1, v2, v3
 
-FORMAT = 2
+FORMAT = 3
 
 
-def write(fields: v2.Fields, path: str | os.PathLike[str], rows: bool) -> None:
+def write(fields: v3.Fields, path: str | os.PathLike[str], rows: bool) -> None:
     """Write a result in the newest format."""
-    about, groups = v2.describe(fields, rows)
+    about, groups = v3.describe(fields, rows)
     tree = xr.DataTree.from_dict(groups)
     text = json.dumps(about, default=lambda number: number.tolist())
     tree.attrs = {"bayesjoint_format": FORMAT, "bayesjoint": text}
     container.write(tree, path)
 
 
-def read(path: str | os.PathLike[str], family: Family | None) -> v2.Fields:
+def read(path: str | os.PathLike[str], family: Family | None) -> v3.Fields:
     """Return the fields of a result, from a file of any format so far."""
     (tree, sealed), name = container.read(path), repr(str(path))
     version = tree.attrs.get("bayesjoint_format")
@@ -34,10 +34,14 @@ def read(path: str | os.PathLike[str], family: Family | None) -> v2.Fields:
         )
     try:
         if version == 1:
-            return v2.restore(*v1.migrate(tree), family)
-        if not sealed:
+            about, groups = v1.migrate(tree)
+        elif sealed:
+            about = json.loads(tree.attrs["bayesjoint"])
+            groups = {name: node.to_dataset() for name, node in tree.children.items()}
+        else:
             raise KeyError("its checksum is missing")
-        groups = {name: node.to_dataset() for name, node in tree.children.items()}
-        return v2.restore(json.loads(tree.attrs["bayesjoint"]), groups, family)
+        if version <= 2:
+            about = v2.migrate(about)
+        return v3.restore(about, groups, family)
     except (KeyError, IndexError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise ValueError(f"{name} is damaged: {error!r}.") from None

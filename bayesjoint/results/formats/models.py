@@ -1,4 +1,4 @@
-"""A model in format 2: its statement, what its terms learnt, and any rows."""
+"""A model in format 3: its statement, what its terms learnt, and any rows."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,11 +10,10 @@ import xarray as xr
 from bayesjoint import specify
 from bayesjoint.data.table import Table
 from bayesjoint.families import FAMILIES, Family, Kernel
+from bayesjoint.results.formats.learnt import Json, decode, encode
 from bayesjoint.spec import Spec, Statement
 from bayesjoint.terms.design import Design
 from bayesjoint.terms.factors import CODINGS
-
-type Json = dict[str, Any]
 
 _STATEMENT = ("formulas", "available", "reserved", "nu", "components", "strict")
 
@@ -26,7 +25,7 @@ def describe(spec: Spec, rows: bool) -> tuple[Json, xr.Dataset]:
     (columns, data), names = pack(spec.table), {coding: name for name, coding in CODINGS.items()}
     terms = {
         part: {
-            factor: {"coding": names[type(c)], "keys": c.keys, "memory": _encode(c.memory)}
+            factor: {"coding": names[type(c)], "keys": c.keys, "memory": encode(c.memory)}
             for factor, c in design.codings.items()
         }
         for part, design in designs.items()
@@ -36,7 +35,7 @@ def describe(spec: Spec, rows: bool) -> tuple[Json, xr.Dataset]:
         "size": [spec.fitted_rows, spec.total_weight],
         "columns": columns,
         "terms": terms,
-        "random_terms": {part: _encode(design.memory) for part, design in designs.items()},
+        "random_terms": {part: encode(design.memory) for part, design in designs.items()},
         "summaries": {} if rows else spec.summaries,
     }
     return about, data.assign(weights=("input_row", spec.weights))
@@ -52,8 +51,8 @@ def restore(about: Json, data: xr.Dataset, family: Family | None) -> Spec:
     designs = {}
     for part, formula in parsed.formulas.items():
         learnt = [(factor, about["terms"][part][factor]) for factor in formula.factors]
-        codings = {f: CODINGS[c["coding"]](f, c["keys"], _decode(c["memory"])) for f, c in learnt}
-        memory = _decode(about.get("random_terms", {}).get(part))
+        codings = {f: CODINGS[c["coding"]](f, c["keys"], decode(c["memory"])) for f, c in learnt}
+        memory = decode(about.get("random_terms", {}).get(part))
         designs[part] = Design(formula, codings).with_random_terms(memory)
     weights, size = data["weights"].to_numpy(), tuple(about["size"])
     spec = specify.assemble(statement, parsed, designs, table, weights, size)
@@ -93,23 +92,6 @@ def unpack(about: Json, data: xr.Dataset) -> Table:
 
     index, exact = pd.RangeIndex(data.sizes["input_row"]), columns("exact", about["exact"])
     return Table(columns("values", about["levels"]), index, exact, about["times"])
-
-
-def _encode(value: Any) -> Any:
-    """Write learnt state so that arrays, and dicts with numbers for keys, come back as such."""
-    if isinstance(value, dict):
-        return {"items": [[key, _encode(item)] for key, item in value.items()]}
-    if isinstance(value, np.ndarray | np.generic):
-        return {"array": value.tolist()}
-    return [_encode(item) for item in value] if isinstance(value, list | tuple) else value
-
-
-def _decode(value: Any) -> Any:
-    if isinstance(value, dict) and "array" in value:
-        return np.array(value["array"])[()]
-    if isinstance(value, dict):
-        return {key: _decode(item) for key, item in value["items"]}
-    return [_decode(item) for item in value] if isinstance(value, list) else value
 
 
 def _describe_family(family: Family) -> Json:

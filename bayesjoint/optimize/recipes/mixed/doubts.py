@@ -36,7 +36,10 @@ def of_terms(marginal: Marginal, theta: Array, edf: dict[Placed, float]) -> list
         if not term.is_curve:
             notes += _of_group(objective, term, name, theta[term.roots], any(flat[term.roots]))
         elif edf[term] > _FULL * own.width > _FEW and list(own.smooth.k) == own.memory["k"]:
-            notes.append(f"{name} uses nearly all of its basis, and may be too stiff. Raise k.")
+            notes.append(
+                f"{name} uses nearly all of its basis, and may be too stiff. Raise k, or if the "
+                "column has a long tail, smooth its logarithm."
+            )
     return notes
 
 
