@@ -115,13 +115,13 @@ def test_dates_that_dask_made_text_warn(rows):
         bj.Model("y ~ day", dd.from_pandas(frame, npartitions=2))
 
 
-def test_a_folder_is_not_overwritten_and_may_lack_a_column(rows, tmp_path, capsys):
+def test_a_folder_is_not_overwritten_and_a_partition_may_not_lack_a_column(rows, tmp_path):
     rows[:99].to_parquet(first := tmp_path / "a.parquet")
     rows[99:200].drop(columns="a").to_parquet(tmp_path / "b.parquet")
     assert main(["fit", str(tmp_path), "y ~ b", "--save", str(first)]) == 2
     assert len(pd.read_parquet(first)) == 99
-    assert main(["fit", str(tmp_path), "y ~ a"]) == 2
-    assert "lacks a column" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="lacks a column"):
+        bj.Model("y ~ a", dd.read_parquet(tmp_path))
 
 
 def test_few_rows_need_no_pass_to_fit(rows):

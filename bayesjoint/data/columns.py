@@ -1,7 +1,8 @@
 """Copy a frame's columns into a table, as numbers, days or factors."""
 
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ MISSING = frozenset(
 )
 #: Beyond this, doubles cannot tell whole numbers apart.
 LARGEST_EXACT = 2**53
+_NUMERAL = r"[-+<>$€£]?\s*[\d.,\s']*\d\s*%?"
+_EXAMPLES = 20  # enough to tell whether the words among numbers are dates
 
 
 class Uses(NamedTuple):
@@ -93,8 +96,8 @@ def _read_numeric(frame: pd.DataFrame, names: Sequence[str]) -> Table:
 
 def _is_inexact(column: pd.Series, values: Array) -> bool:
     """Tell whether a column's doubles would not compare as its own values do."""
-    is_text = pd.api.types.infer_dtype(column) == "string"
-    return is_text or (column.dtype.kind != "f" and bool((np.abs(values) >= LARGEST_EXACT).any()))
+    is_string = pd.api.types.infer_dtype(column) == "string"
+    return is_string or (column.dtype.kind != "f" and bool((np.abs(values) >= LARGEST_EXACT).any()))
 
 
 def _text(column: pd.Series) -> pd.Series:
@@ -164,20 +167,83 @@ def _read_text(text: pd.Series, name: str, uses: Uses) -> Any:
     """Return numbers if all the text is numbers or missing, and else a factor."""
     if name in uses.dates:
         return as_factor(text.mask(text.str.lower().isin(MISSING)))
-    absent = text.str.lower().isin(MISSING) if name not in uses.factors else text == ""
-    wrong = (pd.to_numeric(text.mask(absent), errors="coerce").isna() & ~absent).to_numpy()
-    if not wrong.any():
-        return text.mask(absent, "nan").to_numpy().astype(float)  # unlike pandas, this rounds right
-    if name not in uses.factors and (
-        wrong.sum() < (~absent).sum() / 2
-        or text[~absent].str.fullmatch(r"[-+<>$€£]?\s*[\d.,\s']*\d\s*%?").mean() > 0.5
-    ):
-        first = int(np.argmax(wrong))
-        advice = "Correct it, or wrap the name in C() to use the column as a factor."
-        if dates.are_dates(text[wrong].tolist()):
-            advice = "If it holds dates, wrap the name in date() to count days, or in C()."
-        raise ValueError(
-            f"Column {name!r} looks numeric, but row {text.index.tolist()[first]!r} holds "
-            f"{text.iloc[first]!r} ({wrong.sum()} such in all). {advice}"
-        )
+    if not TextCounts.of(text, name in uses.factors).holds_numbers(name):
+        return text_factor(text)
+    # Unlike pandas's own conversion, this rounds right.
+    return text.mask(text.str.lower().isin(MISSING), "nan").to_numpy().astype(float)
+
+
+def is_text(column: pd.Series) -> bool:
+    """Tell whether a column's type leaves it to its cells whether it is numbers or a factor."""
+    if column.dtype.kind in "fiubc" or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return not dates.time_kind(column) and pd.api.types.infer_dtype(column) != "boolean"
+
+
+def text_factor(column: pd.Series) -> pd.Categorical:
+    """Return text as a factor with sorted levels, in which only an empty cell is missing."""
+    text = _text(column)
     return one_spelling(as_factor(text.mask(text == "")))
+
+
+@dataclass(frozen=True)
+class TextCounts:
+    """The counts that decide what a column of text holds. Those of its pieces add up.
+
+    Attributes
+    ----------
+    declared : bool
+        Whether a formula takes it as a factor. Then codes such as NA are levels.
+    filled, words, numerals : int
+        The cells that are not missing; those of them that are no numbers; and those that are
+        written much like numbers, as 1,5 and $3 are.
+    examples : list
+        The row and the text of the first few words.
+    """
+
+    declared: bool
+    filled: int
+    words: int
+    numerals: int
+    examples: list[tuple[Hashable, str]]
+
+    @classmethod
+    def of(cls, column: pd.Series, declared: bool) -> Self:
+        """Count a column's cells."""
+        codes, distinct = pd.factorize(_text(column))
+        text = pd.Series(distinct, dtype=object)
+        counts = np.bincount(codes, minlength=len(text))
+        filled = (text != "" if declared else ~text.str.lower().isin(MISSING)).to_numpy()
+        words = filled & pd.to_numeric(text, errors="coerce").isna().to_numpy()
+        numerals = filled & ~words
+        numerals[words] = text[words].str.fullmatch(_NUMERAL).to_numpy(bool)
+        first = np.flatnonzero(words[codes])[:_EXAMPLES]
+        examples = list(zip(column.index[first].tolist(), distinct[codes[first]], strict=True))
+        return cls(declared, counts @ filled, counts @ words, counts @ numerals, examples)
+
+    def __add__(self, other: Self) -> Self:
+        return replace(
+            self,
+            filled=self.filled + other.filled,
+            words=self.words + other.words,
+            numerals=self.numerals + other.numerals,
+            examples=(self.examples + other.examples)[:_EXAMPLES],
+        )
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether the column is a factor. It is if each of its pieces is."""
+        return self.words > 0 and (self.declared or self.numerals <= self.filled / 2)
+
+    def holds_numbers(self, name: str) -> bool:
+        """Tell numbers from a factor, and refuse numbers with a few words among them."""
+        if self.is_factor or not self.words:
+            return not self.is_factor
+        advice = "Correct it, or wrap the name in C() to use the column as a factor."
+        if dates.are_dates([text for _, text in self.examples]):
+            advice = "If it holds dates, wrap the name in date() to count days, or in C()."
+        row, text = self.examples[0]
+        raise ValueError(
+            f"Column {name!r} looks numeric, but row {row!r} holds {text!r} ({self.words} such in "
+            f"all). {advice}"
+        )

@@ -34,6 +34,7 @@ from bayesjoint.streaming import census, features, moments
 from bayesjoint.streaming.calibration import calibrated
 from bayesjoint.streaming.features import Anchor, Whitening
 from bayesjoint.streaming.partitions import Draw, Partitions, Sample, Totals, chunks, merged
+from bayesjoint.streaming.strata import Strata
 
 _MOST_PASSES, _RESAMPLED = 12, 2  # in one fit, and how many of them draw the sample anew
 #: A move of all the coefficients together, in standard errors. It leaves under a tenth of itself.
@@ -77,15 +78,17 @@ class Streamed:
         specify.check_columns(frame._meta, names, weights)
         self.rows = Partitions(frame, [*names, *filter(None, [weights])])
         first, count = census.first_spec(statement, parsed, self.rows, weights, missing)
-        objectives.build(first, "standardised")  # it has the extremes, and so most faults
         self.spec = replace(first.without_rows(), streamed=True)
         table, w = first.training()
+        checked_response(first, table)  # it has the extremes, and so most faults
         self.spec = moments.made_exact(self.spec, self.rows, weights, count, table, w)
         known, sizes = features.whitenings(self.spec, table, w), moments.Sizes(self.spec)
-        found = self.rows.reduce(partial(_by_leverage, self.spec, weights, known), 1)
+        self._strata = Strata.of(self.spec, table)
+        found = self.rows.reduce(partial(_by_leverage, self.spec, weights, self._strata, known), 1)
         sizes.adopt(found)
         self.spec = replace(self.spec, fitted_rows=found["rows"], total_weight=found["weight"])
         self._first = self._read(found["sample"])
+        self.first_objective("standardised")  # to refuse now what has no estimate
 
     def _read(self, sample: Sample) -> _Drawn:
         frame, chances = sample.drawn()
@@ -110,7 +113,9 @@ class Streamed:
                 with np.errstate(all="ignore"):
                     found = anchor.products(drawn.table).influences
                 usual = found @ estimate.objective.w / estimate.objective.n + 1e-300
-            sums = self.rows.reduce(partial(_at_anchor, anchor, self.weights, usual), 2)
+            sums = self.rows.reduce(
+                partial(_at_anchor, anchor, self.weights, self._strata, usual), 2
+            )
             drawn = drawn if usual is None else self._read(sums["sample"])
             w, matched = _weighted(anchor, drawn, sums["features"])
             estimate = solve(self._objective(drawn.table, w, coordinates))
@@ -180,31 +185,32 @@ def _weighted(anchor: Anchor, drawn: _Drawn, totals: Array) -> tuple[Array, bool
 def _by_leverage(
     spec: Spec,
     weights: str | None,
+    strata: Strata,
     known: dict[str, Whitening],
     frame: pd.DataFrame,
     draw: Draw,
 ) -> Totals:
     """Check and count a partition's rows, and draw those with unusual covariates more often."""
     found: Totals = {}
-    sizes = np.zeros(len(frame))
     for places, table, w in chunks(spec, weights, frame):
         checked_response(spec, table)
-        sizes[places] = w * (1 + features.leverages(spec, known, table))
+        draw.offer(places, w * (1 + features.leverages(spec, known, table)))
+        draw.stratify(places, table, strata)
         own = {"rows": len(w), "weight": float(w.sum())}
         found = merged(found, own, moments.Sizes(spec).of(table, w))
-    return found | {"sample": draw(sizes)}
+    return found
 
 
 def _at_anchor(
     anchor: Anchor,
     weights: str | None,
+    strata: Strata,
     usual: Array | None,
     frame: pd.DataFrame,
     draw: Draw,
 ) -> Totals:
     """Sum a partition's features. Given the `usual` influences, draw rows by their own too."""
     found: Totals = {}
-    sizes = np.zeros(len(frame))
     for places, table, w in chunks(anchor.spec, weights, frame):
         products = anchor.products(table)
         found = merged(found, {"features": products.totals(w)})
@@ -212,9 +218,8 @@ def _at_anchor(
             own = (1 / usual) @ products.influences / len(usual)
             # A row that the estimate cannot explain at all is sure to be drawn.
             finite = np.isfinite(own) & np.isfinite(products.plain[1][0])
-            sizes[places] = w * (1 + np.where(finite, own, 1e200))
-    if usual is not None:
-        found["sample"] = draw(sizes)
+            draw.offer(places, w * (1 + np.where(finite, own, 1e200)))
+            draw.stratify(places, table, strata)
     return found
 
 

@@ -5,6 +5,7 @@ number. The terms are learnt from those as in memory, and further passes make th
 """
 
 import contextlib
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -14,8 +15,9 @@ import pandas as pd
 
 from bayesjoint import specify
 from bayesjoint.arrays import Array
+from bayesjoint.data import limits
 from bayesjoint.data.bases import LEARNED
-from bayesjoint.data.columns import read_columns
+from bayesjoint.data.columns import TextCounts, is_text, read_columns, text_factor
 from bayesjoint.data.dates import are_dates
 from bayesjoint.data.expressions import Factor
 from bayesjoint.data.formula import Formula, columns_of, complete, uses_of
@@ -29,25 +31,34 @@ from bayesjoint.streaming.partitions import Draw, Partitions, Totals, joined
 MOST_COEFFICIENTS = 500
 
 
-def _usable(
-    formulas: list[Formula], weights: str | None, frame: pd.DataFrame
-) -> tuple[Table, Array, Array]:
-    """Read some rows with all text as factors. Mark the complete ones, and those to fit."""
-    names, uses = columns_of(formulas), uses_of(formulas)
-    text = {name for name in names if name in frame and _is_text(frame[name])} - {*uses.dates}
-    table = read_columns(frame, names, uses._replace(factors={*uses.factors, *text}))
-    whole = complete(formulas, table) & ~np.isnan(w := as_weights(weights, frame))
-    return table, whole, whole & (w > 0)
+def _read(formulas: list[Formula], frame: pd.DataFrame) -> Table:
+    return read_columns(frame, columns_of(formulas), uses_of(formulas))
 
 
-def _is_text(column: pd.Series) -> bool:
-    return pd.api.types.infer_dtype(column) == "string"
+def _text_counts(formulas: list[Formula], frame: pd.DataFrame) -> dict[str, TextCounts]:
+    """Count the cells of each column of text, other than those that ``date`` reads."""
+    uses = uses_of(formulas)
+    names = [name for name in columns_of(formulas) if name in frame and name not in uses.dates]
+    return {
+        name: TextCounts.of(frame[name], name in uses.factors)
+        for name in names
+        if is_text(frame[name])
+    }
+
+
+def _with_factors(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    """Make factors of these columns of text, whatever the rows at hand may look like."""
+    frame = frame.copy(deep=False)
+    for name in names:
+        frame[name] = text_factor(frame[name])
+    return frame
 
 
 def _notable(formulas: list[Formula], table: Table) -> Array:
     """Return a row of each level, and those in which a number is least, greatest or undefined.
 
-    A smooth's basis is no larger than the count of its different values, so those have rows too.
+    A basis is no larger than the count of its different values, so those have rows too. So has
+    each kind of censoring.
     """
     dates, values = uses_of(formulas).dates, dict[str, Any](table.columns | table.exact)
     for factor in dict.fromkeys(f for own in formulas for f in own.factors if f.code):
@@ -67,11 +78,23 @@ def _notable(formulas: list[Formula], table: Table) -> Array:
             rows += first.tolist()
         elif isinstance(value, np.ndarray):
             rows += [value.argmin(), value.argmax()]  # either is the first NaN, if there is one
-    for smooth in (smooth for own in formulas for smooth in own.smooths):
-        for factor, k in zip(smooth.arguments, smooth.k, strict=True):
-            for name in [factor] if factor in values else factor.columns():
-                rows += np.unique(np.asarray(values[name]), return_index=True)[1][: k + 1].tolist()
+        elif isinstance(value, dict):  # a response with limits
+            y, lower, upper = value["y"], value["lower"], value["upper"]
+            for marks in (y > lower, y < upper, np.isinf(lower), np.isinf(upper)):
+                rows += [marks.argmin(), marks.argmax()]
+    for factor, size in _bases(formulas):
+        for name in [factor] if factor in values else factor.columns():
+            rows += np.unique(np.asarray(values[name]), return_index=True)[1][: size + 1].tolist()
     return np.unique(rows)
+
+
+def _bases(formulas: list[Formula]) -> Iterator[tuple[Factor, int]]:
+    """Yield the argument of each smooth and each polynomial, with its greatest size."""
+    for formula in formulas:
+        for smooth in formula.smooths:
+            yield from zip(smooth.arguments, smooth.k, strict=True)
+        for factor in formula.factors:
+            yield from ((call, limits.DEGREE) for call in factor.calls("poly"))
 
 
 def learning_calls(factor: Factor) -> list[Factor]:
@@ -81,33 +104,68 @@ def learning_calls(factor: Factor) -> list[Factor]:
 
 @dataclass(frozen=True)
 class _Notable:
+    """The notable rows so far. Their factors have the levels of all the rows, in order."""
+
     frame: pd.DataFrame
     formulas: list[Formula]
 
     def __add__(self, other: Self) -> Self:
         frame = joined(self.frame, other.frame)
-        rows = _notable(self.formulas, _usable(self.formulas, None, frame)[0])
-        return replace(self, frame=frame.take(rows))
+        if len(frame):
+            frame = frame.take(_notable(self.formulas, _read(self.formulas, frame)))
+        return replace(self, frame=frame)
 
 
 def _survey(
-    formulas: list[Formula], weights: str | None, frame: pd.DataFrame, draw: Draw
+    formulas: list[Formula],
+    weights: str | None,
+    factors: Collection[str] | None,
+    frame: pd.DataFrame,
+    draw: Draw,
 ) -> Totals:
-    table, whole, used = _usable(formulas, weights, frame)
-    found: Totals = {"rows": len(frame), "incomplete": int((~whole).sum())}
-    for name in [*table.columns, *filter(None, [weights])] if not whole.all() else ():
-        found["missing in", name] = int(frame[name].isna().to_numpy()[~whole].sum())
-    if used.any():
-        rows = np.flatnonzero(used)[_notable(formulas, table if used.all() else table.take(used))]
-        found["notable"] = _Notable(frame.take(rows), formulas)
-        found["sample"] = draw(1.0 * used)
-        found["weight"] = as_weights(weights, frame)[used].sum()
+    """Count a partition's rows, and offer them to an even sample.
+
+    `factors` names the columns of text that are factors. Until that is known, a partition goes on
+    only if all its text is plainly so, since numbers here may be labels beside words elsewhere.
+    """
+    found: Totals = {"rows": len(frame)}
+    if factors is None:
+        counts = _text_counts(formulas, frame)
+        found |= {("text", name): own for name, own in counts.items()}
+        if not all(own.is_factor for own in counts.values()):
+            return found | {"undecided": 1}
+        factors = counts.keys()
+    table = _read(formulas, read := _with_factors(frame, factors))
+    w = as_weights(weights, frame)
+    lacking = ~complete(formulas, table) | np.isnan(w)
+    if lacking.any():
+        found["incomplete"] = int(lacking.sum())
+        for name in table.columns:
+            found["missing in", name] = int((lacking & ~table.complete([name])).sum())
+        found["missing in", "weights"] = int(np.isnan(w).sum())
+    used = np.flatnonzero(~lacking & (w > 0))
+    notable = used[_notable(formulas, table.take(used))] if len(used) else used
+    found["notable"] = _Notable(read.take(notable), formulas)
+    found["weight"] = w[used].sum()
+    draw.offer(used, 1.0)
     return found
 
 
-def _warn_of_dates(frame: pd.DataFrame, formulas: list[Formula]) -> None:
+def _surveyed(
+    formulas: list[Formula], rows: Partitions, weights: str | None
+) -> tuple[Totals, list[str]]:
+    """Return the survey of all the rows, and the columns of text that are factors."""
+    found = rows.reduce(partial(_survey, formulas, weights, None))
+    counts = {key[1]: own for key, own in found.items() if key[0] == "text"}
+    factors = [name for name, own in counts.items() if not own.holds_numbers(name)]
+    if "undecided" in found:
+        found = rows.reduce(partial(_survey, formulas, weights, factors))
+    return found, factors
+
+
+def _warn_of_dates(table: Table, formulas: list[Formula], texts: Collection[str]) -> None:
     for name in dict.fromkeys(f.label for own in formulas for f in own.factors if not f.code):
-        if name in frame and _is_text(frame[name]) and are_dates(frame[name].unique().tolist()):
+        if name in texts and are_dates(table.columns[name].categories.tolist()):
             warn(
                 f"{name!r} holds dates as text, which is how Dask stores Python's dates, so it is "
                 f"a factor. Write date({name}) to count days, or C({name}) to keep the factor.",
@@ -124,22 +182,25 @@ def first_spec(
 ) -> tuple[Spec, int]:
     """Return the model of an even sample, weighted to stand for all the rows, and their number."""
     formulas = list(parsed.formulas.values())
-    found = rows.reduce(partial(_survey, formulas, weights))
+    found, factors = _surveyed(formulas, rows, weights)
     if found.get("incomplete"):
         names = [key[1] for key, count in found.items() if key[0] == "missing in" and count]
         specify.report_missing(found["incomplete"], found["rows"], listing(names), missing)
     if "sample" not in found:
         raise ValueError("The data have 0 usable row(s); a model needs at least 2.")
     frame, chances = found["sample"].drawn()
-    if chances.min() < 1:  # the notable rows are there to be seen, and not to be weighed
-        frame = joined(frame, notable := found["notable"].frame)
-        chances = np.append(chances, np.full(len(notable), 1e6))
-    table = read_columns(frame, columns_of(formulas), uses_of(formulas))
+    notable = found["notable"].frame
+    if chances.min() == 1:
+        notable = notable.iloc[:0]
+    # The notable rows are there to be seen, and not to be weighed.
+    chances = np.append(np.full(len(notable), 1e6), chances)
+    frame = _with_factors(joined(notable, _with_factors(frame, factors)), factors)
+    table = _read(formulas, frame)
     w = as_weights(weights, frame)
     if weights:
         warn_unless_counts(w, found["weight"], found["rows"])
     specify.warn_of_booleans(frame, formulas[1:])
-    _warn_of_dates(frame, formulas)
+    _warn_of_dates(table, formulas, factors)
     spec = specify.learn(statement, parsed, table, w / chances)
     if spec.width * spec.components > MOST_COEFFICIENTS:
         raise ValueError(

@@ -163,7 +163,13 @@ def _correct_calls(spec: Spec, found: Totals) -> None:
             table = Table(
                 columns, pd.RangeIndex(max(map(len, columns.values()))), times=spec.table.times
             )
-            coding.memory.update(factors.learn(coding.factor, table).memory)
+            exact = factors.learn(coding.factor, table)
+            if exact.keys != coding.keys:
+                raise ValueError(
+                    f"The quantiles of {coding.factor.typed} are tied at an end of its range, so a "
+                    "sample cannot tell how many columns it has. Choose them with knots=c(...)."
+                )
+            coding.memory.update(exact.memory)
             continue
         for k, call in enumerate(calls):
             (n, total, squares), state = found[part, coding.factor, k], _state(coding, call)

@@ -13,6 +13,7 @@ from bayesjoint.data.frames import as_frame
 from bayesjoint.data.table import Table
 from bayesjoint.data.weights import as_weights
 from bayesjoint.spec import Spec
+from bayesjoint.streaming.strata import Strata
 
 SAMPLE_ROWS = 20_000
 _MERGED = 8  # results at a time, so that no task holds those of every partition
@@ -20,10 +21,40 @@ _CELLS = 2**19  # of the designs at once
 
 #: What a pass finds in some rows. Two are merged by adding their values.
 type Totals = dict[Any, Any]
-#: Samples a partition, given each row's size. Only the partition and the pass decide it.
-type Draw = Callable[[Array], "Sample"]
-#: Finds the totals in a partition.
-type Task = Callable[[pd.DataFrame, Draw], Totals]
+#: Finds the totals in a partition, and may offer its rows to a sample.
+type Task = Callable[[pd.DataFrame, "Draw"], Totals]
+
+
+class Draw:
+    """A sample of one partition in the making. Only the partition and the pass decide it."""
+
+    def __init__(self, frame: pd.DataFrame, most: int, seed: tuple[int, int]) -> None:
+        self.frame = frame
+        self.most = most
+        self.seed = seed
+        self.sizes = np.zeros(len(frame))
+        self.cells: Array | None = None
+        self.quotas: list[int] = []
+
+    def offer(self, places: Array, sizes: Array | float) -> None:
+        """Give the rows at these places a chance that is proportional to their sizes."""
+        self.sizes[places] = sizes
+
+    def stratify(self, places: Array, table: Table, strata: Strata) -> None:
+        """Note the cells of the rows at these places, so that those of rare cells are kept."""
+        if self.cells is None:
+            self.cells = np.zeros((len(strata.ways), len(self.frame)), np.int16)
+            self.quotas = strata.quotas(self.most)
+        self.cells[:, places] = strata.cells(table)
+
+    def totals(self) -> Totals:
+        """Return the "sample", if any rows were offered."""
+        if not self.sizes.any():
+            return {}
+        rng = np.random.default_rng(self.seed)
+        return {
+            "sample": Sample.of(self.frame, self.sizes, self.most, rng, self.cells, self.quotas)
+        }
 
 
 def merged(*all_totals: Totals) -> Totals:
@@ -38,8 +69,9 @@ def _run(task: Task, partition: pd.DataFrame, most: int, seed: tuple[int, int]) 
     if not len(partition):
         return {}
     with np.errstate(all="ignore"), parallel.alone():
-        frame, rng = as_frame(partition), np.random.default_rng(seed)
-        return task(frame, lambda sizes: Sample.of(frame, sizes, most, rng))
+        frame = as_frame(partition)
+        draw = Draw(frame, most, seed)
+        return task(frame, draw) | draw.totals()
 
 
 class Partitions:
@@ -88,47 +120,99 @@ def chunks(
             yield places, table if used.all() else table.take(used), w[used]
 
 
-def joined(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
-    """Put rows of two partitions together as Dask does, which joins the levels of their factors."""
+def joined(*frames: pd.DataFrame) -> pd.DataFrame:
+    """Put rows of partitions together. A factor gets the levels of all, as they first come."""
     from dask.dataframe.dispatch import concat
 
-    return pd.DataFrame(concat([one, other]))
+    copies = [frame.copy(deep=False) for frame in frames]
+    for name in copies[0].columns:
+        if all(isinstance(frame[name].dtype, pd.CategoricalDtype) for frame in copies):
+            first, *others = (frame[name].cat.categories for frame in copies)
+            levels = first.append([own for own in others if len(own)]).unique()
+            for frame in copies:
+                frame[name] = frame[name].cat.set_categories(levels, ordered=False)
+    return pd.DataFrame(concat(copies))
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A priority sample (Duffield, Lund and Thorup, 2007): the rows of least uniform/size.
+    """A priority sample (Duffield, Lund and Thorup, 2007): the rows of least key, uniform/size.
 
-    It has one row more than `most`, whose key is the threshold for the others.
+    It has the `most` least keys of all, and a quota of the least keys in every cell. The next key
+    in each of those sets is its threshold, and that row is held too. A row is drawn if its key is
+    below any of its thresholds, so its chance is its size times the greatest of them.
+
+    Attributes
+    ----------
+    cells : ndarray
+        Each row's cell in each way of classing the rows, as (ways, rows).
+    quotas : list of int
+        One for each way.
     """
 
     frame: pd.DataFrame
     keys: Array
     sizes: Array
     most: int
+    cells: Array
+    quotas: Sequence[int]
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, sizes: Array, most: int, rng: np.random.Generator) -> Self:
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        sizes: Array,
+        most: int,
+        rng: np.random.Generator,
+        cells: Array | None = None,
+        quotas: Sequence[int] = (),
+    ) -> Self:
         """Draw from a frame. A row of size 0 is never drawn."""
-        return cls(frame, rng.random(len(frame)) / sizes, sizes, most)._trimmed()
+        cells = np.zeros((0, len(frame)), np.int16) if cells is None else cells
+        keys = rng.random(len(frame)) / sizes
+        return cls(frame, keys, sizes, most, cells, quotas)._trimmed()
+
+    def _thresholds(self) -> Array:
+        """Return each row's greatest, which is infinite if all of one of its sets is drawn."""
+        keys = self.keys
+        if len(keys) <= self.most:
+            return np.full(len(keys), np.inf)
+        overall = np.partition(keys, self.most)[self.most]
+        found = np.full(len(keys), overall)
+        for cells, quota in zip(self.cells, self.quotas, strict=True):
+            # Only the cells that the overall sample leaves short of their quota need sorting.
+            short = np.bincount(cells[keys <= overall], minlength=cells.max() + 1) <= quota
+            rows = np.flatnonzero(short[cells])
+            rows = rows[np.lexsort((keys[rows], cells[rows]))]
+            rank = np.arange(len(rows)) - np.searchsorted(cells[rows], cells[rows])
+            first_left_out = rows[rank == quota]
+            of_cell = np.full(len(short), np.inf)
+            of_cell[cells[first_left_out]] = keys[first_left_out]
+            found[rows] = np.maximum(found[rows], of_cell[cells[rows]])
+        return found
 
     def _trimmed(self) -> Self:
-        rows = np.flatnonzero(self.sizes > 0)
-        if len(rows) > self.most + 1:
-            rows = np.sort(rows[np.argpartition(self.keys[rows], self.most)[: self.most + 1]])
+        rows = np.flatnonzero((self.sizes > 0) & (self.keys <= self._thresholds()))
         return replace(
-            self, frame=self.frame.take(rows), keys=self.keys[rows], sizes=self.sizes[rows]
+            self,
+            frame=self.frame.take(rows),
+            keys=self.keys[rows],
+            sizes=self.sizes[rows],
+            cells=self.cells[:, rows],
         )
 
     def __add__(self, other: Self) -> Self:
-        keys, sizes = np.append(self.keys, other.keys), np.append(self.sizes, other.sizes)
-        return replace(
-            self, frame=joined(self.frame, other.frame), keys=keys, sizes=sizes
-        )._trimmed()
+        both = replace(
+            self,
+            frame=joined(self.frame, other.frame),
+            keys=np.append(self.keys, other.keys),
+            sizes=np.append(self.sizes, other.sizes),
+            cells=np.hstack([self.cells, other.cells]),
+        )
+        return both._trimmed()
 
     def drawn(self) -> tuple[pd.DataFrame, Array]:
         """Return the rows, and the chance that each had of being drawn."""
-        if len(self.keys) <= self.most:
-            return self.frame, np.ones(len(self.keys))
-        rows = np.delete(np.arange(len(self.keys)), last := self.keys.argmax())
-        return self.frame.take(rows), np.minimum(self.sizes[rows] * self.keys[last], 1)
+        thresholds = self._thresholds()
+        rows = np.flatnonzero(self.keys < thresholds)
+        return self.frame.take(rows), np.minimum(self.sizes[rows] * thresholds[rows], 1)

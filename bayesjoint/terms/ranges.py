@@ -39,7 +39,7 @@ def learn(designs: Iterable[Design], table: Table) -> Ranges:
     """Return the least and greatest values, rounded outwards so that they show no row."""
     ranges, terms = {}, [term for design in designs for term in design.terms]
     for name, (values, _) in _numbers(_codings(terms), table).items():
-        if (span := np.ptp(values)) > 0:
+        if 0 < (span := np.ptp(values)) < np.inf:
             step = 10 ** (np.floor(np.log10(span)) - 1)
             ends = np.floor(values.min() / step), np.ceil(values.max() / step)
             ranges[name] = [float(step * end) for end in ends]
