@@ -188,6 +188,8 @@ def effects(arguments: Namespace) -> None:
     given = {key: getattr(arguments, key) for key in ("q", "y", "by", "interval", "original")}
     data = arguments.file and _read(arguments)
     result = bj.load(arguments.saved)
+    if arguments.file:
+        data = folders.in_memory(data, [*result.spec.table.columns, arguments.by])
     table = bj.effects(result, arguments.x or None, kind, data=data, **given)
     if arguments.json:
         print(json.dumps(_records(table), indent=1))

@@ -1,6 +1,6 @@
 """A folder of Parquet files, read through Dask."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from bayesjoint.streaming.partitions import joined
+
 _LOCAL = ("threads", "processes", "synchronous")
-_SUFFIXES = (".parquet", ".parq", ".pq")
 _AT_ONCE = 4  # partitions whose predictions are held, before they are written
 
 
@@ -43,14 +44,32 @@ def scheduler(name: str | None) -> Iterator[None]:
 
 def holds(folder: str, path: Path) -> bool:
     """Tell whether a file at `path` is, or would be, read as one of the folder's."""
-    return path.suffix in _SUFFIXES and Path(folder).resolve() in path.resolve().parents
+    if not Path(folder).is_dir():
+        return False
+    from bayesjoint.data.files.folder import is_member
+
+    return is_member(path.resolve(), Path(folder).resolve())
 
 
 def read(folder: str) -> Any:
-    """Return a lazy frame of the files."""
-    if not any(path.suffix in _SUFFIXES for path in Path(folder).rglob("*")):
-        raise ValueError(f"Cannot read {folder!r}: it is a folder, and holds no .parquet files.")
-    return _dask().dataframe.read_parquet(Path(folder).resolve())
+    """Return a lazy frame of the files, whose rows are counted from 1."""
+    from bayesjoint.data.files.folder import Folder
+
+    dask = _dask()
+    found = Folder.at(folder)
+    # Dask would make text of dates, decimals, and Booleans among which some are missing.
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dask.dataframe.from_map(
+            found.layout.read, found.pieces, meta=found.without_rows(), enforce_metadata=False
+        )
+
+
+def in_memory(rows: Any, names: Collection[str | None]) -> pd.DataFrame:
+    """Return those of the named columns that a frame has, computed if it is lazy."""
+    if isinstance(rows, pd.DataFrame):
+        return rows
+    rows = rows[[name for name in rows.columns if name in names]]
+    return joined(*_dask().compute(*rows.to_delayed()))
 
 
 def in_order(rows: Any, function: Callable[[pd.DataFrame], Any]) -> Iterator[Any]:

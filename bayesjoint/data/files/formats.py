@@ -111,30 +111,37 @@ def read_typed(raw: bytes) -> pd.DataFrame | None:
     except Exception as error:
         raise ValueError(f"the {name} file is damaged ({error})") from None
     named = [level for level in frame.index.names if level and level not in frame.columns]
+    named = [level for level in named if not is_unnamed_index(str(level))]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     return frame.rename(columns=lambda column: str(column).strip())
+
+
+def is_unnamed_index(name: str) -> bool:
+    """Tell whether this is how pandas or Dask stores an index that has no name."""
+    return bool(re.fullmatch(r"__index_level_\d+__|__null_dask_index__", name))
 
 
 def _parquet(raw: bytes) -> pd.DataFrame:
     from pyarrow import parquet
 
-    return _from_arrow(parquet.read_table(io.BytesIO(raw)))
+    return from_arrow(parquet.read_table(io.BytesIO(raw)))
 
 
 def _feather(raw: bytes) -> pd.DataFrame:
     from pyarrow import feather
 
-    return _from_arrow(feather.read_table(io.BytesIO(raw)))
+    return from_arrow(feather.read_table(io.BytesIO(raw)))
 
 
-def _from_arrow(table: Any) -> pd.DataFrame:
+def from_arrow(table: Any) -> pd.DataFrame:
+    """Convert an Arrow table, keeping large whole numbers exact."""
     import pyarrow
 
     frame = table.to_pandas()
     for name, column in zip(table.column_names, table.columns, strict=True):
         # pandas makes doubles of whole numbers among which some are missing.
         rounded = pyarrow.types.is_integer(column.type) and column.null_count and name in frame
-        if rounded and frame[name].abs().max() >= LARGEST_EXACT:
+        if rounded and (frame[name].abs() >= LARGEST_EXACT).any():
             frame[name] = pd.array(column.to_pylist())
     return frame
 
