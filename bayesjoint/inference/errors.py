@@ -9,7 +9,7 @@ import xarray as xr
 from bayesjoint.arrays import Array
 from bayesjoint.data.frames import per_row
 from bayesjoint.data.scaling import lone_rows
-from bayesjoint.errors import Remark, closest, listing
+from bayesjoint.errors import Remark, closest
 from bayesjoint.inference.covariance import MOST_PARAMETERS, Covariance, Optimum
 from bayesjoint.kinds import KERNEL
 from bayesjoint.optimize.options import Options
@@ -19,8 +19,6 @@ from bayesjoint.spec import Spec
 _FEW_CLUSTERS = 20
 _MOST_WAYS = 4  # of clustering at once. The covariance has a term for every subset of them.
 _COLLAPSED = 0.25  # of the error from the observed information
-#: A standard error in the part's own unit, both for a unit of the column and for its sd.
-_FLAT = 100.0
 
 
 class ErrorNote(str):
@@ -55,26 +53,6 @@ def default_covariance(estimate: Estimate, options: Options) -> Covariance:
     elif not len(usual.entries) and estimate.active.sum() > MOST_PARAMETERS:
         estimate.notes.append(_TOO_MANY)
     return usual or Covariance.unknown(kind)
-
-
-def separation(estimate: Estimate, covariance: Covariance) -> list[str]:
-    """Name the slopes that have run off because they make some rows' probabilities 1."""
-    spec, notes = estimate.objective.spec, list[str]()
-    parts = ["zero"] * ("zero" in spec.designs) + ["location"] * (
-        spec.family.support.discrete or bool(spec.limited)
-    )
-    for part in parts:
-        design, se = spec.designs[part], covariance.errors(estimate.params)[part]
-        se = se / estimate.objective.layout.block(part).stretch
-        if (suspects := np.atleast_2d(se > _FLAT).any(axis=0)).any():
-            flat = np.atleast_2d(se * design.sds(estimate.objective.table) > _FLAT).any(axis=0)
-            if names := np.array(design.labels)[flat & suspects].tolist():
-                notes.append(
-                    f"The {part} coefficient of {listing(names)} has no finite estimate, as when "
-                    "all of a level's rows are zero or censored, so its value and error mean "
-                    "nothing. The default fit and the posterior keep it finite."
-                )
-    return notes
 
 
 def _label_columns(labels: Any, rows: int) -> list[Any]:

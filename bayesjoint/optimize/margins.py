@@ -23,9 +23,13 @@ class Margins:
             ]
         self.outer, self.inner = np.array(pairs, int).reshape(-1, 2).T
 
-    def lacking(self, shrinkage: Shrinkage, theta: Array) -> Array:
-        """Mark the groups that are zero, though a term that contains them is not."""
+    def needed(self, shrinkage: Shrinkage, theta: Array) -> Array:
+        """Mark the groups that some term in the model contains."""
         present = shrinkage.present(theta)
         needed = np.zeros(len(present), bool)
         needed[self.inner[present[self.outer]]] = True
-        return needed & ~present
+        return needed
+
+    def lacking(self, shrinkage: Shrinkage, theta: Array) -> Array:
+        """Mark the groups that are zero, though a term that contains them is not."""
+        return self.needed(shrinkage, theta) & ~shrinkage.present(theta)

@@ -167,6 +167,10 @@ class Shrinkage:
         """Leave these groups unpenalised."""
         return replace(self, tau=np.where(groups, 0.0, self.tau))
 
+    def holding(self, groups: Array) -> Self:
+        """Hold these groups at zero."""
+        return replace(self, tau=np.where(groups, NEVER, self.tau))
+
     def only(self, allowed: Array) -> Self:
         """Leave these entries of θ unpenalised, and hold the others at zero."""
         return replace(self, penalty=Lasso(), tau=np.where(allowed[self.edges[:-1]], 0.0, NEVER))

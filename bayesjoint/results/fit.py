@@ -21,6 +21,7 @@ from bayesjoint.inference.bootstrap import bootstrap
 from bayesjoint.inference.covariance import KINDS, Covariance, Optimum, as_draw
 from bayesjoint.objectives.base import Objective
 from bayesjoint.objectives.mixed.objective import MixedObjective
+from bayesjoint.optimize import separation
 from bayesjoint.optimize.options import Options, Tau
 from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.report import Estimate
@@ -102,7 +103,7 @@ class Fit(Result):
     ) -> Self:
         """Label an estimate, add its standard errors, and warn of its doubts."""
         covariance = errors.default_covariance(estimate, options)
-        estimate.notes += errors.separation(estimate, covariance)
+        estimate.notes += separation.notes(estimate)
         objective, path, steps = estimate.objective, estimate.path, estimate.path_params
         labelled = partial(objective.spec.labelled, constants=objective.constants)
         params = labelled({name: value[0] for name, value in estimate.params.items()})

@@ -15,6 +15,7 @@ from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.size import is_large, is_wide
 from bayesjoint.optimize.solvers.lqa import LQA
 from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution
+from bayesjoint.optimize.tuning import idle
 from bayesjoint.optimize.tuning.tuner import Step
 
 SOLVERS = {"newton": Newton, "lqa": LQA}
@@ -128,11 +129,47 @@ class Path:
         return [replace(step, edf=self._edf(step.theta)) for step in steps]
 
     def finished(self, step: Step) -> Step | None:
-        """In the default fit, restore the step's main effects and use its own leverages."""
+        """In the default fit, complete the step and drop its idle terms."""
         if step.shrinkage or not self.options.ridged:
             return step
-        objective, shrinkage = self.objective, self.at(step)
-        point, counted = objective.evaluate(step.theta), np.zeros(objective.size, bool)
+        completed = self._completed(self.at(step), step.theta)
+        if completed is None:
+            self.unfinished.append(step.tau)  # as when the leverages chase a collapsing scale
+            return None
+        solution, shrinkage = self._without_idle_terms(step, *completed)
+        edf = self._edf(solution.point.theta)
+        return replace(self._step(step.tau, solution), edf=edf, shrinkage=shrinkage)
+
+    def _without_idle_terms(
+        self, step: Step, solution: Solution, shrinkage: Shrinkage
+    ) -> tuple[Solution, Shrinkage]:
+        """Drop, one at a time, the terms that Wald's test finds idle, if the true cost agrees."""
+        objective = self.objective
+        least = idle.least_gain(objective, step.tau)
+        held = np.zeros(len(shrinkage.tau), bool)
+        untried = self.penalised.copy()
+        while True:
+            theta = solution.point.theta
+            among = untried & shrinkage.present(theta) & ~self._margins.needed(shrinkage, theta)
+            group = idle.weakest(objective, shrinkage, solution.point, among, least)
+            if group is None:
+                return solution, shrinkage
+            untried[group] = False
+            without = held | (np.arange(len(held)) == group)
+            start = np.where(shrinkage.each(without), 0.0, theta)
+            trial = self._completed(self.at(step).holding(without), start)
+            if trial is None:
+                continue
+            point = trial[0].point
+            rise = point.loss + shrinkage.value(point.theta) - solution.cost
+            if 2 * objective.n * rise < least * shrinkage.sizes[group]:
+                solution, shrinkage = trial
+                held = without
+
+    def _completed(self, shrinkage: Shrinkage, theta: Array) -> tuple[Solution, Shrinkage] | None:
+        """Solve from θ with the main effects of its interactions, and with its own leverages."""
+        objective = self.objective
+        point, counted = objective.evaluate(theta), np.zeros(objective.size, bool)
         for _ in range(_MOST_ROUNDS):
             shrinkage = shrinkage.freeing(self._margins.lacking(shrinkage, point.theta))
             # A term that leaves keeps its leverage, or one on the verge would come and go for ever.
@@ -148,9 +185,7 @@ class Path:
             point = solution.point
             moved = before.distance(point.theta) * np.sqrt(objective.n) > SETTLED_FIT
             if not (moved or self._margins.lacking(shrinkage, point.theta).any()):
-                step = self._step(step.tau, solution)
-                return replace(step, edf=self._edf(point.theta), shrinkage=shrinkage)
-        self.unfinished.append(step.tau)  # as when the leverages chase a collapsing scale
+                return solution, shrinkage
         return None
 
     def _up(self, grid: Array, first: int, price: float | None) -> tuple[dict[int, Step], int]:

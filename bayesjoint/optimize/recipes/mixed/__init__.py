@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 
 from bayesjoint.arrays import Array
+from bayesjoint.objectives.mixed.elimination import Precision
 from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes.mixed import report, selection, starts
+from bayesjoint.optimize.recipes.mixed.exact_profile import ExactProfile
 from bayesjoint.optimize.recipes.mixed.labels import relabel as relabel
 from bayesjoint.optimize.recipes.mixed.laplace import FINE, ROUGH, Settled, finite, settle
-from bayesjoint.optimize.recipes.mixed.mode import Problem
+from bayesjoint.optimize.recipes.mixed.mode import Problem, Profile
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
-from bayesjoint.optimize.tuning.path_grid import InitialFits, choose
+from bayesjoint.optimize.tuning.path_grid import InitialFits, PathGrid, choose
+from bayesjoint.optimize.tuning.tuner import Choice
 
 _RIVAL = 10.0  # a marginal log-likelihood this far below the best leaves the samplers nothing
 
@@ -31,36 +34,58 @@ def fit(objective: MixedObjective, options: Options) -> Estimate:
     if options.penalty is None:
         (best, *_), notes = starts.solutions(objective, options)
         return report.describe(_unpenalised(best), notes)
-    return _penalised(selection.initial_fits(objective, options), options)
+    return _penalised(objective, options)
 
 
-def _penalised(fits: InitialFits, options: Options) -> Estimate:
-    """Tune on the pilot's quadratic, and solve the true model for the terms that it chose."""
+def _penalised(objective: MixedObjective, options: Options) -> Estimate:
+    """Choose the fixed terms, and then solve the true model for them.
+
+    They are chosen on the pilot's quadratic, along which a path costs no pass over the rows. If
+    the true likelihood does not bear that choice out, they are chosen again on the likelihood.
+    """
+    pilot, notes = selection.pilot(objective, options)
+    fits, choice = _tuned(pilot, options, Profile)
     profile: Any = fits.objective
-
-    def solved(shrinkage: Shrinkage, theta: Array) -> Estimate:
-        problem = replace(profile.problem, shrinkage=shrinkage)
-        return report.describe(finite(problem, profile.whole(theta), FINE), fits.notes)
-
-    def restart(fold: Any) -> InitialFits:
-        return selection.initial_fits(fold, options)
-
-    if not ((fits.shrinkage.tau > 0) & (fits.shrinkage.tau < NEVER)).any():
-        estimate = solved(fits.shrinkage, fits.pilots[0].point.theta)
+    point = pilot.solution.point
+    precision = Precision(pilot.problem.objective.layout, point.theta)
+    exact = ExactProfile(profile.problem, point, precision)
+    if not exact.confirms(_chosen(fits, choice)[1]):
+        fits, choice = _tuned(pilot, options, ExactProfile)
+        profile = fits.objective
+    shrinkage, theta = _chosen(fits, choice)
+    problem = replace(profile.problem, shrinkage=shrinkage)
+    estimate = report.describe(finite(problem, profile.whole(theta), FINE), notes)
+    if choice is None:
         estimate.tau = None if isinstance(options.tau, list) else options.tau
-        if estimate.tau is None and profile.spec.has_smooths:  # their curves were still chosen
+        if estimate.tau is None and objective.spec.has_smooths:  # their curves were still chosen
             estimate.tau = 0.0
         return estimate
-    choice = choose(fits, options, restart)
-    path, step = choice.grid.path, choice.step
-    shrinkage = path.at(step)
-    chosen = shrinkage.present(step.theta)
-    estimate = solved(replace(shrinkage, tau=np.where(chosen, shrinkage.tau, NEVER)), step.theta)
-    estimate.tau, estimate.path = step.tau, choice.table
-    estimate.initial = profile.params(path.initial[None])
-    estimate.path_params = profile.problem.objective.rows.params(choice.thetas)
+    estimate.tau, estimate.path = choice.step.tau, choice.table
+    estimate.initial = profile.params(choice.grid.path.initial[None])
+    estimate.path_params = problem.objective.rows.params(choice.thetas)
     estimate.notes += choice.notes
     return estimate
+
+
+def _tuned(
+    pilot: Settled, options: Options, kind: type[Profile]
+) -> tuple[InitialFits, Choice[PathGrid] | None]:
+    """Tune τ on a profile of this kind. There is no choice if no term is penalised."""
+
+    def restart(fold: MixedObjective) -> InitialFits:
+        return selection.initial_fits(selection.pilot(fold, options)[0], options, kind)
+
+    fits = selection.initial_fits(pilot, options, kind)
+    penalised = (fits.shrinkage.tau > 0) & (fits.shrinkage.tau < NEVER)
+    return fits, choose(fits, options, restart) if penalised.any() else None
+
+
+def _chosen(fits: InitialFits, choice: Choice[PathGrid] | None) -> tuple[Shrinkage, Array]:
+    """Return the penalty that holds the other terms at zero, and the fixed entries of θ."""
+    if choice is None:
+        return fits.shrinkage, fits.pilots[0].point.theta
+    shrinkage = choice.grid.path.at(choice.step)
+    return shrinkage.holding(~shrinkage.present(choice.step.theta)), choice.step.theta
 
 
 def _unpenalised(rough: Settled) -> Settled:

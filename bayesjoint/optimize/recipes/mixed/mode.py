@@ -36,10 +36,14 @@ class Problem:
 
     def cost(self, point: Point, precision: Precision) -> float:
         """Return that sum."""
-        theta, objective = point.theta, self.objective
-        penalised = point.loss + self.shrinkage.value(theta[: objective.rows.size])
-        prior = precision @ theta @ theta / 2
-        return float(objective.n * penalised + prior + self.allowance.value(point))
+        objective = self.objective
+        penalty = objective.n * self.shrinkage.value(point.theta[: objective.rows.size])
+        return penalty + self.cost_of_rows(point, precision)
+
+    def cost_of_rows(self, point: Point, precision: Precision) -> float:
+        """Return it without the shrinkage."""
+        prior = precision @ point.theta @ point.theta / 2
+        return float(self.objective.n * point.loss + prior + self.allowance.value(point))
 
     def factorised(
         self, point: Point, weights: Array, precision: Precision, fixed: Array, integrated: Array
@@ -74,7 +78,7 @@ class Profile:
         self._step, self._response = -random.solve(slope), -random.solve(against)
         #: How far the cost falls when only the random entries move.
         self.gain = float(-slope @ self._step / 2)
-        self._loss = point.loss + (precision @ point.theta @ point.theta / 2 - self.gain) / self.n
+        self._loss = (problem.cost_of_rows(point, precision) - self.gain) / self.n
         self._gradient = np.zeros(len(allowed))
         self._gradient[index] = (slope[index] + self._step @ against) / self.n
         hessian = (against[index] + against.T @ self._response) / self.n

@@ -26,6 +26,7 @@ def describe(found: Settled, notes: Sequence[str]) -> Estimate:
     objective, layout = problem.objective, problem.objective.layout
     if solution.converged:
         solution = mode(problem, solution.point, _FINAL)[0]
+        found = replace(found, solution=solution)
     point, theta = solution.point, solution.point.theta.copy()
     if marginal:
         theta[marginal.at_floor()] = 0.0

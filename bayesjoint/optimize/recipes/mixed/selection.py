@@ -7,10 +7,11 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.mixed.elimination import Precision
+from bayesjoint.objectives.mixed.layout import Placed
 from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes.mixed import starts
-from bayesjoint.optimize.recipes.mixed.laplace import ROUGH, finite
+from bayesjoint.optimize.recipes.mixed.laplace import ROUGH, Settled, finite
 from bayesjoint.optimize.recipes.mixed.mode import Profile
 from bayesjoint.optimize.recipes.mixed.variances import Marginal
 from bayesjoint.optimize.ridge import Ridge
@@ -22,13 +23,19 @@ from bayesjoint.optimize.tuning.path_grid import InitialFits, NoFitError
 _HOPELESS = 0.1  # the share of its price under which a curve goes without waiting its turn
 
 
-def _without_weak_curves(now: Marginal, options: Options) -> Array:
-    """Return θ without the curves that the criterion would not pay for, each as one parameter.
+def _price(objective: MixedObjective, options: Options) -> float:
+    """Return what the criterion charges for a curve, which is as much as for one parameter."""
+    rows = objective.rows
+    return PRICES.get(options.criterion(rows), PRICES["aic"])(rows.n, rows.size)
+
+
+def _weak_curves(now: Marginal, options: Options) -> tuple[Array, dict[Placed, float]]:
+    """Return θ without the curves that the criterion would not pay for, and what each gained.
 
     The weakest goes first, and the others' variances follow on the quadratic.
     """
-    rows = now.working.problem.objective.rows
-    price = PRICES.get(options.criterion(rows), PRICES["aic"])(rows.n, rows.size)
+    price = _price(now.working.problem.objective, options)
+    dropped: dict[Placed, float] = {}
     while True:
         gains = {
             term: 2 * now.along(term, np.zeros(1)).item()
@@ -36,12 +43,34 @@ def _without_weak_curves(now: Marginal, options: Options) -> Array:
             if term.is_curve and not term.is_kept(options.keep)
         }
         if not gains or (least := min(gains.values())) >= price:
-            return now.theta
+            return now.theta, dropped
         theta = now.theta.copy()
         for term, gain in gains.items():
             if gain <= max(least, _HOPELESS * price):
                 theta[term.roots] = 0.0
+                dropped[term] = gain
         now = now.working.minimize(now.working.at(theta), ROUGH)
+
+
+def _without_weak_curves(full: Settled, marginal: Marginal, options: Options) -> Settled:
+    """Drop the curves that the quadratic finds weak, unless the true likelihood disagrees.
+
+    It does where a curve separates the rows, as over a stretch in which every count is zero.
+    """
+    theta, gains = _weak_curves(marginal, options)
+    best = finite(full.problem, theta, ROUGH)
+    price = _price(full.problem.objective, options)
+    if 2 * (best.score - full.score) < sum(gains.values()) + price:
+        return best
+    for term in reversed(gains):
+        theta = best.theta.copy()
+        theta[term.roots] = full.theta[term.roots]
+        trial = finite(best.problem, theta, ROUGH)
+        # The quadratic's gains allow for heavy tails in the same way.
+        gain = 2 * (best.score - trial.score) * marginal.working.trust[term.at[0, 0]]
+        if trial.solution.converged and gain >= price:
+            best = trial
+    return best
 
 
 def under_curves(objective: MixedObjective, theta: Array) -> Array:
@@ -55,28 +84,34 @@ def under_curves(objective: MixedObjective, theta: Array) -> Array:
     return marked
 
 
-def initial_fits(objective: MixedObjective, options: Options) -> InitialFits:
-    """Return the pilot as a `Profile`, along which a path costs no pass over the rows."""
+def pilot(objective: MixedObjective, options: Options) -> tuple[Settled, list[str]]:
+    """Return the fit with every fixed term and the chosen curves, and the search's doubts."""
     if options.ridged and objective.spec.components == 1:
         objective = objective.bounded_for_ties()
     (best, *_), notes = starts.solutions(objective, options)
     if best.marginal and best.solution.converged and objective.spec.has_smooths:
-        best = finite(best.problem, _without_weak_curves(best.marginal, options), ROUGH)
+        best = _without_weak_curves(best, best.marginal, options)
     if best.solution.status == "diverged":
         raise NoFitError(
             "No finite fit exists: the location comes to interpolate the response, or the scale "
             f"runs to zero or to infinity.{objective.about_ties} Use fewer terms or components."
         )
+    return best, notes
+
+
+def initial_fits(best: Settled, options: Options, kind: type[Profile]) -> InitialFits:
+    """Return the `pilot` as a profile of this kind, on which the usual path runs."""
+    objective = best.problem.objective
     start, point = best.problem.shrinkage, best.solution.point
     straight = under_curves(objective, point.theta)
     allowed = start.allowed | straight
     problem = replace(best.problem, shrinkage=start.only(allowed))
-    profile: Any = Profile(problem, point, Precision(objective.layout, point.theta))
+    profile: Any = kind(problem, point, Precision(objective.layout, point.theta))
     groups = Shrinkage.over(objective.rows, options.penalty, options.keep)
     first, there = groups.edges[:-1], profile.evaluate(point.theta[: profile.size])
     shrinkage = replace(
         start, penalty=groups.penalty, tau=np.where(allowed[first], groups.tau, NEVER)
     )
-    pilot = Newton(profile).minimize(problem.shrinkage, there, LOOSE)
-    pilot, shrinkage = Ridge(profile, shrinkage, options).estimate(shrinkage, pilot, allowed)
-    return InitialFits(profile, shrinkage.freeing(straight[first]), [pilot], None, notes)
+    found = Newton(profile).minimize(problem.shrinkage, there, LOOSE)
+    found, shrinkage = Ridge(profile, shrinkage, options).estimate(shrinkage, found, allowed)
+    return InitialFits(profile, shrinkage.freeing(straight[first]), [found], None)
