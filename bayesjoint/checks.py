@@ -1,7 +1,7 @@
 """Whether a model's centiles hold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -35,12 +35,15 @@ class Residuals:
     clusters : ndarray
         For each grouping and residual, the level whose unknown effect it shares with others.
         Residuals that share none have -1.
+    fitted : float
+        The number of rows to which the model was fitted.
     """
 
     values: Array
     rows: Array
     weights: Array
     clusters: Array
+    fitted: float
 
     @classmethod
     def of(cls, result: Result, data: Data | None, seed: int) -> Self:
@@ -60,7 +63,8 @@ class Residuals:
             new = ~fitted_rows(result.spec, table)
             for levels, group in zip(clusters, groups.values(), strict=True):
                 levels[new] = group.new_codes(table)[new]
-        return cls(values[usable], np.flatnonzero(usable), np.ones(len(table)), clusters)
+        rows = np.flatnonzero(usable)
+        return cls(values[rows], rows, np.ones(len(rows)), clusters, result.spec.total_weight)
 
     @classmethod
     def _of_fitted(cls, result: Result, values: Array, seed: int) -> Self:
@@ -77,17 +81,21 @@ class Residuals:
             values = np.vstack([values, more.reshape(len(copies), -1)])
             rows = np.append(rows, rows[copies])
             weights = np.ones(len(rows))
-        return cls(values, rows, weights, np.zeros((0, len(rows)), int))
+        return cls(values, rows, weights, np.zeros((0, len(rows)), int), result.spec.total_weight)
 
     def take(self, chosen: Array) -> Self:
         """Return some of the residuals."""
-        return type(self)(
-            self.values[chosen], self.rows[chosen], self.weights[chosen], self.clusters[:, chosen]
+        return replace(
+            self,
+            values=self.values[chosen],
+            rows=self.rows[chosen],
+            weights=self.weights[chosen],
+            clusters=self.clusters[:, chosen],
         )
 
     def of_response(self, place: int) -> Self:
         """Return those of one of several responses."""
-        return type(self)(self.values[:, [place]], self.rows, self.weights, self.clusters)
+        return replace(self, values=self.values[:, [place]])
 
     def divided(self, groups: subgroups.Subgroups) -> list[Self]:
         """Return the residuals of each subgroup of the same input."""
@@ -100,6 +108,9 @@ class Residuals:
 
         With d = 1{z < Φ⁻¹(q)} - q in each row, it is Σ_levels (Σ d)² / Σ d², as in a
         cluster-robust score test. The excesses over 1 of several groupings are added.
+
+        New rows share the errors of the fitted centiles too, which are at most those of a sample
+        as large as the fitted one. That multiplies it by 1 + new rows/fitted rows.
         """
         found = np.ones(len(q))
         for levels in self.clusters:
@@ -109,7 +120,8 @@ class Residuals:
                 totals = np.bincount(levels[shared], misses[shared])
                 products = totals @ totals - misses[shared] @ misses[shared]
                 found[k] += max(products, 0) / (misses @ misses)
-        return found
+        new_rows = (self.clusters >= 0).any(axis=0).sum()
+        return found * (1 + new_rows / self.fitted)
 
 
 def coverage(

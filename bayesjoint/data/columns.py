@@ -219,7 +219,8 @@ class TextCounts:
         numerals[words] = text[words].str.fullmatch(_NUMERAL).to_numpy(bool)
         first = np.flatnonzero(words[codes])[:_EXAMPLES]
         examples = list(zip(column.index[first].tolist(), distinct[codes[first]], strict=True))
-        return cls(declared, counts @ filled, counts @ words, counts @ numerals, examples)
+        totals = [int(counts @ kind) for kind in (filled, words, numerals)]
+        return cls(declared, totals[0], totals[1], totals[2], examples)
 
     def __add__(self, other: Self) -> Self:
         return replace(

@@ -132,9 +132,13 @@ class Delta:
         """Count the values that `probes` holds for one row."""
         return self.predictor.breadth(self._varied, table)
 
-    def probes(self, table: Table) -> Probes:
-        """Return the distributions from which a quantity is differentiated in these rows."""
-        own_steps = steps(self.predictor, self.estimate, table, self.sharp)
+    def probes(self, table: Table, predictor: Predictor | None = None) -> Probes:
+        """Return the distributions from which a quantity is differentiated in these rows.
+
+        Another `predictor` of the same model may read them.
+        """
+        predictor = predictor or self.predictor
+        own_steps = steps(predictor, self.estimate, table, self.sharp)
         shifts = {}
         first = 0
         for part, step in own_steps.items():
@@ -143,7 +147,7 @@ class Delta:
             upwards[first + components, components] = step
             shifts[shift_of(part)] = _both_ways(upwards)
             first += len(step)
-        return Probes(self.predictor.predictive(self._varied | shifts, table), own_steps)
+        return Probes(predictor.predictive(self._varied | shifts, table), own_steps)
 
     def part_errors(self, table: Table) -> dict[str, Array]:
         """Return what each row of R adds to each linear predictor: (R's rows, components, rows)."""

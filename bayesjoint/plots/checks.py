@@ -208,7 +208,8 @@ def _draw_centiles(
     if levels:
         at = at + np.random.default_rng(0).uniform(-0.25, 0.25, len(at))
     if is_date:
-        at, middles = from_days(at), from_days(middles)
+        at = from_days(at).to_numpy()
+        middles = from_days(middles).to_numpy()
     ax.scatter(at, found.values[:, 0], color="0.55", **points(len(at)))
     for level, line, size in zip(_LEVELS, lines.T, sizes.T, strict=True):
         # A sample quantile has the variance q(1 - q)/(n φ(z)²).

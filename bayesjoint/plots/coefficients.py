@@ -162,7 +162,8 @@ def _standardised(result: Result, table: pd.DataFrame) -> dict[str, pd.DataFrame
 
     A location without slopes has its intercept.
     """
-    table, parts = table.reset_index(), {}
+    table = table.reset_index()
+    parts: dict[str, pd.DataFrame] = {}
     numbers = table.columns.intersection(["map", "mean", "lower", "upper"])
     for part, design in result.spec.designs.items():
         sds = pd.Series(_column_sd(result, part), design.labels)[~owned(design)]

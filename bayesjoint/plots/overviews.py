@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from bayesjoint.checks import Residuals
 from bayesjoint.plots import checks, coefficients
 from bayesjoint.plots.common import axes, figure, note_above, plain
-from bayesjoint.plots.random_terms import group_effects, smooths
+from bayesjoint.plots.random_terms import MOST_NAMED_LEVELS, group_effects, smooths
 from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit
 
@@ -55,8 +55,10 @@ def _height_of_estimates(result: Result) -> float:
         count = sum(len(design.formula.smooths) for design in designs)
         return _ROW_HEIGHT * math.ceil(count / 3)
     if spec.has_groups:
-        count = sum(group.regulariser.width for design in designs for group in design.groups)
-        return _ROW_HEIGHT * math.ceil(count * spec.components / 3)
+        groups = [group for design in designs for group in design.groups]
+        count = spec.components * sum(group.regulariser.width for group in groups)
+        named = [len(group.levels) for group in groups if len(group.levels) <= MOST_NAMED_LEVELS]
+        return max(_ROW_HEIGHT, 1.2 + 0.13 * max(named, default=0)) * math.ceil(count / 3)
     if _is_tuned(result):
         return _ROW_HEIGHT * spec.components
     lines = max(len(design.labels) for design in designs) * spec.components

@@ -50,22 +50,20 @@ class Population:
         groups = [group for design in spec.designs.values() for group in design.groups]
         grouping_columns = {name for group in groups for name in _columns(group)}
         only_grouping = grouping_columns - _in_terms(spec)
-        self.held = [name for name in spec.covariates if name not in {x, by, *only_grouping}]
+        others = [name for name in spec.covariates if name not in (x, by)]
 
-        naming = {x} & only_grouping | {by} & grouping_columns
+        naming = {name for name in grouping_columns if name == by} | ({x} & only_grouping)
         self._implied = {
-            name: _constant_within(spec.training()[0], name, grouping_columns - {x, by})
-            for name in naming
-            if name is not None
+            name: _constant_within(spec.training()[0], name, others) for name in naming
         }
         known = naming.union(*self._implied.values())
-        self.held = [name for name in self.held if name not in known]
+        self.held = [name for name in others if name not in known | only_grouping]
         unnamed = [group.grouping for group in groups if not _columns(group) <= known]
         self.averaged = list(dict.fromkeys(unnamed))
         self.result = _with_unseen_levels(result, self.averaged) if unnamed else result
 
     def implied_by(self, name: str) -> list[str]:
-        """List the groupings that a named column settles, as a pupil settles the school."""
+        """List the columns that a named level settles, as a pupil settles the school and sex."""
         return self._implied.get(name, [])
 
     @property
@@ -103,7 +101,8 @@ def _constant_within(table: Table, name: str, others: Collection[str]) -> list[s
     return [
         other
         for other in others
-        if pd.Series(table.factor(other).codes).groupby(levels).nunique().max() == 1
+        if pd.Series(table.exact.get(other, table.columns[other])).groupby(levels).nunique().max()
+        == 1
     ]
 
 

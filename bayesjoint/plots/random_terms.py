@@ -16,7 +16,10 @@ from bayesjoint.results.base import Result
 from bayesjoint.results.random_terms import each_curve
 from bayesjoint.terms.curves import Curve
 
-_ACROSS, _MOST_LEVELS, _MOST_POINTS, _GRID_POINTS = 3, 40, 2000, 200
+MOST_NAMED_LEVELS = 40
+_ACROSS = 3  # panels
+_MOST_POINTS = 2000  # of a rug or a surface
+_GRID_POINTS = 200
 
 
 def _panels(count: int, height: float, fig: Any) -> tuple[Any, list[Axes]]:
@@ -118,12 +121,12 @@ def group_effects(result: Result, interval: float = 0.9, *, fig: Any = None) -> 
     table = result.group_effects(interval).rename(columns={"mean": "estimate"}).reset_index()
     keys = [*table.columns.intersection(["component"]), "part", "group", "term"]
     panels, orders = list(table.groupby(keys, sort=False)), dict[Any, Array]()
-    named = max(len(rows) * (len(rows) <= _MOST_LEVELS) for _, rows in panels)
+    named = max(len(rows) * (len(rows) <= MOST_NAMED_LEVELS) for _, rows in panels)
     fig, axes = _panels(len(panels), max(1.4 + 0.17 * named, 3.3), fig)
     for ax, ((*component, part, group, term), rows) in zip(axes, panels, strict=True):
         is_first = group not in orders
         order = orders.setdefault(group, np.argsort(rows["estimate"].to_numpy(), kind="stable"))
-        rows, at, few = rows.iloc[order], np.arange(len(rows)), len(rows) <= _MOST_LEVELS
+        rows, at, few = rows.iloc[order], np.arange(len(rows)), len(rows) <= MOST_NAMED_LEVELS
         ax.axvline(0, color="0.7", linewidth=1)
         ax.hlines(at, rows["lower"], rows["upper"], alpha=1 if few else 0.3, linewidth=1)
         ax.plot(rows["estimate"], at, "o", color="C0" if few else "k", markersize=4 if few else 1)

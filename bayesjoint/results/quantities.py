@@ -174,7 +174,8 @@ class Quantity:
 
     def joined(self, values: list[Array]) -> Array:
         """Join its values at the `points`, along a last axis if a list was asked for."""
-        return np.stack(values, axis=-1) if np.ndim(self.at) else values[0]
+        is_list = self.at is not None and np.ndim(self.at) > 0
+        return np.stack(values, axis=-1) if is_list else values[0]
 
     def undone(self, values: Array) -> Array:
         """Take quantiles of the response that was fitted to the units that were asked for."""

@@ -11,6 +11,7 @@ from bayesjoint.data.frames import Data, as_frame
 from bayesjoint.data.table import Table
 from bayesjoint.errors import closest
 from bayesjoint.results.base import Result
+from bayesjoint.spec import Spec
 
 _MOST_VALUES = 12  # of a number, each of which is a group
 
@@ -31,9 +32,8 @@ class Subgroups(NamedTuple):
     labels: list[Any]
 
     def shares(self) -> Array:
-        """Return each row's share of each group, as (groups, rows)."""
-        found = (self.codes == np.arange(len(self.labels))[:, None]) * self.w
-        return found / found.sum(axis=1, keepdims=True)
+        """Return each row's share of its own group."""
+        return self.w / np.bincount(self.codes, self.w)[self.codes]
 
 
 def column_of(result: Result, data: Data | None, name: str) -> Table:
@@ -49,13 +49,21 @@ def column_of(result: Result, data: Data | None, name: str) -> Table:
 
 
 def read(
-    result: Result, data: Data | None, by: str | None, with_y: bool, bands: int = 4
+    result: Result,
+    data: Data | None,
+    by: str | None,
+    with_y: bool,
+    bands: int = 4,
+    reader: Spec | None = None,
 ) -> Subgroups:
-    """Read the fitted rows, or other data, and divide them."""
+    """Read the fitted rows, or other data, and divide them.
+
+    A `reader` is the model with only the parts whose columns other data must have.
+    """
     if data is None:
         (table, w), used = result.spec.training(), result.spec.used
     else:
-        table, used = result._rows(data, with_y)
+        table, used = result._rows(data, with_y, reader)
         w = np.ones(len(table))
     codes, labels = np.zeros(len(table), int), [None]
     if by is not None:
