@@ -14,7 +14,7 @@ LAYERS = [
     {"data", "families"},
     {"terms", "kinds"},
     {"spec"},
-    {"specify", "objectives"},
+    {"specify", "objectives", "strata"},
     {"optimize", "bayes"},
     {"inference", "sampling"},
     {"streaming"},

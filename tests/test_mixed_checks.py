@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import generator, quiet, seed
+from helpers import generator, quiet, seed, short_sample
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -93,8 +93,7 @@ def test_effects_on_few_counts_are_drawn_exactly_and_not_from_a_normal(counts, r
 
 
 def test_the_fitted_rows_of_a_true_model_have_independent_normal_residuals(fit, counts, rows):
-    with quiet(bj.SamplingWarning):
-        post = bj.Model("y ~ x + (1 | g)", rows).approximate("normal", seed=seed(), draws=400)
+    post = short_sample(bj.Model("y ~ x + (1 | g)", rows))
     for result in (fit, counts, post):
         z = result.residuals(seed=seed())
         assert abs(z.std() - 1) < 0.1  # about the estimated effects it is 0.77

@@ -73,7 +73,7 @@ def test_an_effect_on_the_original_scale_counts_both_parts_within_groups(rows):
     assert table["g"].tolist() == list("uvw")
     assert_allclose(table["estimate"], known, rtol=1e-4)
     with pytest.warns(bj.BayesjointWarning, match="original=True"):
-        bj.effects(fit, "x", "exceedance", y=500)
+        bj.effects(fit, "x", "exceedance", y=np.log(rows["size"].max()) + 0.1)
 
 
 def test_the_error_of_a_curved_effect_is_the_delta_methods(rows):

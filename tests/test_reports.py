@@ -57,7 +57,7 @@ def test_plots_of_coefficients_count_those_that_they_cut(wide):
     assert len(bj.plots.intervals(fit, most_rows=None).axes[0].get_yticks()) == 85
     assert "10 of 85 are named" in words_in(bj.plots.path(fit))
     post = bj.load(SAVED / "joint-posterior.nc")
-    assert "1 of 3" in words_in(bj.plots.intervals(post, most_rows=1))
+    assert "1 of 7" in words_in(bj.plots.intervals(post, most_rows=1))
     with pytest.raises(ValueError, match="most_rows"):
         bj.plots.intervals(fit, most_rows=0)
 
@@ -150,7 +150,7 @@ def test_rows_that_are_certain_are_scored_and_not_blamed():
 
 
 def test_leave_one_out_is_arvizs():
-    post = bj.load(SAVED / "joint-posterior.nc")
+    post = bj.load(SAVED / "long-posterior.nc")
     with quiet(), warnings.catch_warnings(action="ignore", category=UserWarning):
         ours = bj.compare({"post": post})["elpd"].item()
         assert ours == pytest.approx(az.loo(post.add_log_likelihood().idata).elpd, abs=0.2)

@@ -19,6 +19,11 @@ def is_dask(data: Any) -> bool:
     return type(data).__module__.startswith("dask") and type(data).__name__ == "DataFrame"
 
 
+def is_dask_column(values: Any) -> bool:
+    """Tell whether this is a Dask Series, without importing Dask."""
+    return type(values).__module__.startswith("dask") and type(values).__name__ == "Series"
+
+
 def as_frame(given: Data) -> pd.DataFrame:
     """View a pandas or polars frame, or a dict of columns, as a pandas frame with text names."""
     data: Any = given

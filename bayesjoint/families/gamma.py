@@ -1,5 +1,7 @@
 """The gamma family."""
 
+from functools import partial
+
 import numpy as np
 import pytensor.tensor as pt
 import scipy
@@ -7,7 +9,10 @@ import scipy
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.jets import LOG_SQRT_2PI
 from bayesjoint.compile.special import stirling_error
+from bayesjoint.families import incomplete_gamma
 from bayesjoint.families.base import Family
+
+_FAR_TAIL = 1e-4
 
 
 def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
@@ -35,11 +40,18 @@ class Gamma(Family):
         return _of_log(u, *values)
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
-        at = np.exp(-values[1]), y * np.exp(-values[0] - values[1])
-        return self._logs(scipy.special.gammainc(*at), scipy.special.gammaincc(*at), y, values)
+        shape = np.exp(-values[1])
+        x = y * np.exp(-values[0] - values[1])
+        return incomplete_gamma.log_tails(shape, x, partial(self._logs, y=y, values=values))
 
     def _quantile(self, q: Array, *values: Array) -> Array:
-        return scipy.special.gammaincinv(np.exp(-values[1]), q) * np.exp(values[0] + values[1])
+        shape = np.exp(-values[1])
+        found = np.array(scipy.special.gammaincinv(shape, q) * np.exp(values[0] + values[1]))
+        # SciPy inverts its own tails, which are wrong far from the mean of a large shape.
+        is_far = (shape >= incomplete_gamma.LARGE_SHAPE) & (np.minimum(q, 1 - q) < _FAR_TAIL)
+        if is_far.any():
+            found[is_far] = super()._quantile(q[is_far], *(value[is_far] for value in values))
+        return found
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
         return np.exp(values[0]), np.exp(values[0] + values[1] / 2)

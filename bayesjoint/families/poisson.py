@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytensor.tensor as pt
-import scipy
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.jets import LOG_SQRT_2PI
 from bayesjoint.compile.special import stirling_error
+from bayesjoint.families import incomplete_gamma
 from bayesjoint.families.base import Family
 
 
@@ -22,8 +22,12 @@ class Poisson(Family):
     """The Poisson distribution: P(y) = μ^y exp(-μ)/y!. ``location`` is log μ. It has no scale."""
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
-        at = y, np.exp(values[0])
-        return self._logs(scipy.special.pdtr(*at), scipy.special.pdtrc(*at), y, values)
+        # Y ≤ y exactly when event y + 1 of a unit Poisson process comes after the time μ.
+        def logs(early: Array, late: Array) -> tuple[Array, Array]:
+            return self._logs(late, early, y, values)[::-1]
+
+        upper, lower = incomplete_gamma.log_tails(y + 1, np.exp(values[0]), logs)
+        return lower, upper
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
         return np.exp(values[0]), np.exp(values[0] / 2)

@@ -51,6 +51,13 @@ class Predictive:
         values = {name: np.broadcast_to(x, self.shape)[:1] for name, x in self.values.items()}
         return Predictive(self.family, values, np.broadcast_to(self.log_weights, self.shape)[:1])
 
+    def take(self, rows: Array) -> "Predictive":
+        """Return the distribution in these rows, counting each response as a row of its own."""
+        places = (..., *np.unravel_index(rows, self.shape[2:]))
+        values = {name: np.broadcast_to(x, self.shape)[places] for name, x in self.values.items()}
+        log_weights = np.broadcast_to(self.log_weights, self.shape)[places]
+        return Predictive(self.family, values, log_weights)
+
     def shifted(self, **shifts: Array) -> "Predictive":
         """Return the distribution with these added to its parameters, in every component.
 

@@ -20,6 +20,8 @@ from bayesjoint.spec import Spec
 SCALE_FLOOR = 1e-3
 #: A σ under both that and this share of a tied response's resolution describes the ties alone.
 _TIED_FLOOR = 0.1
+#: The log of the largest count for which a dispersion's usual bound leaves αμ under 10⁻⁶.
+_USUAL_LOG_COUNT = 6.0
 
 
 class Regression(Objective):
@@ -84,6 +86,8 @@ class Regression(Objective):
             blocks[name] = replace(block, shift=block.parameter.centre * block.scaling.intercept)
         blocks["location"] = replace(blocks["location"], stretch=sd, shift=centre)
         scale = blocks.get("scale")
+        if scale and self.family.support.discrete:
+            blocks["scale"] = replace(scale, parameter=_for_counts(scale.parameter, self.y.max()))
         if scale and scale.scaling.intercept and not self.family.support.discrete:
             mean_offset = np.average(self.offsets["scale"] + 0 * self.w, weights=self.w)
             blocks["scale"] = replace(scale, shift=2 * np.log(sd) - mean_offset)
@@ -232,6 +236,15 @@ class Regression(Objective):
                 (block.name for block in self.layout.blocks), blocks, strict=True
             )
         ]
+
+
+def _for_counts(dispersion: Parameter, largest: float) -> Parameter:
+    """Lower a dispersion's bound until it is Poisson's limit, even for the largest count.
+
+    The variance is μ(1 + αμ), so what must vanish is αμ and not α.
+    """
+    extra = max(np.log(largest) - _USUAL_LOG_COUNT, 0.0)
+    return replace(dispersion, least=dispersion.least - extra, runaway=dispersion.runaway + extra)
 
 
 def _check_current_status(ends: Array, label: str) -> None:

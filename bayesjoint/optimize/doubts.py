@@ -4,16 +4,18 @@ import numpy as np
 import scipy
 
 from bayesjoint.arrays import Array, Params
-from bayesjoint.errors import Remark
+from bayesjoint.errors import Remark, listing
 from bayesjoint.families.supports import REAL
 from bayesjoint.objectives.base import Objective, Point
 from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.objectives.rows import RowObjective
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import Solution
+from bayesjoint.terms import ranges
 
 _AT_BOUND = 1e-3  # an estimate within this share of a bound is at it
 _VANISHED = -12.0  # a log dispersion or log-odds that no data tell from minus infinity
+_UNFELT = -6.0  # the log of a share of the variance that no data can tell from zero
 _ABSURD = 10  # times the response's range
 # Tied rows are spiked on if this share of them get this many times the probability that exists.
 _SPIKED_SHARE, _SPIKE, _TIED_ROWS = 0.1, 3.0, 200
@@ -47,12 +49,14 @@ def bounds(objective: Objective, params: Params) -> list[str]:
 
 def _limits(objective: RowObjective | MixedObjective, theta: Array) -> list[str]:
     """Remark on each part that has fallen, in every row, to where the family is a simpler one."""
-    pairs = zip(objective.layout.blocks, objective.predictors(theta), strict=False)
-    return [
-        Remark(f"{block.name} is at its lower limit: {block.parameter.at_least}.")
-        for block, values in pairs
-        if block.parameter.at_least and values.max() < _VANISHED
-    ]
+    blocks, predictors = objective.layout.blocks, objective.predictors(theta)
+    notes: list[str] = []
+    for block, values in zip(blocks, predictors, strict=False):
+        # A dispersion α adds the share αμ to the variance.
+        log_size = np.log(objective.y.max().clip(1)) if block.name == "scale" else 0.0
+        if block.parameter.at_least and values.max() < min(_VANISHED, _UNFELT - log_size):
+            notes.append(Remark(f"{block.name} is at its lower limit: {block.parameter.at_least}."))
+    return notes
 
 
 def differ(objective: Objective, one: Array, other: Array) -> bool:
@@ -121,13 +125,24 @@ def _absurd_moments(
         reach = y.max() if objective.family.support.discrete else np.ptp(y)
         if objective.spec.limited:  # its limits hide how far the response reaches
             reach = max(reach, sizes[rows == middle].item())
-        if (absurd := counts & (sizes > _ABSURD * reach)).any():
-            return [
-                f"The fitted {name} of training {table.where(absurd)} reaches "
-                f"{sizes[absurd].max() + centre:.3g}, though the response lies between "
-                f"{y.min():.3g} and {y.max():.3g}. A covariate with a long tail does this on a log "
-                "scale: transform it, as by log(x), or leave it out of the scale."
-            ]
+        absurd = counts & (sizes > _ABSURD * reach)
+        if not absurd.any():
+            continue
+        terms = [term for design in objective.spec.designs.values() for term in design.terms]
+        outlying = ranges.outlying(terms, objective.table, rows[absurd])
+        if objective.spec.limited and not outlying:  # a group may well outlive the follow-up
+            continue
+        advice = "Check those rows, and try a family with other tails."
+        if outlying:
+            advice = (
+                f"The long tail of {listing(outlying, 3)} does this on a log scale: transform it, "
+                "as by log(x), or leave it out of the scale."
+            )
+        return [
+            f"The fitted {name} of training {table.where(absurd)} reaches "
+            f"{sizes[absurd].max() + centre:.3g}, though the response lies between "
+            f"{y.min():.3g} and {y.max():.3g}. {advice}"
+        ]
     return []
 
 

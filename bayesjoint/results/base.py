@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from bayesjoint import objectives, optimize
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.data.censoring import Limits
-from bayesjoint.data.frames import Data, as_frame, has_index, is_dask, per_row
+from bayesjoint.data.frames import Data, as_frame, has_index, is_dask, is_dask_column, per_row
 from bayesjoint.data.table import Table
 from bayesjoint.errors import DataWarning, Remark, check_count, warn
 from bayesjoint.families.numerics import log_sum
@@ -238,7 +238,8 @@ class Result(ABC):
             The probabilities, for ``kind="quantile"``.
         y : float, list or array, optional
             The thresholds of a probability. A list is for every row, like `q`. A Series, or an
-            array as long as the data, has one for each row.
+            array as long as the data, has one for each row. Beside a Dask DataFrame, that takes
+            a Dask Series with the same partitions.
         interval : float, optional
             A probability such as 0.9, for confidence or credible intervals of the same quantity.
             For the range of a new response, ask for two quantiles.
@@ -255,10 +256,15 @@ class Result(ABC):
             Shaped (rows,), followed by an axis for several responses, for the components of a
             part, and for a list `q`. With `interval`, ``(estimate, lower, upper)`` of such arrays.
         """
-        quantity = Quantity.of(self.spec, kind, q, y, original, given)
         if (frame := self._lazy(data)) is not None:
-            quantity = replace(quantity, spec=(other := self._detached()).spec)
+            frame = lazy.with_thresholds(frame, y)
+            other = self._detached()
+            if is_dask_column(y):
+                quantity = replace(Quantity.of(other.spec, kind, q, 0.0, original, given), at=None)
+            else:
+                quantity = Quantity.of(other.spec, kind, q, y, original, given)
             return lazy.frame(frame, partial(other._predicted_columns, quantity, interval))
+        quantity = Quantity.of(self.spec, kind, q, y, original, given)
         table, usable = self._rows(data, quantity.given is not None, quantity.reader)
         if isinstance(y, pd.Series) or (isinstance(y, np.ndarray) and y.shape == usable.shape):
             index = self.spec.table.index if data is None else as_frame(data).index
@@ -271,8 +277,11 @@ class Result(ABC):
     def _predicted_columns(
         self, quantity: Quantity, interval: float | None, frame: pd.DataFrame
     ) -> dict[str, Array]:
-        rows = self._some_rows(frame, quantity.given is not None, quantity.reader)
-        found = self._predict(rows, quantity, interval)
+        table, usable = self._some_rows(frame, quantity.given is not None, quantity.reader)
+        if THRESHOLD in frame:
+            own = frame[THRESHOLD].to_numpy(float, na_value=np.nan)[usable]
+            table = replace(table, columns=table.columns | {THRESHOLD: own})
+        found = self._predict((table, usable), quantity, interval)
         ends = {"": found} if interval is None else dict(zip(_SUFFIXES, found, strict=True))
         return {
             name + suffix: column

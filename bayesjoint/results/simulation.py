@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bayesjoint.arrays import Array, Params, repeated
+from bayesjoint.arrays import Array, Params
 from bayesjoint.data.table import Table
 from bayesjoint.objectives.predictor import Predictor
 from bayesjoint.results import batches
@@ -38,15 +38,16 @@ def simulate(
         return found
 
     chosen = rng.integers(available, size=draws)
-    estimate = prepare(np.zeros(1, int)) if available == 1 else None
-    done = 0
-    for some in np.array_split(chosen, math.ceil(draws / _DRAWS_AT_ONCE)):
-        prepared = prepare(some) if estimate is None else repeated(estimate, len(some))
+    # In this order, a batch needs few distinct draws, each of which may be costly to prepare.
+    order = np.argsort(chosen, kind="stable")
+    places = np.flatnonzero(usable)
+    for some in np.array_split(order, math.ceil(draws / _DRAWS_AT_ONCE)):
+        distinct, repeats = np.unique(chosen[some], return_inverse=True)
+        prepared = {name: value[repeats] for name, value in prepare(distinct).items()}
         prepared, marked = predictor.with_new_effects(prepared, table, rng)
         draw = partial(_responses, predictor, prepared, rng)
         responses_by_row = batches.gather(draw, marked, predictor.breadth(prepared, marked))
-        found[done : done + len(some), usable] = responses_by_row.swapaxes(0, 1)
-        done += len(some)
+        found[np.ix_(some, places)] = responses_by_row.swapaxes(0, 1)
     return found
 
 

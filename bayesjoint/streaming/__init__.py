@@ -30,11 +30,11 @@ from bayesjoint.optimize.penalties import SCAD
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.parallel import one_blas_thread
 from bayesjoint.spec import Spec, Statement
+from bayesjoint.strata import Strata
 from bayesjoint.streaming import census, features, moments
 from bayesjoint.streaming.calibration import calibrated
 from bayesjoint.streaming.features import Anchor, Whitening
 from bayesjoint.streaming.partitions import Draw, Partitions, Sample, Totals, chunks, merged
-from bayesjoint.streaming.strata import Strata
 
 _MOST_PASSES, _RESAMPLED = 12, 2  # in one fit, and how many of them draw the sample anew
 #: A move of all the coefficients together, in standard errors. It leaves under a tenth of itself.

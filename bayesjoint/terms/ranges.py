@@ -15,6 +15,7 @@ type Ranges = dict[str, list[float]]
 #: A row is far outside beyond this many times a column's range. A polynomial or a spline turns
 #: away much sooner than a line does.
 _FAR, _FAR_FOR_BASIS = 1.0, 0.25
+_OUTLYING_SDS = 3.0
 
 
 def _codings(terms: list[Term]) -> list[Linear]:
@@ -44,6 +45,17 @@ def learn(designs: Iterable[Design], table: Table) -> Ranges:
             ends = np.floor(values.min() / step), np.ceil(values.max() / step)
             ranges[name] = [float(step * end) for end in ends]
     return ranges
+
+
+def outlying(terms: list[Term], table: Table, rows: Array) -> list[str]:
+    """Name the numeric factors in which one of these rows is far out in a tail of the table."""
+    names = []
+    for name, (values, _) in _numbers(_codings(terms), table).items():
+        is_indicator = len(np.unique(values)) <= 2
+        distances = np.abs(values[rows] - values.mean())
+        if not is_indicator and distances.max() > _OUTLYING_SDS * values.std():
+            names.append(name)
+    return names
 
 
 def doubt(terms: list[Term], ranges: Mapping[str, list[float]], table: Table) -> str | None:

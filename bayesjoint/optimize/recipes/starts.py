@@ -16,6 +16,7 @@ from bayesjoint.objectives.regression import Regression
 from bayesjoint.objectives.rows import JointObjective
 from bayesjoint.optimize import doubts
 from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.recipes.subsample import sample_size, with_rare_rows
 from bayesjoint.optimize.ridge import Ridge
 from bayesjoint.optimize.shrinkage import STRENGTHS, Shrinkage
 from bayesjoint.optimize.size import is_wide
@@ -29,7 +30,6 @@ _PATIENCE = 4  # steps of forward selection without a gain
 _BATCH = 20  # for each so many coefficients that it has, forward selection adds one more at a time
 _STARTS_PER_MAXIMUM = 6
 _SAME_MAXIMUM = 1e-7  # costs this close differ only by the solver's tolerance
-_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT = 2000, 40  # enough to show every maximum that matters
 _HUBER = 2  # robust sds, beyond which a residual is weighted down
 _NEAR, _MOST_WIDENINGS = 4.0, 60  # sds within which no tail is steep, and doublings of σ
 _NO_WEIGHT = 1e-6  # as a share of the largest
@@ -46,11 +46,6 @@ class Maxima(NamedTuple):
     allowed: Array
     ridge: Ridge
     notes: list[str]
-
-
-def sample_size(objective: Regression) -> int:
-    """Return how many rows are enough to find the maxima among."""
-    return max(_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT * objective.size)
 
 
 def least_squares(joint: JointObjective, w: Array, allowed: Array, rounds: int = 3) -> Array:
@@ -143,9 +138,17 @@ def maxima(joint: JointObjective, free: Shrinkage, options: Options) -> list[Sol
     if len(joint.w) > 4 * enough:
         # Without skewness there is one maximum, and any sample leads to it.
         rows = joint.row_order() if is_two_sided(joint) else len(joint.w)
-        found = _from_sample(joint, free, np.sort(rng.choice(rows, enough, False)), options)
+        sample = with_rare_rows(joint, np.sort(rng.choice(rows, enough, False)), rng)
+        found = _from_sample(joint, free, sample, options)
         if found and found[0].converged:
             return found
+    return _search(joint, free, options, rng)
+
+
+def _search(
+    joint: JointObjective, free: Shrinkage, options: Options, rng: np.random.Generator
+) -> list[Solution]:
+    """Climb from a symmetric start, and then from skewed ones, on all the objective's rows."""
     solver, allowed, is_skew = Newton(joint), free.unpenalised, shapes(joint)
 
     def climb(shrinkage: Shrinkage, theta: Array) -> Solution:
@@ -184,11 +187,12 @@ def _searched_enough(found: list[Solution], options: Options) -> bool:
 
 
 def _from_sample(
-    joint: JointObjective, free: Shrinkage, rows: Array, options: Options
+    joint: JointObjective, free: Shrinkage, sample: JointObjective, options: Options
 ) -> list[Solution]:
     """Search a sample of the rows, then follow its leading maxima on all of them."""
-    found = [s for s in maxima(joint.thinned(rows), free, options) if s.converged]
-    leading = [s for s in found if s.cost < found[0].cost + joint.size / len(rows)]
+    rng = np.random.default_rng(options.seed)
+    found = [s for s in _search(sample, free, options, rng) if s.converged]
+    leading = [s for s in found if s.cost < found[0].cost + joint.size / len(sample.w)]
     return distinct(
         followed(leading, lambda theta: Newton(joint).minimize(free, joint.evaluate(theta), LOOSE))
     )

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.objectives.base import Point
+from bayesjoint.objectives.mixed.objective import MixedObjective
 from bayesjoint.optimize.recipes.mixed.allowance import Allowance
 from bayesjoint.optimize.recipes.mixed.mode import Problem, exact_fit, mode
 from bayesjoint.optimize.recipes.mixed.variances import MOST_STEPS, Marginal, Working
@@ -21,6 +22,7 @@ from bayesjoint.optimize.solvers.newton import Solution
 ROUGH, FINE = 2e-2, 1e-4
 _MOST_ROUNDS, _UNDAMPED = 80, 12
 _NEARLY = 0.05  # a gain that counts as settled, once the rounds are spent
+_WIDENINGS = 2.0 ** np.arange(-3, 5)  # of log σ²
 _STEP = 1e-4  # in a predictor's standard errors, for the third derivatives
 
 
@@ -67,6 +69,29 @@ def _log_det_slope(marginal: Marginal) -> Array:
     return objective.pulled_back(np.array(by_row)[:, None])[0]
 
 
+def _point_in_support(objective: MixedObjective, theta: Array) -> Point:
+    """Evaluate θ, with σ raised for as long as some row has no density.
+
+    A step on a quadratic knows nothing of an end that moves with the parameters, as the GEV's
+    does. A wider distribution takes every row in again, and Newton's method goes on from there.
+    """
+    first = objective.evaluate(theta)
+    layout = objective.rows.layout
+    intercepts = [
+        at.start
+        for block, at in zip(layout.blocks, layout.slices, strict=True)
+        if block.name == "scale" and block.scaling.intercept
+    ]
+    if np.isfinite(first.loss) or not intercepts:
+        return first
+    for widening in _WIDENINGS:
+        wider = theta.copy()
+        wider[intercepts] += widening
+        if np.isfinite((point := objective.evaluate(wider)).loss):
+            return point
+    return first
+
+
 def settle(problem: Problem, theta: Array, tolerance: float, observed: bool = False) -> Settled:
     """Alternate from this θ until a round gains less than `tolerance`.
 
@@ -75,12 +100,13 @@ def settle(problem: Problem, theta: Array, tolerance: float, observed: bool = Fa
     """
     objective, gain = problem.objective, np.inf
     if not observed and not problem.allowance.components:
-        working = _working(problem, point := objective.evaluate(theta), False)
-        allowance = Allowance.at(objective, point, working.weights, working.at(theta).system)
+        point = _point_in_support(objective, theta)
+        working = _working(problem, point, False)
+        allowance = Allowance.at(objective, point, working.weights, working.at(point.theta).system)
         problem = replace(problem, allowance=allowance)
     for done in range(_MOST_ROUNDS):
         within = min(max(gain / 10, tolerance), 0.5)
-        solution, moved = mode(problem, objective.evaluate(theta), within)
+        solution, moved = mode(problem, _point_in_support(objective, theta), within)
         if not solution.converged:
             return Settled(problem, solution, solution.point.theta)
         working = _working(problem, solution.point, observed)

@@ -14,6 +14,7 @@ from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import starts
 from bayesjoint.optimize.recipes.mixture import em
 from bayesjoint.optimize.recipes.mixture.em import climb
+from bayesjoint.optimize.recipes.subsample import sample_size, with_rare_rows
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import ACCEPTABLE, LOOSE, Solution
 
@@ -97,14 +98,27 @@ def _ranked(mixture: MixtureObjective, free: Shrinkage, found: list[Solution]) -
 
 def maxima(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list[Solution]:
     """Find local maxima from many partitions of the rows, best first."""
-    rng, enough = np.random.default_rng(options.seed), starts.sample_size(mixture)
-    # The papers' solver keeps its answers, which go with the rows' given order.
-    order = np.arange(len(mixture.w)) if options.solver == "lqa" else mixture.row_order()
-    if len(mixture.w) > 2 * enough:
-        sample = mixture.thinned(np.sort(rng.choice(order, enough, replace=False)))
-        best = maxima(sample, free, options)[:2]
-        finish = partial(climb, mixture, free, tolerance=LOOSE)
-        return _ranked(mixture, free, starts.followed(best, finish))
+    enough = sample_size(mixture)
+    if len(mixture.w) <= 2 * enough:
+        return _search(mixture, free, options)
+    rng = np.random.default_rng(options.seed)
+    even = np.sort(rng.choice(_order(mixture, options), enough, replace=False))
+    is_papers = options.solver == "lqa"
+    sample = mixture.thinned(even) if is_papers else with_rare_rows(mixture, even, rng)
+    best = _search(sample, free, options)[:2]
+    finish = partial(climb, mixture, free, tolerance=LOOSE)
+    return _ranked(mixture, free, starts.followed(best, finish))
+
+
+def _order(mixture: MixtureObjective, options: Options) -> Array:
+    """Return the order in which rows are drawn. The papers' answers go with the given order."""
+    return np.arange(len(mixture.w)) if options.solver == "lqa" else mixture.row_order()
+
+
+def _search(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list[Solution]:
+    """Climb from many partitions of all the objective's rows."""
+    rng = np.random.default_rng(options.seed)
+    order = _order(mixture, options)
     allowed, is_skew = free.unpenalised, mixture.layout.part("skew")
     # A free intercept makes λ = 0 stationary, and a drifting λ spoils early steps in any case.
     symmetric = free.only(allowed & ~is_skew)
