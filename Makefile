@@ -1,7 +1,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 PAPERS := skew_t_normal lognormal skew_normal_mixture multivariate distribution_regression
-STUDIES := stocks_sampling ais_sampling calibration shrinkage kernel_coverage mixture_study default_fit approximation posterior_cost smooths centiles beyond_memory
+STUDIES := stocks_sampling ais_sampling calibration shrinkage kernel_coverage mixture_study default_fit approximation posterior_cost smooths mixed_checks centiles beyond_memory
 # For the paper and study scripts, such as ARGS="--data folder --docs".
 ARGS ?=
 # Another value draws other data, chains and examples in the tests.

@@ -39,21 +39,23 @@ def simulate(rng, model, errors, effects, first_level=0):
 def trial(rng, model, errors):
     formula, family = MODELS[model]
     effects = rng.normal(size=(2, LEVELS))
-    whole = bj.Model(formula, simulate(rng, model, errors, effects), family)
-    fit = whole.fit(None)
+    fit = bj.Model(formula, simulate(rng, model, errors, effects), family).fit(None)
     same_levels = simulate(rng, model, errors, effects)
     new_levels = simulate(rng, model, errors, rng.normal(size=(2, LEVELS)), LEVELS)
 
-    def flagged(result, data=None):
-        outside = bj.coverage(result, data=data)["outside"]
-        return {"centiles flagged": outside.mean(), "any flagged": outside.any()}
+    def flagged(data):
+        return bj.coverage(fit, data=data)["outside"].mean()
 
-    yield "fit", lambda: flagged(fit)
-    yield "fit, new rows", lambda: flagged(fit, same_levels)
-    yield "fit, new levels", lambda: flagged(fit, new_levels)
-    yield "posterior", lambda: flagged(whole.approximate("normal", seed=rng, log_likelihood=False))
+    def shares():
+        return {
+            "fitted rows": flagged(None),
+            "new rows": flagged(same_levels),
+            "new levels": flagged(new_levels),
+        }
+
+    yield "fit", shares
 
 
 if __name__ == "__main__":
     cells = {"model": list(MODELS), "errors": ["right", "wrong"]}
-    Report(__doc__, "checks.md").study("mixed_checks", trial, cells, 100, posterior=20)
+    Report(__doc__, "reading.md").study("mixed_checks", trial, cells, 100)

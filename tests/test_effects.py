@@ -45,7 +45,9 @@ def test_the_slope_of_a_log_over_ten_powers_of_ten(rows):
 def test_an_infinite_slope_gives_way_to_the_contrast_between_quartiles(rows):
     fit, estimates, _ = fitted("sqrt(dose)", rows)
     low, high = np.sqrt(rows.dose.quantile([0.25, 0.75]))
-    assert bj.effects(fit)["estimate"].item() == pytest.approx(estimates[0] * (high - low))
+    with pytest.warns(bj.DataWarning, match="'dose' has no average slope"):
+        table = bj.effects(fit)
+    assert table["estimate"].item() == pytest.approx(estimates[0] * (high - low))
 
 
 def test_a_factor_with_many_levels_has_each_levels_contrast():

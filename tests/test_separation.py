@@ -55,6 +55,6 @@ def test_every_term_of_a_default_fit_adds_to_the_likelihood():
     rng = generator(1)
     rows = pd.DataFrame({f"f{k}": rng.choice(list("abcd"), 400) for k in range(12)})
     rows["y"] = 2 * (rows.f0 == "a") + 0.3 * (rows.f1 == "b") + rng.standard_t(4, 400)
-    tests = bj.Model("y ~ .", rows, scale=".").fit().terms().dropna(subset="p")
+    tests = bj.Model("y ~ .", rows, scale=".").fit().terms().dropna(subset="p_value")
     assert ("location", "f0") in tests.index
-    assert (tests["p"] < 0.5).all()
+    assert (tests["p_value"] < 0.5).all()

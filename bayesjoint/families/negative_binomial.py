@@ -14,8 +14,9 @@ from bayesjoint.families.base import Family
 def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
     """Return the log of Γ(y + r)/(Γ(r) y!) (αμ)^y/(1 + αμ)^(y + r), stably as α → 0."""
     k, mean, size = pt.maximum(y, 1.0), pt.exp(location), pt.exp(-scale)
-    deviance = k * pt.log1p((k / mean - 1) / (1 + k / size))
-    deviance -= size * pt.log1p((k - mean) / (mean + size))
+    excess = k - mean  # exact where the two are close, as k/mean - 1 is not
+    deviance = k * pt.log1p(excess / mean / (1 + k / size))
+    deviance -= size * pt.log1p(excess / (mean + size))
     errors = stirling_error(k + size) - stirling_error(size) - stirling_error(k)
     some = errors - deviance - pt.log(k * (1 + k / size)) / 2 - LOG_SQRT_2PI
     return pt.switch(y > 0, some, -size * pt.log1p(mean / size))
