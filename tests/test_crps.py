@@ -24,7 +24,7 @@ def score(family, y, **values):
 def by_definition(law, y):
     low, high = law.support()
     inside = np.clip(y, low, high)
-    below = integrate.quad(lambda x: law.cdf(x) ** 2, low, inside)[0]
+    below = integrate.quad(lambda x: law.cdf(x) ** 2, max(low, law.ppf(1e-12)), inside)[0]
     above = integrate.quad(lambda x: law.sf(x) ** 2, inside, high)[0]
     return below + above + abs(y - inside)
 

@@ -64,6 +64,8 @@ class Case:
         family = bj.FAMILIES[self.family]
         values = {"location": location, "scale": 0.6 * rows.z - 1.8, "skew": 0.1, "nu": 5}
         rows["y"] = family.random(*(values[name] for name in family.parameters), seed=rng)
+        if self.family == "beta":
+            rows["y"] = rows.y.clip(upper=1 - 1e-9)  # a draw can round to 1
         if self.form == "logged":
             rows["y"] = np.exp(rows.y)
         if self.form == "zeros":
@@ -176,7 +178,8 @@ def test_units(case):
 def test_a_random_term_without_variance(case):
     """Each batch is a copy of the same rows, so the batches differ by nothing at all."""
     rows = pd.concat([case.rows.assign(batch=batch) for batch in range(3)], ignore_index=True)
-    without = case.fitted(case.model(rows))
-    with_term = case.fitted(case.model(rows, " + (1 | batch)"))
+    without, with_term = case.model(rows), case.model(rows, " + (1 | batch)")
     # REML and ML differ a little in the scale, and so in the widths.
-    assert_same_fit(with_term, rows, without, rows, 0.2)
+    assert_same_fit(with_term.fit(None), rows, without.fit(None), rows, 0.2)
+    # A near tie between two selections may fall either way, so they are held to the same BIC.
+    assert with_term.fit().bic == pytest.approx(without.fit().bic, abs=np.log(len(rows)))

@@ -173,12 +173,11 @@ def test_terms_are_restored_and_not_learnt_again(data, tmp_path):
     assert_array_equal(bj.load(tmp_path / "fit.nc").predict(data[1:3]), fit.predict(data[1:3]))
 
 
-def test_files_of_format_2_open():
-    expected = json.loads((SAVED / "format-2" / "expected.json").read_text())
+@pytest.mark.parametrize("folder", ["format-2", "format-3"])
+def test_files_of_later_formats_open(folder):
+    expected = json.loads((SAVED / folder / "expected.json").read_text())
     for name, logpdf in expected["logpdf"].items():
-        assert_allclose(
-            bj.load(SAVED / "format-2" / name).logpdf(expected["rows"]), logpdf, rtol=1e-9
-        )
+        assert_allclose(bj.load(SAVED / folder / name).logpdf(expected["rows"]), logpdf, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

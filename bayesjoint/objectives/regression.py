@@ -22,6 +22,8 @@ SCALE_FLOOR = 1e-3
 _TIED_FLOOR = 0.1
 #: The log of the largest count for which a dispersion's usual bound leaves αμ under 10⁻⁶.
 _USUAL_LOG_COUNT = 6.0
+#: Counts that are fitted exactly, as in a saturated table, have no scores to measure optimality by.
+_LEAST_COUNT_SCORE_SD = 1e-3
 
 
 class Regression(Objective):
@@ -85,6 +87,9 @@ class Regression(Objective):
         for name, block in blocks.items():
             blocks[name] = replace(block, shift=block.parameter.centre * block.scaling.intercept)
         blocks["location"] = replace(blocks["location"], stretch=sd, shift=centre)
+        if self.family.support.discrete:
+            part = replace(blocks["location"].parameter, least_score_sd=_LEAST_COUNT_SCORE_SD)
+            blocks["location"] = replace(blocks["location"], parameter=part)
         scale = blocks.get("scale")
         if scale and self.family.support.discrete:
             blocks["scale"] = replace(scale, parameter=_for_counts(scale.parameter, self.y.max()))
