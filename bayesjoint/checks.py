@@ -176,8 +176,12 @@ def coverage(
 
 def _shares_under(residuals: Residuals, centiles: Array, responses: list[str]) -> pd.DataFrame:
     """Return the lines of `coverage` for one subgroup."""
-    under = residuals.values[..., None] < scipy.special.ndtri(centiles)
-    observed = np.average(under, axis=0, weights=residuals.weights)
+    observed = np.column_stack(
+        [
+            np.average(residuals.values < z, axis=0, weights=residuals.weights)
+            for z in scipy.special.ndtri(centiles)
+        ]
+    )
     rows = max(round(residuals.weights.sum()), 1)
     effective_rows = np.maximum(np.round(rows / residuals.design_effects(centiles)), 1)
     lower, upper = scipy.stats.binom.interval(0.95, effective_rows, centiles) / effective_rows

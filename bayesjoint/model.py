@@ -11,6 +11,7 @@ from bayesjoint import objectives, optimize, specify
 from bayesjoint.arrays import Seed
 from bayesjoint.bayes.blocks import ModelPrior, PriorLike, resolve
 from bayesjoint.bayes.draws import Draws
+from bayesjoint.data import limits
 from bayesjoint.data.frames import Data, as_frame, has_index, is_dask
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.errors import (
@@ -355,6 +356,7 @@ class Model:
         check_count("draws", draws, 4)
         check_count("tune", 1 if tune is None else tune)
         check_count("chains", chains)
+        limits.check_draws(draws * chains, self.spec.width)
         check_count("thin", 1 if thin is None else thin)
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
@@ -405,6 +407,7 @@ class Model:
 
         self.spec.require("surrogate")
         check_count("draws", draws, 16)
+        limits.check_draws(draws, self.spec.width)
         if indicators:
             self.spec.require("indicators")
         chosen, rng = self._prior(prior, keep, "spike_slab"), np.random.default_rng(seed)
@@ -441,6 +444,7 @@ class Model:
         from bayesjoint.bayes import graph
 
         check_count("draws", draws)
+        limits.check_draws(draws, self.spec.width)
         built, rng = self._graph(self._prior(prior, keep)), np.random.default_rng(seed)
         found = Posterior.of(
             Draws(built.objective, graph.draw_prior(built, draws, rng)[None]), {}, {}

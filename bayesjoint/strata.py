@@ -18,8 +18,10 @@ from bayesjoint.spec import Spec
 from bayesjoint.terms.factors import Levels, Linear
 
 #: Exact, or censored below, above or on both sides. Without censoring: zero, usual or other.
-_OUTCOMES = 4
-_MOST_CELLS = 10_000  # in one way of classing the rows
+#: A mixture has two more, for the lowest and the highest responses.
+_OUTCOMES = 6
+_TAIL = 0.005  # the share of a mixture's responses at each end that may be a small component
+_MOST_CELLS = 15_000  # in one way of classing the rows
 _OUTCOME_SHARE = 0.1  # of a sample's size, which each outcome may fill
 _CELL_QUOTA = (20, 200)  # rows kept of each cell: few if there are many cells
 _USUAL = 0.25  # the share of rows that must have one value for it to be a class of its own
@@ -50,12 +52,15 @@ class Strata:
     ----------
     usual : float
         The value that many of the responses have, or NaN.
+    tails : ndarray
+        The responses below and above which a row is in a class of its own.
     ways : list
         What each way splits the outcomes by. The first splits them by nothing.
     """
 
     spec: Spec
     usual: float
+    tails: Array
     ways: list[list[_Split]]
 
     @classmethod
@@ -73,7 +78,11 @@ class Strata:
                 terms[frozenset(factor for factor in term if factor in splits)] = None
         ways = [[splits[factor] for factor in sorted(term)] for term in terms]
         ways = [way for way in ways if _OUTCOMES * _levels(way) <= _MOST_CELLS]
-        return cls(spec, _usual(spec.observed(sample)), ways)
+        y = spec.observed(sample)
+        tails = np.array([-np.inf, np.inf])
+        if spec.components > 1:
+            tails = np.quantile(y, [_TAIL, 1 - _TAIL])
+        return cls(spec, _usual(y), tails, ways)
 
     def quotas(self, sample_rows: int) -> list[int]:
         """Return how many rows of a cell are kept in each way, if it has so many."""
@@ -90,12 +99,14 @@ class Strata:
         return found
 
     def _outcomes(self, table: Table) -> Array:
+        y = self.spec.observed(table)
         if self.spec.limited and not self.spec.is_truncated:
             limits = self.spec.limited.limits(table)
             low, high = self.spec.family.support.opened(limits.low, limits.high)
-            return np.select([~limits.censored, np.isinf(low), np.isinf(high)], [0, 1, 2], 3)
-        y = self.spec.observed(table)
-        return np.select([y == 0, y == self.usual], [0, 1], 2)
+            found = np.select([~limits.censored, np.isinf(low), np.isinf(high)], [0, 1, 2], 3)
+        else:
+            found = np.select([y == 0, y == self.usual], [0, 1], 2)
+        return np.select([y < self.tails[0], y > self.tails[1]], [4, 5], found)
 
 
 def _levels(way: list[_Split]) -> int:

@@ -65,3 +65,43 @@ def test_a_computed_response_has_the_effects_of_its_column(rows):
     column = bj.Model("gap ~ age", rows.assign(gap=rows.y - rows.dose)).fit(None)
     tables = [bj.effects(fit, "age", "exceedance", y=1) for fit in (computed, column)]
     pd.testing.assert_frame_equal(*tables)
+
+
+def test_a_result_without_rows_keeps_its_levels_and_names_an_unseen_step(rows, tmp_path):
+    fit = bj.Model("y ~ C(cyl) + I(age >= 65)", rows).fit(None)
+    fit.save(tmp_path / "fit.nc", data=False)
+    some = rows[(rows.cyl > 4) & (rows.age >= 65)]
+    with pytest.warns(bj.DataWarning, match="no contrast for 'age >= 65'"):
+        table = bj.effects(bj.load(tmp_path / "fit.nc"), data=some)
+    pd.testing.assert_frame_equal(table, bj.effects(fit, "cyl", data=some))
+
+
+def test_a_log_with_a_dummy_for_zero_has_no_average_slope(rows):
+    fit = fitted("I(dose == 0) + log(dose + (dose == 0))", rows)[0]
+    with pytest.warns(bj.DataWarning, match="'dose' has no average slope"):
+        found = bj.effects(fit)["estimate"].item()
+    ends = fit.predict({"dose": rows.dose.quantile([0.25, 0.75], "lower").to_numpy()})
+    assert found == pytest.approx(ends[1] - ends[0])
+
+
+def test_a_remainder_has_its_slope_at_the_end_of_its_range(rows):
+    fit, estimates, _ = fitted("I(hour %% 24)", rows.assign(hour=np.arange(400) % 49))
+    assert bj.effects(fit)["estimate"].item() == pytest.approx(estimates[0], rel=1e-6)
+
+
+def test_many_subgroups_each_have_their_own_effect():
+    rng = generator(2)
+    rows = pd.DataFrame({"g": np.arange(1000) % 250, "x": rng.normal(size=1000)})
+    rows["y"] = rng.poisson(np.exp(1 + rows.x / 2))
+    fit = bj.Model("y ~ x", rows, "poisson").fit(None)
+    table = bj.effects(fit, "x", by="g", data=rows.astype({"g": "category"}))
+    known = pd.Series(fit.predict() * fit.params["location"][1].item()).groupby(rows.g).mean()
+    assert_allclose(table["estimate"], known[table["g"].astype(int)], rtol=1e-6)
+
+
+def test_a_plot_follows_a_long_tail_and_draws_codes_as_levels(rows):
+    fit = fitted("log(size) + C(cyl)", rows)[0]
+    x = bj.plots.effects(fit, "size").lines[0].get_xdata()
+    assert np.histogram(rows["size"], x)[0].max() < 20
+    labels = bj.plots.effects(fit, "cyl").get_xticklabels()
+    assert [label.get_text() for label in labels] == ["4", "6", "8"]

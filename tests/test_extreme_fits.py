@@ -1,9 +1,10 @@
 """Fits at the edges of a family: rare rows among many, huge counts and a moving end."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import generator
+from helpers import generator, quiet
 from scipy import stats
 
 import bayesjoint as bj
@@ -73,3 +74,25 @@ def test_a_gev_with_smooths_in_every_part_has_a_maximum(stream):
     fit = bj.Model("y ~ s(x)", rows, "gev", scale="s(z)", skew="s(w)").fit(None)
     assert fit.weak_penalty is None
     assert fit.loglik > law.logpdf(rows["y"]).sum() - 5
+
+
+@pytest.mark.parametrize("term", ["(1 | g)", "s(x)"])
+def test_a_few_rows_above_a_limit_beside_a_random_term(term):
+    rng = generator(6)
+    rows = pd.DataFrame({"x": rng.normal(size=4000), "g": rng.integers(10, size=4000)})
+    rows["y"] = np.maximum(rng.normal(-2.7, size=4000), 0)
+    plain = bj.Model("censored(y, lower=0) ~ x", rows).fit(None)
+    with quiet(bj.FitWarning):
+        fit = bj.Model(f"censored(y, lower=0) ~ x + {term}", rows).fit(None)
+    assert fit.loglik > plain.loglik - 1
+
+
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_a_mixture_finds_a_small_far_component(on_dask):
+    rng = generator(7)
+    rows = pd.DataFrame({"x": rng.normal(size=MANY)})
+    rows["y"] = np.where(rows.index % 2000, 1 + rows.x, 30) + rng.normal(size=MANY)
+    data = dd.from_pandas(rows, npartitions=3) if on_dask else rows
+    fit = bj.Model("y ~ x", data, components=2).fit()
+    assert MANY * fit.params["weights"][1].item() == pytest.approx(20, abs=0.5)
+    assert fit.loglik == pytest.approx(fit.logpdf(rows).sum(), abs=0.1)

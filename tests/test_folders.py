@@ -146,3 +146,14 @@ def test_a_file_without_a_suffix_is_not_overwritten(rows, tmp_path):
     rows.to_parquet(tmp_path / "000_0")
     assert main(["fit", str(tmp_path), "y ~ x", "--save", str(tmp_path / "000_0")]) == 2
     assert len(pd.read_parquet(tmp_path)) == N
+
+
+def test_keys_that_spell_one_number_stay_apart(rows, tmp_path):
+    for key in ("1.1", "1.10", "2"):
+        (tmp_path / f"section={key}").mkdir()
+        rows[:5].to_parquet(tmp_path / f"section={key}" / "part.parquet")
+    assert set(folder.Folder.at(tmp_path).without_rows()["section"].cat.categories) == {
+        "1.1",
+        "1.10",
+        "2",
+    }

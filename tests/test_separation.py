@@ -58,3 +58,24 @@ def test_every_term_of_a_default_fit_adds_to_the_likelihood():
     tests = bj.Model("y ~ .", rows, scale=".").fit().terms().dropna(subset="p_value")
     assert ("location", "f0") in tests.index
     assert (tests["p_value"] < 0.5).all()
+
+
+@pytest.mark.parametrize("term", RANDOM_TERMS)
+@pytest.mark.parametrize("stream", range(3))
+def test_a_mixture_keeps_a_level_of_zeros_in_every_component(term, stream):
+    rng = generator(10 + stream)
+    rows = pd.DataFrame({"f": rng.choice(list("abcd"), 400), "site": rng.integers(20, size=400)})
+    rows["x"] = rng.uniform(size=400)
+    rows["y"] = rng.poisson(rng.choice([2, 15], 400)) * (rows.f != "d")
+    with quiet(bj.FitWarning):
+        fit = bj.Model(f"y ~ f + {term}", rows, "poisson", components=2).fit()
+    assert fit.predict(rows[rows.f == "d"]).mean() < 0.2
+
+
+@pytest.mark.parametrize("stream", range(3))
+def test_a_number_that_separates_the_zeros_warns(stream):
+    rng = generator(20 + stream)
+    x = rng.uniform(size=400)
+    rows = {"x": x, "y": rng.gamma(3, size=400) * (x < 0.7)}
+    with pytest.warns(bj.FitWarning, match="no finite"):
+        bj.Model("y ~ 1", rows, "gamma", zero="x").fit(None)

@@ -18,6 +18,11 @@ def check(what: str, size: float, limit: int) -> None:
         raise ValueError(f"The model is too large: {size:,.0f} {what}; the limit is {limit:,}.")
 
 
+def check_draws(draws: int, parameters: int) -> None:
+    """Refuse more draws of a model's parameters than memory holds."""
+    check_memory(f"{draws:,} draws of the parameters", int(draws) * parameters, "The request")
+
+
 def check_memory(what: str, cells: float, subject: str = "The model") -> None:
     """Refuse an array of doubles that would fill a third of the machine's memory."""
     try:

@@ -14,8 +14,8 @@ from bayesjoint.inference.covariance import Covariance, as_draw
 _STEP = 1e-3  # of the delta method, in standard errors
 _NULL = 1e-10  # an eigenvalue of a correlation matrix that is zero but for rounding
 _FISHER = Link(np.arctanh, np.tanh, lambda z: -2 * np.log(np.cosh(z)))
-#: The scale on which a random term's parameter has the most normal error, by the end of its name.
-_RANDOM_LINKS = {"sd": LOG, "smooth": LOG, "roughness": LOG, "cor": _FISHER}
+#: The most that a standard error can be on the log scale, for the size of a smooth.
+_MOST_LOG_ERROR = 0.5
 
 
 def ends(interval: float) -> Array:
@@ -84,9 +84,16 @@ def limits(covariance: Covariance, interval: float) -> Callable[[Array], Array]:
 
 
 def of_parameters(
-    params: xr.Dataset, se: xr.Dataset, covariance: Covariance | None, interval: float
+    params: xr.Dataset,
+    se: xr.Dataset,
+    covariance: Covariance | None,
+    interval: float,
+    levels: Params,
 ) -> dict[str, xr.Dataset]:
-    """Return the ends of each parameter's interval, and for the bootstrap how often it is not 0."""
+    """Return the ends of each parameter's interval, and for the bootstrap how often it is not 0.
+
+    `levels` has, for each parameter that holds random effects' sds, each one's number of levels.
+    """
     estimates = as_draw(params)
     if covariance and covariance.kind == "bootstrap":
         replicates = variations(covariance, estimates)
@@ -95,18 +102,53 @@ def of_parameters(
     else:
         z, found, rates = scipy.special.ndtri(ends(interval)), {}, {}
         for name, value in estimates.items():
-            link = LOGIT if name == "weights" else IDENTITY
-            link = LOG if name == "nu" and "nu_term" not in params.dims else link
-            link = _RANDOM_LINKS.get(name.partition("_")[2], link)
+            errors = se[name].to_numpy()
             with np.errstate(all="ignore"):
-                centre = np.asarray(link.forward(value[0]))
-                linked_se = np.asarray(se[name].to_numpy() / np.exp(link.log_slope(centre)))
-                found[name] = link.inverse(centre[..., None] + z * linked_se[..., None])
+                if name in levels:
+                    found[name] = _of_group_sd(value[0], errors, levels[name], z)
+                elif name.endswith(("_smooth", "_roughness")):
+                    found[name] = _on_shifted_log(value[0], errors, _MOST_LOG_ERROR, z)
+                else:
+                    link = _link_of(name, params)
+                    centre = np.asarray(link.forward(value[0]))
+                    linked_se = np.asarray(errors / np.exp(link.log_slope(centre)))
+                    found[name] = link.inverse(centre[..., None] + z * linked_se[..., None])
     columns = {
         end: {name: value[..., k] for name, value in found.items()}
         for k, end in enumerate(("lower", "upper"))
     }
     return {key: params.copy(deep=False, data=data) for key, data in (columns | rates).items()}
+
+
+def _link_of(name: str, params: xr.Dataset) -> Link:
+    """Return the scale on which a parameter's error is most nearly normal."""
+    if name == "weights":
+        return LOGIT
+    if name == "nu" and "nu_term" not in params.dims:
+        return LOG
+    return _FISHER if name.endswith("_cor") else IDENTITY
+
+
+def _on_shifted_log(value: Array, se: Array, most_error: Array | float, z: Array) -> Array:
+    """Apply the delta method to log(value + c), with the least c ≥ 0 that limits its error.
+
+    On the plain log scale, the interval of a value near 0 would run to 0 and to infinity.
+    """
+    shifted = np.maximum(value, se / most_error)[..., None]
+    ends = value[..., None] + shifted * np.expm1(z * se[..., None] / shifted)
+    return np.maximum(ends, 0.0)
+
+
+def _of_group_sd(sd: Array, se: Array, levels: Array, z: Array) -> Array:
+    """Return the interval of a random effect's sd, which is close to the profile likelihood's.
+
+    In a balanced design the variance is a mean square less a constant c, and the log of that mean
+    square has the standard error √(2/(levels - 1)).
+    """
+    found = np.sqrt(_on_shifted_log(sd**2, 2 * sd * se, np.sqrt(2 / (levels - 1)), z))
+    # The variance's error, 2·sd·se, vanishes with the sd, although the doubt does not.
+    found[..., 1] = np.maximum(found[..., 1], sd + z[1] * se)
+    return found
 
 
 def wald(estimates: Array, root: Array) -> tuple[int, float, float]:

@@ -19,6 +19,8 @@ from bayesjoint.results.quantities import Quantity
 from bayesjoint.spec import Spec
 
 _NUMBERS = ["estimate", "se", "lower", "upper"]
+_SUBGROUPS_AT_ONCE = 100
+_TEXT_DATES = "since date() reads it from text. Make it a column of dates."
 
 
 def effects(
@@ -80,7 +82,11 @@ def effects(
     predictor = result.predictor.reading(parts)
     rows = subgroups.read(result, data, by, with_y=False, reader=predictor.spec)
     prepared = predictor.affordable(result._prepared(quantity.needs), rows.table)
-    averager = averages.averager(result, quantity, predictor, prepared, rows, interval)
+    # A gradient has a number for each coefficient and subgroup, so it is taken for a few at a time.
+    averagers = [
+        averages.averager(result, quantity, predictor, prepared, some, interval)
+        for some in rows.in_pieces(_SUBGROUPS_AT_ONCE)
+    ]
 
     axes = quantity.axes
     if by is not None:
@@ -90,11 +96,11 @@ def effects(
     keys: list[tuple[Any, ...]] = []
     found = []
     for name in names:
-        own = contrasts.of_column(name, spec, predictor, rows.table, averager.sensitivity)
+        own = contrasts.of_column(name, spec, predictor, rows.table, averagers[0].sensitivity)
         # Each line of the table holds a few numbers and Python objects.
         batches.check_size(f"the table of effects of {name!r}", 20 * len(own) * lines_per_contrast)
         for contrast in own:
-            found.append(averager.summary(contrast).reshape(-1, len(_NUMBERS)))
+            found += [each.summary(contrast).reshape(-1, len(_NUMBERS)) for each in averagers]
             keys += product([name], [contrast.name], *axes.values())
     if not found:
         raise ValueError(
@@ -120,19 +126,21 @@ def effects(
 def _checked_names(spec: Spec, x: str | Sequence[str] | None) -> list[str]:
     usual = _covariates(spec)
     names = usual if x is None else [x] if isinstance(x, str) else list(x)
+    text_dates = contrasts.text_dates(spec)
+    if x is None and text_dates and names:
+        warn(f"{listing(sorted(text_dates))} is left out, {_TEXT_DATES}")
+    elif x is None:
+        names = names or sorted(text_dates)
     if not names:
         raise ValueError("The model has no covariates.")
     bars = [bar for design in spec.designs.values() for bar in design.formula.bars]
     groupings = {name for bar in bars for factor in bar.by for name in factor.columns()}
-    text_dates = contrasts.text_dates(spec)
     for name in names:
         check_choice("x", name, spec.covariates)
         if name in groupings and name not in usual:
             raise ValueError(f"{name!r} is a group of random effects. See group_effects().")
         if name in text_dates:
-            raise ValueError(
-                f"{name!r} has no slope, since date() reads it. Make it a column of dates."
-            )
+            raise ValueError(f"{name!r} has no slope, {_TEXT_DATES}")
     return names
 
 

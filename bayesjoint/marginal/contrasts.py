@@ -6,13 +6,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.dates import from_days
 from bayesjoint.data.expressions import Factor
 from bayesjoint.data.formula import uses_of
 from bayesjoint.data.table import Table
-from bayesjoint.errors import DataWarning, warn
+from bayesjoint.errors import DataWarning, listing, warn
 from bayesjoint.marginal.slopes import Number, Sensitivity
 from bayesjoint.marginal.steps import Steps
 from bayesjoint.objectives.predictor import Predictor
@@ -82,6 +83,8 @@ def of_column(
         if name in factor.columns()
     ]
     as_levels = [own for own in codings if isinstance(own, Levels) and _is_column(own.factor)]
+    if as_levels and not len(spec.table):
+        known = _with_every_level(name, table, as_levels[0].keys)
     if as_levels or not isinstance(known.columns[name], np.ndarray):
         return _of_levels(name, predictor, known, as_levels[0].keys if as_levels else [])
     steps = Steps(name, codings, known.times)
@@ -93,6 +96,19 @@ def of_column(
     number = Number(name, predictor, known, table)
     found = []
     singular = number.singular_rows(table) if number.has_slope else np.zeros(len(table), bool)
+    across_steps: list[Contrast] = []
+    if len(steps):
+        stepped = _StepContrasts(number, steps, known, table)
+        if (at_poles := stepped.rows_at_poles()).any():
+            singular |= at_poles
+        else:
+            across_steps = stepped.all(_any_levels(codings))
+        if not len(spec.table) and (unseen := steps.constant_over(stepped.values)):
+            warn(
+                f"There is no contrast for {listing(unseen)}: these rows are all on one side of "
+                "it, and the result holds no others. Pass data that have both sides.",
+                DataWarning,
+            )
     if number.has_slope and not singular.any():
         tangent = partial(number.along_tangent, sensitivity)
         found.append(Contrast("dY/dX", Scenario(number.predictor, tangent, number.cells)))
@@ -105,9 +121,22 @@ def of_column(
             f"Its effect is the contrast {found[0].name}, between its quartiles.",
             DataWarning,
         )
-    if len(steps):
-        found += _StepContrasts(number, steps, known, table).all(_any_levels(codings))
-    return found
+    return found + across_steps
+
+
+def _with_every_level(name: str, table: Table, levels: list[str]) -> Table:
+    """Return a row for each fitted level of a column, for a result that holds no rows."""
+    factor = pd.Categorical(levels, levels)
+    index = pd.RangeIndex(len(levels))
+    if not isinstance(table.columns[name], np.ndarray):
+        return Table({name: factor}, index)
+    if table.is_date(name):
+        since_1970 = pd.to_datetime(levels, utc=True) - pd.Timestamp(0, tz="UTC")
+        numbers: pd.Index = since_1970 / pd.Timedelta(days=1)
+    else:
+        spelt = [{"False": "0", "True": "1"}.get(level, level) for level in levels]
+        numbers = pd.to_numeric(pd.Index(spelt), errors="coerce")
+    return Table({name: np.asarray(numbers, float)}, index, {name: factor}, table.times)
 
 
 def _is_column(factor: Factor) -> bool:
@@ -183,6 +212,25 @@ class _StepContrasts:
         if are_levels or len(states) <= _MOST_STEPS:
             return self._with_reference(states, self.values[first])
         return [self._next_step()]
+
+    def rows_at_poles(self) -> Array:
+        """Mark the rows at a jump beyond which the formula is infinite.
+
+        ``log(x + (x == 0))`` is finite at 0, but falls without bound as x comes down to 0.
+        """
+        x = self.table.columns[self.number.name]
+        marked = np.zeros(len(x), bool)
+        if not self.number.has_slope or not 0 < len(self.last) <= _MOST_STEPS:
+            return marked
+        some = self.table.take(slice(0, 1))
+        for place, threshold in zip(self.last, self._thresholds()[0], strict=True):
+            neighbours = self.values[place : place + 2]
+            try:
+                for state in neighbours:
+                    _fingerprints(self.number.predictor, self.number.at(some, state, threshold))
+            except ValueError:
+                marked |= x == neighbours[np.abs(neighbours - threshold).argmin()]
+        return marked
 
     def _scenario(self, state: float, value: float | None = None) -> Scenario:
         alter = partial(self.number.at, state=state, value=value)

@@ -7,6 +7,7 @@ response's distribution can tell from rounding.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -198,7 +199,7 @@ class Number:
 
 
 def derivative(function: Function, x: Array, low: float, high: float, size: float) -> Array:
-    """Differentiate a function of about this `size`, without leaving the range `low` to `high`.
+    """Differentiate a function of about this `size`, which is defined from `low` to `high`.
 
     At a kink the result is the mean of the slopes on the two sides. At a jump or an end of the
     range it is that on the side which has one. It is NaN if neither has.
@@ -210,6 +211,11 @@ def derivative(function: Function, x: Array, low: float, high: float, size: floa
     for step in (first_step, -first_step):
         rows = np.flatnonzero((low <= x + 2 * step) & (x + 2 * step <= high))
         sides.append(_one_sided(function, x, at_x, rows, step, span, size / span))
+    # A jump at the very end of the range, as of hour %% 24 at 48, has a slope only beyond it.
+    lacking = np.flatnonzero(np.isnan(sides).any(axis=1).all(axis=0) & np.isin(x, (low, high)))
+    outwards = np.where(x == high, first_step, -first_step)
+    with suppress(ValueError), np.errstate(all="ignore"):  # the formula may be undefined there
+        sides.append(_one_sided(function, x, at_x, lacking, outwards, span, size / span))
     found = np.array(sides)
     exists = np.isfinite(found).all(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):

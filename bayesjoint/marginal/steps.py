@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.expressions import Factor, callee
+from bayesjoint.data.spelling import as_typed
 from bayesjoint.data.table import Table
 from bayesjoint.terms.factors import Linear
 
@@ -116,25 +117,34 @@ class Steps:
                     continue
                 calls = enumerate(_calls(node))
                 memory = {str(k): factor.state_of(call, coding.memory) for k, call in calls}
-                label = ast.unparse(node).replace(" @ ", " %in% ")
-                self._steps[label] = _Step(Factor.expression(label, node), memory)
+                step = _Step(Factor.expression(as_typed(node), node), memory)
+                self._steps.setdefault(ast.unparse(node), step)
 
     def __len__(self) -> int:
         return len(self._steps)
+
+    @property
+    def _labels(self) -> list[str]:
+        return [step.factor.label for step in self._steps.values()]
 
     def states(self, x: Array) -> Array:
         """Return the state at each x, as (values of x, steps)."""
         table = Table({self.name: x}, pd.RangeIndex(len(x)), times=self.times)
         return np.column_stack([step.values(table) for step in self._steps.values()])
 
+    def constant_over(self, x: Array) -> list[str]:
+        """Name the steps that have one state at all these x."""
+        is_constant = np.ptp(self.states(x), axis=0) == 0
+        return [label for label, own in zip(self._labels, is_constant, strict=True) if own]
+
     def describe(self, high: Array, low: Array) -> str:
         """Word the change between two states, as in ``age >= 65: 1 - 0``."""
-        changes = zip(self._steps, high, low, strict=True)
+        changes = zip(self._labels, high, low, strict=True)
         return ", ".join(f"{label}: {a:.15g} - {b:.15g}" for label, a, b in changes if a != b)
 
     def describe_all(self) -> str:
         """Name the steps."""
-        return ", ".join(self._steps)
+        return ", ".join(self._labels)
 
     def first_jumps(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Return the two sides of the first jump above each `left`, which comes before `right`."""

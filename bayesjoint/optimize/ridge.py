@@ -22,6 +22,7 @@ from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution
 _HYPERPRIOR_DF = 2  # the hyperprior counts for as much as this many slopes
 _MOST_ROUNDS, _MOST_UPDATES = 8, 12  # of refitting, and of updates on the quadratic between them
 _SETTLED_VARIANCE = 0.02  # a relative change
+_MISLEADING = 20.0  # an error of the quadratic, in log-likelihood
 SETTLED_FIT = 0.2  # a change in standard errors
 
 
@@ -72,7 +73,7 @@ class Ridge:
         for _ in range(_MOST_ROUNDS):
             point = pilot.point
             index = np.flatnonzero(allowed & ~bounded & (point.theta > objective.layout.lower))
-            new = self._update(shrinkage, point, index, variances)
+            new = self._confirmed_update(shrinkage, point, index, variances)
             linear = reml.at(objective, point, self._added(shrinkage, new).ridge, allowed)
             for share in reml.SHARES:
                 trial = self._added(replace(shrinkage, linear=share * linear), new)
@@ -90,19 +91,42 @@ class Ridge:
         own = shrinkage.norms(pilot.point.theta * np.sqrt(self.weights)) ** 2 / shrinkage.sizes
         return pilot, self._added(shrinkage, np.maximum(variances, shrinkage.each(own)))
 
-    def _update(self, shrinkage: Shrinkage, point: Point, index: Array, variances: Array) -> Array:
-        """Iterate the variances, with a quadratic in place of the loss."""
-        theta, edf = point.theta.copy(), np.zeros(self.objective.size)
+    def _confirmed_update(
+        self, shrinkage: Shrinkage, point: Point, index: Array, variances: Array
+    ) -> Array:
+        """Update the variances until they settle, or only once if the quadratic then misleads.
+
+        Under separation the quadratic is flat. It lets the slopes, and then their variance, fall to
+        zero, although the true likelihood would lose much by that.
+        """
         if self.fixed:
             return variances
         hessian = self.objective.hessian(point, index)
+        new, theta = self._update(shrinkage, point, index, hessian, variances, _MOST_UPDATES)
+        step = (theta - point.theta)[index]
+        predicted = point.loss + point.gradient[index] @ step + step @ hessian @ step / 2
+        if self.objective.n * (self.objective.evaluate(theta).loss - predicted) > _MISLEADING:
+            new, _ = self._update(shrinkage, point, index, hessian, variances, 1)
+        return new
+
+    def _update(
+        self,
+        shrinkage: Shrinkage,
+        point: Point,
+        index: Array,
+        hessian: Array,
+        variances: Array,
+        updates: int,
+    ) -> tuple[Array, Array]:
+        """Iterate the variances with a quadratic in place of the loss. Return its θ too."""
+        theta, edf = point.theta.copy(), np.zeros(self.objective.size)
         pull = hessian @ theta[index] - (point.gradient + shrinkage.linear)[index]
         usable = variances
-        for _ in range(_MOST_UPDATES):
+        for _ in range(updates):
             ridge = self._added(shrinkage, variances).ridge[index]
             inverse, log_det = inverse_of(hessian + np.diag(ridge))
             if not np.isfinite(log_det):
-                return usable
+                return usable, theta
             theta[index], edf[index] = inverse @ pull, np.clip(1 - ridge * inverse.diagonal(), 0, 1)
             usable, variances = variances, variances.copy()
             for part, at in self.parts.items():
@@ -112,7 +136,7 @@ class Ridge:
                 variances[at] = min(squares / (edf[at].sum() + _HYPERPRIOR_DF), part.slopes.most**2)
             if np.abs(np.log(variances / usable)).max() < _SETTLED_VARIANCE:
                 break
-        return variances
+        return variances, theta
 
 
 def _kurtosis(columns: Array, w: Array) -> Array:

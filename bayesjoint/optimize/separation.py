@@ -57,6 +57,13 @@ def notes(estimate: Estimate) -> list[str]:
         if block.name == "scale" and certain.all():
             continue  # the counts are Poisson's, which the fit remarks on
         names = _undetermined(rows, block, certain, free[rows.layout.slices[k]])
+        at = rows.layout.slices[k]
+        if not names and _is_held_by_bound(rows, estimate.theta, at, arguments[1 + k]):
+            found.append(
+                f"The {block.name} intercept is held at a bound, since its slopes are very steep. "
+                "They have no finite estimate if a column separates the rows, as when the response "
+                "is zero exactly where that column is large. Their values and errors mean little."
+            )
         if names:
             found.append(
                 f"The {block.name} coefficient of {listing(names)} has no finite estimate, as when "
@@ -64,6 +71,13 @@ def notes(estimate: Estimate) -> list[str]:
                 "and the posterior keep it finite, unless you name it in keep."
             )
     return found
+
+
+def _is_held_by_bound(rows: RowObjective, theta: Array, at: slice, predictor: Array) -> bool:
+    """Tell whether an intercept is at the bound for a part that vanishes, though it does not."""
+    has_slopes = at.stop - at.start > 1
+    is_at_bound = has_slopes and theta[at.start] <= rows.layout.lower[at.start]
+    return bool(is_at_bound and predictor.max() > 0)
 
 
 def _smallest(sizes: Array) -> Array:

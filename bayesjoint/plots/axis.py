@@ -44,18 +44,23 @@ class CovariateAxis:
         is_text = isinstance(column, pd.Categorical)
         is_boolean = x in table.exact and set(table.exact[x].categories) <= {"False", "True"}
         is_binary = not is_text and not time and bool(np.isin(column, (0, 1)).all())
-        self.ax, self._levels = ax, (is_text or is_boolean or is_binary) and days is None
+        factors = [f for design in designs for f in design.levels if x in f.columns()]
+        is_coded = any(how == "factors" for factor in factors for how, _ in factor.uses())
+        self.ax = ax
+        self._levels = (is_text or is_boolean or is_binary or is_coded) and days is None
         self.values: Any = column if days is None else days
         if self._levels:
             self.values = np.unique(table.factor(x).codes, return_inverse=True)[1]
         grid, first = np.unique(self.values, return_index=True)
         self.grid: Any = grid
-        coded = any(x in factor.columns() for design in designs for factor in design.levels)
-        if coded or is_text or is_binary or x in table.exact or (days is not None and not time):
+        if factors or is_text or is_binary or x in table.exact or (days is not None and not time):
             self.rows = _typical(table, [x, *along], first)
         else:
-            self.grid = np.linspace(self.grid[0], self.grid[-1], points)
-            self.rows = _typical(table, [x], np.zeros(points, int))
+            # Even steps alone would pass over most of the rows of a column with a long tail.
+            shares = np.linspace(0, 1, points)
+            at_quantiles = np.quantile(grid, shares, method="nearest")
+            self.grid = np.union1d(np.linspace(grid[0], grid[-1], points), at_quantiles)
+            self.rows = _typical(table, [x], np.zeros(len(self.grid), int))
             self.rows.columns[x] = self.grid
         ax.set_xlabel(plain(x) + " (days)" * (time == "duration"))
         if self._levels:

@@ -14,6 +14,7 @@ import xarray as xr
 from bayesjoint import objectives
 from bayesjoint.arrays import Array, Params, Seed, repeated
 from bayesjoint.bayes.blocks import LassoPrior
+from bayesjoint.data import limits
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, check_count, warn_of
 from bayesjoint.inference import errors, intervals
@@ -219,7 +220,7 @@ class Fit(Result):
         """
         columns = {"estimate": self.params, "se": self.se}
         if interval is not None:
-            columns |= intervals.of_parameters(self.params, self.se, self.covariance, interval)
+            columns |= self._parameter_intervals(self.covariance, interval)
         table = coefficient_table(self.spec, columns)
         table["selected"] = table["estimate"] != 0
         if len(self._smooths):
@@ -250,12 +251,21 @@ class Fit(Result):
             raise ValueError("The model has no smooths, such as s(x).")
         return self._smooths.copy()
 
+    def _parameter_intervals(
+        self, covariance: Covariance | None, interval: float
+    ) -> dict[str, xr.Dataset]:
+        levels = {
+            f"{part}_sd": np.array([len(g.seen) for g in design.groups for _ in g.labels["sd"]])
+            for part, design in self.spec.designs.items()
+        }
+        return intervals.of_parameters(self.params, self.se, covariance, interval, levels)
+
     def group_effects(self, interval: float = 0.9) -> pd.DataFrame:
         """Return each level's effects: ``estimate``, ``se``, and the ends of an `interval`.
 
         They are conditional modes, which are departures from the fixed coefficients.
         """
-        ends = intervals.of_parameters(self.params, self.se, None, interval)
+        ends = self._parameter_intervals(None, interval)
         return random_terms.effect_table(self.spec, {"estimate": self.params, "se": self.se} | ends)
 
     def terms(self) -> pd.DataFrame:
@@ -329,6 +339,7 @@ class Fit(Result):
         )
         if kind == "bootstrap":
             check_count("draws", draws, 2)
+            limits.check_draws(draws, self.spec.width)
             generators = np.random.default_rng(seed).spawn(draws)
             found, doubts = bootstrap(
                 optimum, self.options, self._draws(), clusters, generators, n_jobs

@@ -35,6 +35,21 @@ class Subgroups(NamedTuple):
         """Return each row's share of its own group."""
         return self.w / np.bincount(self.codes, self.w)[self.codes]
 
+    def in_pieces(self, most: int) -> list["Subgroups"]:
+        """Divide the groups, in order, into pieces of at `most` so many."""
+        if len(self.labels) <= most:
+            return [self]
+        places = np.flatnonzero(self.used)
+        pieces = []
+        for first in range(0, len(self.labels), most):
+            own = (self.codes >= first) & (self.codes < first + most)
+            used = np.zeros_like(self.used)
+            used[places[own]] = True
+            labels = self.labels[first : first + most]
+            codes = self.codes[own] - first
+            pieces.append(Subgroups(self.table.take(own), self.w[own], used, codes, labels))
+        return pieces
+
 
 def column_of(result: Result, data: Data | None, name: str) -> Table:
     """Return a table with one column, in every row of the input. It need not be in the model."""
@@ -84,6 +99,7 @@ def _divided(table: Table, name: str, bands: int) -> tuple[Array, list[Any]]:
     if len(values := np.unique(column[known])) <= _MOST_VALUES and not is_date:
         labels = [int(x) for x in values] if not (values % 1).any() else values.tolist()
         return np.where(known, values.searchsorted(column), -1), labels
+    bands = min(bands, len(column))
     cuts = np.unique(np.quantile(column[known], np.arange(1, bands) / bands, method="lower"))
     codes = np.where(known, cuts.searchsorted(column), -1)
     ends = np.array(

@@ -132,7 +132,8 @@ class Streamed:
             )
             estimate.notes.append(
                 f"The estimate had not settled after {_MOST_PASSES} passes over the rows, which "
-                f"{last}. Look for outlying rows, or use fewer terms or components."
+                f"{last}. Its log-likelihood and BIC are only rough. Look for outlying rows, or "
+                "use fewer terms or components."
             )
         return estimate
 

@@ -21,16 +21,17 @@ def calibrated(features: Array, totals: Array, own: Array, chances: Array) -> Ar
     if not (np.isfinite(totals).all() and np.isfinite(features.sum(axis=1)).all()):
         return None
     carried, wanted = own * (1 / chances - 1), totals - features @ own
+    scale = np.sqrt(np.einsum("ij,ij,j->i", features, features, own / chances))
     for taken in range(_MOST_STEPS):
         if taken % _FRESH == 0:
             curvature = gram(features, carried)
-            unit = np.sqrt(curvature.diagonal()) + 1e-300
+            # A small, far component's features are all but zero in the rows that can be raked.
+            unit = np.maximum(np.sqrt(curvature.diagonal()), _REACHED * scale) + 1e-300
             values, vectors = np.linalg.eigh(curvature / unit / unit[:, None])
             root = (vectors[:, values > _NULL] / np.sqrt(values[values > _NULL])).T / unit
         if (gap := root @ (wanted - features @ carried)) @ gap < _TOLERANCE**2:
             # What the raked rows cannot reach is outside the span of `root`, and so not in the gap.
             missed = np.abs(wanted - features @ carried)
-            scale = np.sqrt(np.einsum("ij,ij,j->i", features, features, own / chances))
             return own + carried if (missed <= _REACHED * scale).all() else None
         tilt = np.where(carried > 0, gap @ root @ features, 0.0)
         # The dual is convex, and falls at first by the squared gap.

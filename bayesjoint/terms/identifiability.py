@@ -21,6 +21,7 @@ _MOST_LONE_COLUMNS, _NEARLY_EVERY_ROW = 500, 0.9
 #: A dense matrix of this order takes minutes to factorise as often as a fit does.
 _SLOW_ORDER = 2500
 _MOST_VARIANCES = 500  # with the correlations, in one random term
+_SLOW_VARIANCES = 100
 _DEPENDENT = 1e-10  # an eigenvalue of a correlation matrix that is zero but for rounding
 
 
@@ -67,6 +68,12 @@ def _check_size(group: Group) -> None:
             f"{group.name} has {effects:,} effects for each level of {group.grouping!r}, and so "
             f"{variances:,} variances and correlations; the limit is {_MOST_VARIANCES}. The group "
             "goes to the right of the bar. For one variance over a factor f, write (1 | g:f)."
+        )
+    if variances > _SLOW_VARIANCES:
+        warn(
+            f"{group.name} has {variances:,} variances and correlations, which can take many "
+            "minutes to estimate. For one variance over a factor f, write (1 | g:f).",
+            DataWarning,
         )
     limits.check_memory(group.name, variances * effects * group.width)
 

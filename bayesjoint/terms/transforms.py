@@ -85,12 +85,15 @@ class Transform:
                         )
 
     def forward(self, y: Array) -> Array:
-        """Return the response at these values of the column, or its end where they have none."""
+        """Return the response at these values of the column, or ±inf where they have none."""
         u = y
         with np.errstate(all="ignore"):
             for step in reversed(self.steps):
-                least = step.inverse(np.array([-np.inf, np.inf]))
-                u = step.forward(np.clip(u, np.nanmin(least), np.nanmax(least)))
+                ends = step.inverse(np.array([-np.inf, np.inf]))
+                least, greatest = np.nanmin(ends), np.nanmax(ends)
+                moved = step.forward(np.clip(u, least, greatest))
+                # A power puts all negative responses at 0, so none of them lies below that.
+                u = np.where((u < least) & np.isfinite(moved), -np.inf, moved)
         return u
 
     def inverse(self, u: Array) -> Array:

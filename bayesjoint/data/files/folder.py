@@ -174,7 +174,9 @@ def _key_values(texts: list[str | None]) -> Any:
     if filled and all(map(NUMBER.fullmatch, filled)):
         numbers = np.array([text if text not in (None, *MISSING_TEXT) else "nan" for text in texts])
         values = numbers.astype(float)
-        if np.nanmax(np.abs(values)) < LARGEST_EXACT:  # beyond that they are identifiers
+        # Identifiers lose their last digits, and codes such as 1.1 and 1.10 would be merged.
+        are_distinct = len(set(filled)) == len(set(map(float, filled)))
+        if are_distinct and np.nanmax(np.abs(values)) < LARGEST_EXACT:
             is_whole = all(text.lstrip("+-").isdigit() for text in numbers)
             return values.astype(np.int64) if is_whole else values
     return pd.Categorical(texts, list(dict.fromkeys(known)))

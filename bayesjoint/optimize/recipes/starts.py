@@ -65,12 +65,21 @@ def least_squares(joint: JointObjective, w: Array, allowed: Array, rounds: int =
         elif part.name == "scale":
             least = max(1e-14, np.exp(block.floor / 2) * block.scaling.intercept)
             least = _LEAST_DISPERSION if joint.family.support.discrete else least
-            sd = max(robust_sd(residuals, w), least * layout.block("location").stretch)
+            sd = max(_spread(joint, residuals, w), least * layout.block("location").stretch)
             theta[own] = joint.project("scale", 2 * np.log(sd), w, allowed)
         elif part.name == "zero":  # the family itself is to give half of the zeros, if it can
             share = every @ (joint.y == 0) / every.sum() / (1 + joint.family.support.discrete)
             theta[own] = joint.project("zero", logit(np.clip(share, 0.01, 0.99)), every, allowed)
     return _widened(joint, np.clip(theta, layout.lower, layout.upper), residuals, w, allowed)
+
+
+def _spread(joint: JointObjective, residuals: Array, w: Array) -> float:
+    """Return a robust sd of the residuals, which rows censored at one limit cannot hide."""
+    found = robust_sd(residuals, w)
+    is_bounded = joint.has_density | np.isfinite(joint.ends).all(axis=0)
+    if is_bounded.all() or not w @ is_bounded > 0:
+        return found
+    return max(found, robust_sd(residuals[is_bounded], w[is_bounded]))
 
 
 def _widened(

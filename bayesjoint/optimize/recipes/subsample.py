@@ -15,12 +15,14 @@ def sample_size(objective: Regression) -> int:
     return max(_LEAST_ROWS, _ROWS_PER_COEFFICIENT * objective.size)
 
 
-def with_rare_rows[R: Regression](objective: R, even: Array, rng: np.random.Generator) -> R:
+def with_rare_rows[R: Regression](
+    objective: R, even: Array, rng: np.random.Generator, certain: Array | None = None
+) -> R:
     """Return the objective of an `even` sample of the rows, with its rare cells filled up.
 
-    A row of a rare cell is drawn again, with a higher chance. Its weight is lowered in proportion,
-    so that the sample's likelihood still estimates that of all the rows (Horvitz and Thompson,
-    1952).
+    A row of a rare cell is drawn again, with a higher chance, and the `certain` rows are all taken.
+    Each weight is divided by its row's chance, so that the sample's likelihood still estimates
+    that of all the rows (Horvitz and Thompson, 1952).
     """
     table, size = objective.table, len(objective.w)
     strata = Strata.of(objective.spec, table.take(even[:: 1 + len(even) // _ROWS_TO_CLASSIFY]))
@@ -29,6 +31,8 @@ def with_rare_rows[R: Regression](objective: R, even: Array, rng: np.random.Gene
     for cells, quota in zip(strata.cells(table), strata.quotas(len(even)), strict=True):
         chances = np.maximum(chances, quota / np.bincount(cells)[cells])
     chances = np.minimum(chances, 1.0)
+    if certain is not None:
+        chances[certain] = 1.0
 
     is_rare = chances > even_chance
     if not is_rare.any():
@@ -37,4 +41,4 @@ def with_rare_rows[R: Regression](objective: R, even: Array, rng: np.random.Gene
     rare = order[is_rare[order]]
     drawn = rare[rng.random(len(rare)) < chances[rare]]
     rows = np.sort(np.concatenate([even[~is_rare[even]], drawn]))
-    return objective.thinned(rows).reweighted(objective.w[rows] * even_chance / chances[rows])
+    return objective.thinned(rows).reweighted(objective.w[rows] / chances[rows])

@@ -102,7 +102,11 @@ def settle(problem: Problem, theta: Array, tolerance: float, observed: bool = Fa
     if not observed and not problem.allowance.components:
         point = _point_in_support(objective, theta)
         working = _working(problem, point, False)
-        allowance = Allowance.at(objective, point, working.weights, working.at(point.theta).system)
+        try:
+            system = working.at(point.theta).system
+        except np.linalg.LinAlgError:
+            return Settled(problem, Solution(point, np.inf, "diverged"), theta)
+        allowance = Allowance.at(objective, point, working.weights, system)
         problem = replace(problem, allowance=allowance)
     for done in range(_MOST_ROUNDS):
         within = min(max(gain / 10, tolerance), 0.5)

@@ -23,6 +23,7 @@ _FIXED_STARTS = 3  # that come before those
 _MORE_ROUNDS, _SURE = 2, 5  # the default fit searches on, until this many starts agree
 _PLANES = 20  # tried for each start, so that one probably lies in a single component
 _SHORT_RUN, _FINISHED = 12, 6  # EM steps for every start, and how many starts then go on
+_OUTLYING_ROWS = 100
 _NARROWEST = 0.4  # the fewest rows given to a plane, as a share of an equal split
 
 
@@ -103,11 +104,21 @@ def maxima(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list
         return _search(mixture, free, options)
     rng = np.random.default_rng(options.seed)
     even = np.sort(rng.choice(_order(mixture, options), enough, replace=False))
-    is_papers = options.solver == "lqa"
-    sample = mixture.thinned(even) if is_papers else with_rare_rows(mixture, even, rng)
+    if options.solver == "lqa":
+        sample = mixture.thinned(even)
+    else:
+        sample = with_rare_rows(mixture, even, rng, _outlying_rows(mixture, free.unpenalised))
     best = _search(sample, free, options)[:2]
     finish = partial(climb, mixture, free, tolerance=LOOSE)
     return _ranked(mixture, free, starts.followed(best, finish))
+
+
+def _outlying_rows(mixture: MixtureObjective, allowed: Array) -> Array:
+    """Return the rows furthest from a single regression, which may be a small component."""
+    one = em.component(mixture)
+    theta = starts.least_squares(one, mixture.w, allowed[mixture.layout.of_component(0)])
+    distances = np.abs(one.linked_y - one.linear(theta, "location"))
+    return np.argsort(distances)[-_OUTLYING_ROWS:]
 
 
 def _order(mixture: MixtureObjective, options: Options) -> Array:
