@@ -126,17 +126,17 @@ def of_column(
 
 def _with_every_level(name: str, table: Table, levels: list[str]) -> Table:
     """Return a row for each fitted level of a column, for a result that holds no rows."""
-    factor = pd.Categorical(levels, levels)
+    factor = pd.Categorical(levels, pd.Index(levels, dtype=object))
     index = pd.RangeIndex(len(levels))
     if not isinstance(table.columns[name], np.ndarray):
         return Table({name: factor}, index)
     if table.is_date(name):
         since_1970 = pd.to_datetime(levels, utc=True) - pd.Timestamp(0, tz="UTC")
-        numbers: pd.Index = since_1970 / pd.Timedelta(days=1)
+        numbers = np.asarray(since_1970 / pd.Timedelta(days=1))
     else:
         spelt = [{"False": "0", "True": "1"}.get(level, level) for level in levels]
-        numbers = pd.to_numeric(pd.Index(spelt), errors="coerce")
-    return Table({name: np.asarray(numbers, float)}, index, {name: factor}, table.times)
+        numbers = pd.to_numeric(np.array(spelt, object), errors="coerce")
+    return Table({name: numbers.astype(float)}, index, {name: factor}, table.times)
 
 
 def _is_column(factor: Factor) -> bool:

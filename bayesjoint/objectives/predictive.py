@@ -53,10 +53,13 @@ class Predictive:
 
     def take(self, rows: Array) -> "Predictive":
         """Return the distribution in these rows, counting each response as a row of its own."""
-        places = (..., *np.unravel_index(rows, self.shape[2:]))
-        values = {name: np.broadcast_to(x, self.shape)[places] for name, x in self.values.items()}
-        log_weights = np.broadcast_to(self.log_weights, self.shape)[places]
-        return Predictive(self.family, values, log_weights)
+        places = np.unravel_index(rows, self.shape[2:])
+
+        def taken(value: Array) -> Array:
+            return np.broadcast_to(value, self.shape)[:, :, *places]
+
+        values = {name: taken(value) for name, value in self.values.items()}
+        return Predictive(self.family, values, taken(self.log_weights))
 
     def shifted(self, **shifts: Array) -> "Predictive":
         """Return the distribution with these added to its parameters, in every component.
