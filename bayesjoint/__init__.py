@@ -10,15 +10,13 @@ if TYPE_CHECKING:
     from bayesjoint import families as families
     from bayesjoint import plots as plots
     from bayesjoint.alignment import skew_alignment_test as skew_alignment_test
-    from bayesjoint.bayes.priors import Horseshoe as Horseshoe
-    from bayesjoint.bayes.priors import Laplace as Laplace
-    from bayesjoint.bayes.priors import Normal as Normal
-    from bayesjoint.bayes.priors import Prior as Prior
-    from bayesjoint.bayes.priors import SpikeSlab as SpikeSlab
-    from bayesjoint.checks import coverage as coverage
-    from bayesjoint.comparison import agreement as agreement
-    from bayesjoint.comparison import compare as compare
+    from bayesjoint.bayes.priors.coefficients import Horseshoe as Horseshoe
+    from bayesjoint.bayes.priors.coefficients import Laplace as Laplace
+    from bayesjoint.bayes.priors.coefficients import Normal as Normal
+    from bayesjoint.bayes.priors.coefficients import Prior as Prior
+    from bayesjoint.bayes.priors.coefficients import SpikeSlab as SpikeSlab
     from bayesjoint.data.files import read_table as read_table
+    from bayesjoint.diagnostics.coverage import coverage as coverage
     from bayesjoint.errors import BayesjointWarning as BayesjointWarning
     from bayesjoint.errors import DataWarning as DataWarning
     from bayesjoint.errors import FitWarning as FitWarning
@@ -26,7 +24,9 @@ if TYPE_CHECKING:
     from bayesjoint.families import FAMILIES as FAMILIES
     from bayesjoint.families import Family as Family
     from bayesjoint.families import Kernel as Kernel
-    from bayesjoint.marginal import effects as effects
+    from bayesjoint.inference.comparison import agreement as agreement
+    from bayesjoint.inference.comparison import compare as compare
+    from bayesjoint.inference.effects import effects as effects
     from bayesjoint.model import Model as Model
     from bayesjoint.optimize.penalties import MCP as MCP
     from bayesjoint.optimize.penalties import SCAD as SCAD
@@ -41,13 +41,13 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "alignment": ["skew_alignment_test"],
-    "bayes.priors": ["Horseshoe", "Laplace", "Normal", "Prior", "SpikeSlab"],
-    "checks": ["coverage"],
-    "comparison": ["agreement", "compare"],
+    "bayes.priors.coefficients": ["Horseshoe", "Laplace", "Normal", "Prior", "SpikeSlab"],
+    "diagnostics.coverage": ["coverage"],
+    "inference.comparison": ["agreement", "compare"],
     "data.files": ["read_table"],
     "errors": ["BayesjointWarning", "DataWarning", "FitWarning", "SamplingWarning"],
     "families": ["FAMILIES", "Family", "Kernel"],
-    "marginal": ["effects"],
+    "inference.effects": ["effects"],
     "model": ["Model"],
     "optimize.penalties": ["MCP", "SCAD", "Hard", "Lasso", "Penalty"],
     "results.fit": ["Fit"],

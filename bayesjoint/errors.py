@@ -31,17 +31,6 @@ class ExactFitError(ValueError):
     """The response is constant or is fitted without error, so its scale has no estimate."""
 
 
-class Remark(str):
-    """A note on a result that is no reason to doubt it, and so is printed but not warned of."""
-
-
-def warn_of(notes: Iterable[str]) -> None:
-    """Warn of each note on a fit that is not a `Remark`."""
-    for note in notes:
-        if not isinstance(note, Remark):
-            warn(note)
-
-
 def warn(message: str, category: type[BayesjointWarning] = FitWarning) -> None:
     """Warn at the first line outside the package."""
     warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))

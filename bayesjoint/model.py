@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesjoint import objectives, optimize, specify
+from bayesjoint import likelihood, optimize, specify
 from bayesjoint.arrays import Seed
-from bayesjoint.bayes.blocks import ModelPrior, PriorLike, resolve
 from bayesjoint.bayes.draws import Draws
+from bayesjoint.bayes.priors.blocks import ModelPrior, PriorLike, resolve
 from bayesjoint.data import limits
 from bayesjoint.data.frames import Data, as_frame, has_index, is_dask
 from bayesjoint.data.scaling import Coordinates
@@ -24,7 +24,7 @@ from bayesjoint.errors import (
     warn,
 )
 from bayesjoint.families import Family
-from bayesjoint.objectives.base import Objective
+from bayesjoint.likelihood.base import Objective
 from bayesjoint.optimize.options import Options, as_penalty, as_tau
 from bayesjoint.optimize.penalties import SCAD, Penalty
 from bayesjoint.optimize.recipes import recipe
@@ -132,7 +132,7 @@ class Model:
         ):
             coordinates = "standardised"  # they are the same, so one design serves both
         if coordinates not in self._built:
-            self._built = {coordinates: objectives.build(self.spec, coordinates)}
+            self._built = {coordinates: likelihood.build(self.spec, coordinates)}
         return self._built[coordinates]
 
     def _keep(self, keep: str | Iterable[str]) -> tuple[str, ...]:
@@ -457,10 +457,14 @@ class Model:
 
 
 def _completed(
-    post: Posterior, likelihood: bool, predictive: bool, indicators: bool, rng: np.random.Generator
+    post: Posterior,
+    log_likelihood: bool,
+    predictive: bool,
+    indicators: bool,
+    rng: np.random.Generator,
 ) -> Posterior:
     """Add the groups that were asked for, and warn of any doubts."""
-    if likelihood and post.spec.kind.has("psis"):
+    if log_likelihood and post.spec.kind.has("psis"):
         post.add_log_likelihood()
     if predictive:
         post.add_posterior_predictive(rng)

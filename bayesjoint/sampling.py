@@ -7,13 +7,13 @@ import numpy as np
 
 from bayesjoint import optimize
 from bayesjoint.arrays import Array
-from bayesjoint.bayes import whitening
-from bayesjoint.bayes.approximate import Approximation
-from bayesjoint.bayes.blocks import ModelPrior
 from bayesjoint.bayes.draws import Draws
-from bayesjoint.bayes.priors import Horseshoe, Laplace, Normal
-from bayesjoint.objectives.base import Objective
-from bayesjoint.optimize.doubts import fitted_distribution
+from bayesjoint.bayes.gibbs import Approximation
+from bayesjoint.bayes.nuts import whitening
+from bayesjoint.bayes.priors.blocks import ModelPrior
+from bayesjoint.bayes.priors.coefficients import Horseshoe, Laplace, Normal
+from bayesjoint.likelihood.base import Objective
+from bayesjoint.optimize.checks import fitted_distribution
 from bayesjoint.optimize.recipes import recipe
 
 
@@ -36,7 +36,8 @@ def by_nuts(
     objective: Objective, prior: ModelPrior, rng: np.random.Generator, given: dict[str, Any]
 ) -> Draws:
     """Run NUTS under the `given` settings: whitened if it can be, or else from a penalised fit."""
-    from bayesjoint.bayes import graph, nuts
+    from bayesjoint.bayes import graph
+    from bayesjoint.bayes.nuts import sampler
 
     defaults: dict[str, Any] = {"thin": 1, "tune": 1000, "target_accept": prior.target_accept}
     guide, start = None, prior.theta
@@ -55,4 +56,4 @@ def by_nuts(
     if start is None:
         rough = recipe(objective.spec).rough(objective, prior.keep)
         start = optimize.estimate(objective, rough).theta
-    return nuts.sample(built, start, rng, defaults, given, _labelled_as(objective, start))
+    return sampler.sample(built, start, rng, defaults, given, _labelled_as(objective, start))

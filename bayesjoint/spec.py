@@ -15,14 +15,14 @@ from bayesjoint.data.columns import read_like
 from bayesjoint.data.formula import columns_of, complete, uses_of
 from bayesjoint.data.frames import Data, as_frame
 from bayesjoint.data.table import Table
+from bayesjoint.design import ranges
+from bayesjoint.design.design import Design
+from bayesjoint.design.factors import Limited
+from bayesjoint.design.ranges import Ranges
+from bayesjoint.design.transforms import Transform
 from bayesjoint.families import FAMILIES, Family
 from bayesjoint.families.parameters import GATE, PRECISION, Parameter
 from bayesjoint.families.zeros import WithZeros
-from bayesjoint.terms import ranges
-from bayesjoint.terms.design import Design
-from bayesjoint.terms.factors import Limited
-from bayesjoint.terms.ranges import Ranges
-from bayesjoint.terms.transforms import Transform
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,12 @@ from bayesjoint.data.formula import CONSTANT, Formula, columns_of, complete, use
 from bayesjoint.data.frames import ROW_NAMES, as_frame
 from bayesjoint.data.table import Table
 from bayesjoint.data.weights import as_weights, warn_unless_counts
+from bayesjoint.design import identifiability
+from bayesjoint.design.design import Design
 from bayesjoint.errors import DataWarning, check_choice, check_count, listing, warn
 from bayesjoint.families import FAMILIES, Family, Kernel
 from bayesjoint.families.parameters import PARAMETERS
 from bayesjoint.spec import Spec, Statement
-from bayesjoint.terms import identifiability
-from bayesjoint.terms.design import Design
 
 _LEAST_COUNTED = 20  # in fewer rows, 1 to n may well be doses or ranks
 _IDENTIFIER = re.compile(r"(?i:(.*[_. ])?(id|index|idx|rows?|obs|case)|level_0)|X|.*[a-z]I[dD]")

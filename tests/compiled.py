@@ -6,14 +6,14 @@ import numpy as np
 from helpers import generator, quiet
 from numpy.testing import assert_allclose
 
-from bayesjoint.bayes import nuts
+from bayesjoint.bayes.nuts import sampler
 
 
 def target_of(model, prior):
     built = model._graph(model._prior(prior))
     with quiet():
         theta = model.fit(None).objective_terms["theta"]
-    return built.model, built.point(theta), nuts._compile(built, theta).compiled
+    return built.model, built.point(theta), sampler._compile(built, theta).compiled
 
 
 def call(compiled, point):

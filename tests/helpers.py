@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 from scipy import stats
@@ -10,6 +11,7 @@ import bayesjoint as bj
 
 #: Set from pytest's --seed. Everything random in the tests goes through `seed` or `generator`.
 SEED = 0
+SAVED = Path(__file__).parent / "saved"
 FAMILIES = list(bj.FAMILIES)
 #: One model of each kind, as arguments for the `data` fixture.
 KINDS = {

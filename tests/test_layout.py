@@ -9,22 +9,30 @@ from bayesjoint import kinds
 
 #: Each layer may import only those before it. The two engines share a layer, but not each other.
 LAYERS = [
-    {"arrays", "errors", "parallel"},
+    {"arrays", "parallel", "errors"},
+    {"diagnostics"},
     {"compile"},
     {"data", "families"},
-    {"terms", "kinds"},
+    {"design", "kinds"},
     {"spec"},
-    {"specify", "objectives", "strata"},
+    {"specify", "predict"},
+    {"likelihood"},
     {"optimize", "bayes"},
     {"inference", "sampling"},
     {"streaming"},
     {"results"},
     {"model", "alignment"},
-    {"comparison", "marginal", "checks", "sklearn"},
+    {"inference.comparison", "inference.effects", "diagnostics.coverage", "sklearn"},
     {"plots"},
     {"cli"},
     {"__main__"},
 ]
+RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+
+
+def home_of(module):
+    """Return the longest name in the layers that is the module or a package above it."""
+    return max((name for name in RANKS if f"{module}.".startswith(f"{name}.")), key=len)
 
 
 def imports():
@@ -48,11 +56,11 @@ def imports():
 
 
 def test_imports_run_one_way():
-    rank, graph = {name: i for i, layer in enumerate(LAYERS) for name in layer}, imports()
+    graph = imports()
     for module, others in graph.items():
-        home = module.split(".")[0]
-        for other in {name.split(".")[0] for name in others} - {home}:
-            assert rank[other] < rank[home], f"{module} imports {other}"
+        home = home_of(module)
+        for other in set(map(home_of, others)) - {home}:
+            assert RANKS[other] < RANKS[home], f"{module} imports {other}"
     TopologicalSorter(graph).prepare()  # raises on a cycle
 
 

@@ -14,7 +14,7 @@ from bayesjoint.alignment.shapes import cholesky, eigen, givens
 from bayesjoint.arrays import Array
 from bayesjoint.data.frames import ROW_NAMES, aligned, as_column, as_frame
 from bayesjoint.errors import check_choice, warn
-from bayesjoint.objectives.multivariate.objective import MultivariateObjective
+from bayesjoint.likelihood.multivariate.objective import MultivariateObjective
 from bayesjoint.parallel import one_blas_thread
 from bayesjoint.specify import specify, state
 

@@ -9,7 +9,7 @@ from scipy import linalg, optimize
 from bayesjoint.alignment.shapes import eigen
 from bayesjoint.arrays import Array
 from bayesjoint.compile.linalg import is_definite
-from bayesjoint.objectives.multivariate.objective import MultivariateObjective
+from bayesjoint.likelihood.multivariate.objective import MultivariateObjective
 
 
 def _theta(

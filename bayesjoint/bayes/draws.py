@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.base import Objective
+from bayesjoint.likelihood.base import Objective
 
 SAMPLE = ("chain", "draw")
 _MOST_EFFECTS = 200  # more group effects go unchecked, as some would fail by chance

@@ -8,14 +8,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesjoint.arrays import Array
-from bayesjoint.bayes import random_terms
-from bayesjoint.bayes.blocks import WALL, Built, ModelPrior, Place
-from bayesjoint.bayes.whitening import Guide, whitened
+from bayesjoint.bayes.nuts.whitening import Guide, whitened
+from bayesjoint.bayes.priors import random_terms
+from bayesjoint.bayes.priors.blocks import WALL, Built, ModelPrior, Place
 from bayesjoint.compile import cache
 from bayesjoint.compile.graphs import doubles
-from bayesjoint.objectives.base import Objective
-from bayesjoint.objectives.mixed.layout import RANDOM
-from bayesjoint.objectives.mixed.objective import MixedObjective
+from bayesjoint.likelihood.base import Objective
+from bayesjoint.likelihood.mixed.layout import RANDOM
+from bayesjoint.likelihood.mixed.objective import MixedObjective
 
 _STRONG = 10  # standard errors from zero, beyond which a coefficient is centred
 _ALL_ERRORS = 300  # up to this size, standard errors allow for the coefficients at zero too

@@ -15,7 +15,8 @@ import scipy
 
 import bayesjoint as bj
 from bayesjoint.cli import folders, output
-from bayesjoint.errors import Remark, check_choice, printable, warn_of
+from bayesjoint.diagnostics.notes import Remark, warn_of
+from bayesjoint.errors import check_choice, printable
 from bayesjoint.results.formats.container import replace_file
 from bayesjoint.results.tables import distinct_name
 

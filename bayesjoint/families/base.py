@@ -150,7 +150,7 @@ class Family:
     def information(self, y: Array, *predictors: Array) -> list[Array]:
         """Return roughly how each row's information on each predictor varies from row to row.
 
-        Constant factors do not matter, and what `Parameter.sharpens` says is left out.
+        Constant factors do not matter, and what `Parameter.log_precision_slope` says is left out.
         """
         found = [np.ones_like(y) for _ in self.parts]
         if self.support.discrete:
@@ -158,7 +158,7 @@ class Family:
         if self.support.discrete and "scale" in self.parameters:  # as of the negative binomial
             odds = predictors[0] + predictors[1]
             found[:2] = found[0] * expit(-odds), expit(odds) ** 2
-        if (nu := self.parts[-1]).name == "nu" and not (nu.scalar or nu.sharpens):
+        if (nu := self.parts[-1]).name == "nu" and not (nu.scalar or nu.log_precision_slope):
             found[-1] = (3 + np.exp(predictors[-1])) ** -2  # as of Student's t
         return found
 

@@ -105,7 +105,7 @@ class Parameter:
         The predictor at θ = 0, where that does not follow from the response.
     least, at_least
         A bound under the intercept at which the family is a simpler one, and that in words.
-    sharpens : float
+    log_precision_slope : float
         The slope, in this predictor, of the log of a row's information on the location.
     two_sided : bool
         Whether zero is a stationary point, with a maximum often on each side.
@@ -131,7 +131,7 @@ class Parameter:
     centre: float = 0.0
     least: float = -math.inf
     at_least: str = ""
-    sharpens: float = 0.0
+    log_precision_slope: float = 0.0
     two_sided: bool = False
     anchored: bool = False
 
@@ -149,7 +149,7 @@ class Parameter:
             bounds=(-math.inf, math.inf),
             centre=math.log((shape - 0.5) / rate),  # about the mean of the log
             prior_sd=(shape - 0.5) ** -0.5,
-            slopes=Slopes(sd=0.4 / (1 + self.sharpens), most=2.0),
+            slopes=Slopes(sd=0.4 / (1 + self.log_precision_slope), most=2.0),
             anchored=True,
             runaway=12.0,
             ridge=(0.25, 1.0),
@@ -167,7 +167,7 @@ SCALE = Parameter(
     ridge=(0.0, 1.0),
     ridge_text="γ²/2 on scale slopes",
     least_score_sd=0.01,  # every score is zero when all the residuals are equal in size
-    sharpens=-1.0,
+    log_precision_slope=-1.0,
 )
 #: The scale of counts, which keep a variance of their own as it falls.
 DISPERSION = replace(
@@ -177,7 +177,7 @@ DISPERSION = replace(
     collapse=-math.inf,
     least=-20.0,
     at_least="the counts are not overdispersed, and the fit is that of Poisson's limit",
-    sharpens=0.0,
+    log_precision_slope=0.0,
 )
 SKEW = Parameter(
     "skew",

@@ -36,7 +36,7 @@ _TAIL_WEIGHT = replace(
     prior_gamma=(4.0, 4.0),
     prior_sd=0.5,
     anchored=True,  # δ can grow with σ at almost no cost, and leave no room for an outlier
-    sharpens=2.0,
+    log_precision_slope=2.0,
 )
 
 

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from bayesjoint.arrays import Array, Params
 from bayesjoint.compile.linalg import is_definite
-from bayesjoint.objectives.base import Objective
+from bayesjoint.likelihood.base import Objective
 from bayesjoint.parallel import one_blas_thread
 
 #: Beyond this many estimated parameters, the covariance is not formed.

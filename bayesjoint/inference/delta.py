@@ -14,8 +14,8 @@ from bayesjoint.arrays import Array, Params, repeated
 from bayesjoint.data.table import Table
 from bayesjoint.families.supports import REAL
 from bayesjoint.inference.covariance import flatten, unflatten
-from bayesjoint.objectives.predictive import Predictive
-from bayesjoint.objectives.predictor import Predictor, shift_of
+from bayesjoint.predict.predictive import Predictive
+from bayesjoint.predict.predictor import Predictor, shift_of
 
 #: A central difference over this share of a function's own scale is right to about seven digits.
 STEP = 1e-3

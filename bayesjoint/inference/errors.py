@@ -9,7 +9,8 @@ import xarray as xr
 from bayesjoint.arrays import Array
 from bayesjoint.data.frames import per_row
 from bayesjoint.data.scaling import lone_rows
-from bayesjoint.errors import Remark, closest
+from bayesjoint.diagnostics.notes import ErrorNote, Remark
+from bayesjoint.errors import closest
 from bayesjoint.inference.covariance import MOST_PARAMETERS, Covariance, Optimum
 from bayesjoint.kinds import KERNEL
 from bayesjoint.optimize.options import Options
@@ -21,16 +22,17 @@ _MOST_WAYS = 4  # of clustering at once. The covariance has a term for every sub
 _COLLAPSED = 0.25  # of the error from the observed information
 
 
-class ErrorNote(str):
-    """A note on one kind of standard errors, which goes when they do."""
-
-
-SINGULAR = ErrorNote("The information matrix is singular, so there are no standard errors.")
+SINGULAR = ErrorNote(
+    "singular_information", "The information matrix is singular, so there are no standard errors."
+)
 _CLIPPED = (
     "The multi-way cluster covariance had negative eigenvalues, as it may with few clusters or "
     "with a coefficient for each. They were set to zero, which makes the errors larger."
 )
-_TOO_MANY = Remark(f"With over {MOST_PARAMETERS:,} parameters, no standard errors are formed.")
+_TOO_MANY = Remark(
+    "too_many_parameters",
+    f"With over {MOST_PARAMETERS:,} parameters, no standard errors are formed.",
+)
 
 
 def usual_kind(spec: Spec) -> str:

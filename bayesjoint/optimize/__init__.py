@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.base import Objective
-from bayesjoint.optimize import doubts
+from bayesjoint.likelihood.base import Objective
+from bayesjoint.optimize import checks
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import SCAD
 from bayesjoint.optimize.recipes import recipe
@@ -37,7 +37,7 @@ def _run(objective: Objective, solve: Callable[[], Estimate]) -> Estimate:
     objective.family.retrace()
     with one_blas_thread(), np.errstate(all="ignore"):
         found = solve()
-        found.notes += doubts.fitted_distribution(found.objective, found.theta, found.params)
+        found.notes += checks.fitted_distribution(found.objective, found.theta, found.params)
     if found.failed:
         found.notes.append(
             "The optimiser stopped before the optimality conditions held, so the estimates "

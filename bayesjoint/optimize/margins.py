@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.layout import Layout
+from bayesjoint.likelihood.layout import Layout
 from bayesjoint.optimize.shrinkage import Shrinkage
 
 

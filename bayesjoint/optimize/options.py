@@ -10,7 +10,8 @@ from bayesjoint import kinds
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.data.table import Table
 from bayesjoint.errors import check_choice, check_count
-from bayesjoint.objectives.base import Objective
+from bayesjoint.likelihood.base import Objective
+from bayesjoint.optimize.estimator import DEFAULT, PAPER, PLAIN, Estimator
 from bayesjoint.optimize.penalties import PENALTIES, Penalty
 from bayesjoint.optimize.size import too_many_columns
 
@@ -52,21 +53,25 @@ class Options:
         is_number = isinstance(self.ridge, Real) and not isinstance(self.ridge, bool)
         if not (0 <= float(self.ridge) < np.inf if is_number else self.ridge == "auto"):
             raise ValueError(f"ridge must be 'auto' or a number, 0 or more, not {self.ridge!r}.")
-        if self.ridge not in (0, "auto") and not self.ridged:
+        if self.ridge not in (0, "auto") and not self.estimator.has_ridge:
             raise ValueError(
                 "ridge has a meaning only in a penalised, adaptive, standardised Newton fit."
             )
 
     @property
-    def ridged(self) -> bool:
-        """Whether this is the default estimator, in which the ridge acts, and not a paper's."""
-        usual = self.adaptive and self.standardize and self.solver == "newton"
-        return usual and self.penalty is not None and self.ridge != 0
+    def estimator(self) -> Estimator:
+        """What is maximised, and how."""
+        if self.solver != "newton":
+            return PAPER
+        is_default = self.penalty is not None and self.adaptive and self.standardize
+        return DEFAULT if is_default and self.ridge != 0 else PLAIN
 
     @property
     def coordinates(self) -> Coordinates:
         """What θ is to measure."""
-        return "canonical" if self.ridged else "standardised" if self.standardize else "raw"
+        if self.estimator.ignores_coding:
+            return "canonical"
+        return "standardised" if self.standardize else "raw"
 
     @property
     def features(self) -> list[str]:
@@ -83,7 +88,7 @@ class Options:
             return self.select or "cv"
         coefficients, rows = objective.size // objective.y[0].size, len(objective.w)
         crowded = coefficients > rows
-        if self.ridged and objective.spec.kind.has("ridge"):
+        if self.estimator.has_ridge and objective.spec.kind.has("ridge"):
             crowded |= too_many_columns(coefficients, rows, objective.n)
         return self.select or ("ebic" if crowded else "bic")
 

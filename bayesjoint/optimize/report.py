@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array, Params
-from bayesjoint.objectives.base import Objective
-from bayesjoint.optimize import doubts
+from bayesjoint.likelihood.base import Objective
+from bayesjoint.optimize import checks
 from bayesjoint.optimize.options import Tau
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import Solution, Status
@@ -86,7 +86,7 @@ def describe(
         ridge=n * shrinkage.ridge,
         linear=n * shrinkage.linear,
         ratios=shrinkage.each(shrinkage.slopes(theta) / np.where(norms > 0, norms, np.inf)),
-        notes=[*doubts.bounds(objective, params), *notes],
+        notes=[*checks.bounds(objective, params), *notes],
     )
     estimate.weak_penalty = weak
     if shrinkage.weak:

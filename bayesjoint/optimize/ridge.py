@@ -12,9 +12,9 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.compile.linalg import inverse_of
-from bayesjoint.objectives.base import Point
-from bayesjoint.objectives.regression import Regression
-from bayesjoint.optimize import reml
+from bayesjoint.likelihood.base import Point
+from bayesjoint.likelihood.regression import Regression
+from bayesjoint.optimize import leverage
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution
@@ -32,7 +32,7 @@ class Ridge:
     def __init__(self, objective: Regression, shrinkage: Shrinkage, options: Options) -> None:
         self.objective, layout = objective, objective.layout
         self.fixed = None if options.ridge == "auto" else float(options.ridge)
-        self.weights = shrinkage.each(shrinkage.tau > 0) * float(options.ridged)
+        self.weights = shrinkage.each(shrinkage.tau > 0) * float(options.estimator.has_ridge)
         logarithmic = (self.weights > 0) & ~layout.part("location")
         for g in np.flatnonzero(logarithmic[shrinkage.edges[:-1]]):
             term = slice(*shrinkage.edges[g : g + 2])
@@ -59,7 +59,7 @@ class Ridge:
         if not self.parts:
             return shrinkage
         if self.objective.spec.components == 1:  # a component's rows are not yet known
-            shrinkage = replace(shrinkage, linear=reml.at_start(self.objective, allowed))
+            shrinkage = replace(shrinkage, linear=leverage.at_start(self.objective, allowed))
         return self._added(shrinkage, self.variances)
 
     def estimate(
@@ -74,8 +74,8 @@ class Ridge:
             point = pilot.point
             index = np.flatnonzero(allowed & ~bounded & (point.theta > objective.layout.lower))
             new = self._confirmed_update(shrinkage, point, index, variances)
-            linear = reml.at(objective, point, self._added(shrinkage, new).ridge, allowed)
-            for share in reml.SHARES:
+            linear = leverage.at(objective, point, self._added(shrinkage, new).ridge, allowed)
+            for share in leverage.SHARES:
                 trial = self._added(replace(shrinkage, linear=share * linear), new)
                 if (solution := solver.minimize(trial.only(allowed), point, LOOSE)).converged:
                     break

@@ -10,9 +10,9 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import gram
 from bayesjoint.errors import listing
-from bayesjoint.objectives.layout import Block
-from bayesjoint.objectives.mixed.objective import MixedObjective
-from bayesjoint.objectives.rows import RowObjective
+from bayesjoint.likelihood.layout import Block
+from bayesjoint.likelihood.mixed.objective import MixedObjective
+from bayesjoint.likelihood.rows import RowObjective
 from bayesjoint.optimize.report import Estimate
 
 #: Rows are as good as certain while their scores and curvatures add up to less than this. For

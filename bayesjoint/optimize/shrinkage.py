@@ -8,14 +8,12 @@ from typing import Self
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.base import Objective, Point
+from bayesjoint.likelihood.base import Objective, Point
 from bayesjoint.optimize.penalties import Lasso, Penalty
 from bayesjoint.optimize.solvers.quadratic import violations
 
 #: A τ so large that its group stays at zero; unlike inf, it gives no NaN there.
 NEVER = 1e100
-#: The multiples of the weak penalty to try in turn, until the scale no longer collapses.
-STRENGTHS = (1.0, 16.0, 256.0, 4096.0)
 
 
 @dataclass(frozen=True)
@@ -80,11 +78,6 @@ class Shrinkage:
     def convex(self) -> bool:
         """Whether the penalty is the lasso, and so is its own tangent."""
         return isinstance(self.penalty, Lasso)
-
-    @property
-    def strengths(self) -> list[float]:
-        """The multiples of the weak penalty to try in turn, from the one in force, or from none."""
-        return [strength for strength in (0, *STRENGTHS) if strength >= self.weak]
 
     @property
     def unpenalised(self) -> Array:

@@ -1,6 +1,6 @@
 """When a problem's shape calls for another method."""
 
-from bayesjoint.objectives.regression import Regression
+from bayesjoint.likelihood.regression import Regression
 
 _LARGE_CELLS = 1_000_000
 

@@ -9,12 +9,11 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from bayesjoint.arrays import Array
-from bayesjoint.checks import Residuals
 from bayesjoint.data.dates import from_days
 from bayesjoint.data.frames import Data
 from bayesjoint.data.table import Table
+from bayesjoint.diagnostics.coverage import Residuals
 from bayesjoint.errors import check_count
-from bayesjoint.objectives.predictive import Predictive
 from bayesjoint.plots.axis import name_levels
 from bayesjoint.plots.common import (
     POINTS,
@@ -28,6 +27,7 @@ from bayesjoint.plots.common import (
     which_response,
 )
 from bayesjoint.plots.distribution import few_draws
+from bayesjoint.predict.predictive import Predictive
 from bayesjoint.results import subgroups
 from bayesjoint.results.base import Result
 

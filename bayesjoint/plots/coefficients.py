@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
-from bayesjoint import comparison
 from bayesjoint.errors import check_count
+from bayesjoint.inference import comparison
 from bayesjoint.plots.common import axes, figure, legend, note_above, note_below, plain
 from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit

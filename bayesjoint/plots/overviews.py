@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 from matplotlib.axes import Axes
 
-from bayesjoint.checks import Residuals
+from bayesjoint.diagnostics.coverage import Residuals
 from bayesjoint.plots import checks, coefficients
 from bayesjoint.plots.common import axes, figure, note_above, plain
 from bayesjoint.plots.random_terms import MOST_NAMED_LEVELS, group_effects, smooths

@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
+from bayesjoint.design.groups import Group
 from bayesjoint.plots.common import plain
 from bayesjoint.results.base import Result
 from bayesjoint.spec import Spec
-from bayesjoint.terms.groups import Group
 
 
 class _Unseen(Group):

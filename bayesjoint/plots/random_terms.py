@@ -9,12 +9,12 @@ from matplotlib.ticker import MaxNLocator
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
+from bayesjoint.design.curves import Curve
 from bayesjoint.inference.intervals import ends
 from bayesjoint.plots.axis import CovariateAxis
 from bayesjoint.plots.common import colours, figure, legend, note_below, plain
 from bayesjoint.results.base import Result
 from bayesjoint.results.random_terms import each_curve
-from bayesjoint.terms.curves import Curve
 
 MOST_NAMED_LEVELS = 40
 _ACROSS = 3  # panels

@@ -14,19 +14,24 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesjoint import objectives, optimize
+from bayesjoint import likelihood, optimize
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.data.censoring import Limits
 from bayesjoint.data.frames import Data, as_frame, has_index, is_dask, is_dask_column, per_row
 from bayesjoint.data.table import Table
-from bayesjoint.errors import DataWarning, Remark, check_count, warn
+from bayesjoint.design import ranges
+from bayesjoint.design.curves import Curve
+from bayesjoint.design.design import Term
+from bayesjoint.design.transforms import Transform
+from bayesjoint.diagnostics.notes import Remark
+from bayesjoint.errors import DataWarning, check_count, warn
 from bayesjoint.families.numerics import log_sum
 from bayesjoint.inference.delta import Delta
-from bayesjoint.objectives.base import Objective
-from bayesjoint.objectives.crps import crps
-from bayesjoint.objectives.predictive import Predictive
-from bayesjoint.objectives.predictor import Needs, Predictor
+from bayesjoint.likelihood.base import Objective
 from bayesjoint.optimize.report import Estimate
+from bayesjoint.predict.crps import crps
+from bayesjoint.predict.predictive import Predictive
+from bayesjoint.predict.predictor import Needs, Predictor
 from bayesjoint.results import batches, confidence, derived, formats, lazy, random_terms, simulation
 from bayesjoint.results.batches import Question, Rows
 from bayesjoint.results.interval import Interval
@@ -35,10 +40,6 @@ from bayesjoint.results.report import MOST_ROWS, Body, Report
 from bayesjoint.results.residuals import Batch, quantile_residuals
 from bayesjoint.spec import Spec
 from bayesjoint.streaming import Streamed
-from bayesjoint.terms import ranges
-from bayesjoint.terms.curves import Curve
-from bayesjoint.terms.design import Term
-from bayesjoint.terms.transforms import Transform
 
 _SUFFIXES = ("", "_lower", "_upper")
 
@@ -73,7 +74,7 @@ class Result(ABC):
     @cached_property
     def objective(self) -> Objective:
         """The model on its training rows."""
-        return objectives.build(self.spec, "canonical")
+        return likelihood.build(self.spec, "canonical")
 
     def __getstate__(self) -> dict[str, Any]:
         cached = {
@@ -117,7 +118,7 @@ class Result(ABC):
     @property
     def predictor(self) -> Predictor:
         """What turns the parameters into distributions."""
-        return objectives.predictor(self.spec)
+        return likelihood.predictor(self.spec)
 
     @property
     def n(self) -> int:

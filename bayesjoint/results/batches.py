@@ -8,8 +8,8 @@ import numpy as np
 from bayesjoint.arrays import Array, Params
 from bayesjoint.data import limits
 from bayesjoint.data.table import Table
-from bayesjoint.objectives.predictive import Predictive
-from bayesjoint.objectives.predictor import Predictor
+from bayesjoint.predict.predictive import Predictive
+from bayesjoint.predict.predictor import Predictor
 
 #: The numbers in one batch's largest array, which takes 8 MB.
 CELLS = 1_000_000

@@ -15,7 +15,7 @@ from bayesjoint.data.table import Table
 from bayesjoint.families.supports import REAL
 from bayesjoint.inference import intervals
 from bayesjoint.inference.delta import STEP, Delta
-from bayesjoint.objectives.predictive import Predictive
+from bayesjoint.predict.predictive import Predictive
 from bayesjoint.results import batches
 from bayesjoint.results.quantities import Quantity
 

@@ -11,17 +11,18 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from bayesjoint import objectives
+from bayesjoint import likelihood
 from bayesjoint.arrays import Array, Params, Seed, repeated
-from bayesjoint.bayes.blocks import LassoPrior
+from bayesjoint.bayes.priors.blocks import LassoPrior
 from bayesjoint.data import limits
 from bayesjoint.data.table import Table
-from bayesjoint.errors import check_choice, check_count, warn_of
+from bayesjoint.diagnostics.notes import ErrorNote, as_note, warn_of
+from bayesjoint.errors import check_choice, check_count
 from bayesjoint.inference import errors, intervals
 from bayesjoint.inference.bootstrap import bootstrap
 from bayesjoint.inference.covariance import KINDS, Covariance, Optimum, as_draw
-from bayesjoint.objectives.base import Objective
-from bayesjoint.objectives.mixed.objective import MixedObjective
+from bayesjoint.likelihood.base import Objective
+from bayesjoint.likelihood.mixed.objective import MixedObjective
 from bayesjoint.optimize import separation
 from bayesjoint.optimize.options import Options, Tau
 from bayesjoint.optimize.penalties import Lasso
@@ -142,7 +143,7 @@ class Fit(Result):
     @cached_property
     def objective(self) -> Objective:
         """The model on its training rows, in the units of the penalty."""
-        built = objectives.build(self.spec, self.options.coordinates)
+        built = likelihood.build(self.spec, self.options.coordinates)
         return built.as_fitted(
             self.params.attrs, self.objective_terms["theta"], self.tau is not None
         )
@@ -348,9 +349,10 @@ class Fit(Result):
             found, doubts = errors.from_formula(optimum, kind, clusters)
         notes += [*doubts, *errors.collapses(optimum, found, self.params)]
         warn_of(notes)
-        kept = [note for note in self.notes if not isinstance(note, errors.ErrorNote)]
+        kept = [note for note in self.notes if not isinstance(note, ErrorNote)]
         se = self.params.copy(deep=False, data=found.errors(self._draws()))
-        fit = replace(self, se=se, covariance=found, notes=[*kept, *map(errors.ErrorNote, notes)])
+        added = [ErrorNote(own.code, own.cause, own.remedy) for own in map(as_note, notes)]
+        fit = replace(self, se=se, covariance=found, notes=[*kept, *added])
         fit.objective = objective
         return fit
 
@@ -407,7 +409,7 @@ class Fit(Result):
         penalty = "adaptive " * options.adaptive + options.penalty.name
         if self.tau is None:
             return f"{plain} on the terms that the {penalty} penalty selected"
-        penalty += " with a ridge" * (options.ridged and self.spec.kind.has("ridge"))
+        penalty += " with a ridge" * (options.estimator.has_ridge and self.spec.kind.has("ridge"))
         taus = ", ".join(f"{tau:.3g}" for tau in np.atleast_1d(self.tau))
         method = f"Penalty: {penalty}, tau = {taus}"
         if self.tau_precision is not None:

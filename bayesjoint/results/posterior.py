@@ -12,12 +12,12 @@ import xarray as xr
 from bayesjoint.arrays import Array, Params, Seed
 from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
-from bayesjoint.bayes.priors import SpikeSlab
+from bayesjoint.bayes.priors.coefficients import SpikeSlab
 from bayesjoint.data.table import Table
 from bayesjoint.inference.intervals import ends, percentiles
-from bayesjoint.objectives.predictive import Predictive, draw_components
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Absent
+from bayesjoint.predict.predictive import Predictive, draw_components
 from bayesjoint.results import random_terms, residuals
 from bayesjoint.results.base import Reduce, Result
 from bayesjoint.results.batches import Question, check_size

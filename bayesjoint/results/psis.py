@@ -12,10 +12,10 @@ import scipy
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
+from bayesjoint.design.transforms import Transform
 from bayesjoint.errors import SamplingWarning, warn
-from bayesjoint.objectives.crps import crps
+from bayesjoint.predict.crps import crps
 from bayesjoint.results.posterior import Posterior
-from bayesjoint.terms.transforms import Transform
 
 #: Ratios whose effective sample size is above this share of the draws are as good as equal.
 _EVEN = 0.8

@@ -9,16 +9,16 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.data.formula import Formula
 from bayesjoint.data.table import Table
+from bayesjoint.design.design import Design
+from bayesjoint.design.transforms import Transform
 from bayesjoint.errors import check_choice
 from bayesjoint.families import FAMILIES
 from bayesjoint.families.parameters import NU
 from bayesjoint.families.supports import REAL
 from bayesjoint.kinds import KERNEL
-from bayesjoint.objectives.predictive import Predictive
-from bayesjoint.objectives.predictor import Needs
+from bayesjoint.predict.predictive import Predictive
+from bayesjoint.predict.predictor import Needs
 from bayesjoint.spec import Spec
-from bayesjoint.terms.design import Design
-from bayesjoint.terms.transforms import Transform
 
 _MOMENTS, _TAILS = ("mean", "sd"), ("cdf", "exceedance")
 #: A tail or a quantile passes through about this many times the arrays that a mean does.

@@ -8,9 +8,9 @@ import scipy
 import xarray as xr
 
 from bayesjoint.arrays import Array, Params
+from bayesjoint.design.curves import Curve
+from bayesjoint.design.design import Design
 from bayesjoint.spec import Spec
-from bayesjoint.terms.curves import Curve
-from bayesjoint.terms.design import Design
 
 #: Each random term's component, part, name and effective degrees of freedom.
 type Edf = list[tuple[int, str, str, float]]

@@ -22,9 +22,9 @@ from bayesjoint.data.formula import columns_of
 from bayesjoint.data.table import Table
 from bayesjoint.errors import DataWarning, warn
 from bayesjoint.inference.covariance import Covariance
-from bayesjoint.objectives.mixed.layout import Placed
-from bayesjoint.objectives.mixed.objective import MixedObjective
-from bayesjoint.objectives.predictive import Predictive
+from bayesjoint.likelihood.mixed.layout import Placed
+from bayesjoint.likelihood.mixed.objective import MixedObjective
+from bayesjoint.predict.predictive import Predictive
 from bayesjoint.spec import Spec
 
 #: A well-scaled random walk in d dimensions forgets its start in about 4d steps. This allows ten

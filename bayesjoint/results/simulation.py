@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array, Params
 from bayesjoint.data.table import Table
-from bayesjoint.objectives.predictor import Predictor
+from bayesjoint.predict.predictor import Predictor
 from bayesjoint.results import batches
 
 _DRAWS_AT_ONCE = 250

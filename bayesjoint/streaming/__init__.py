@@ -14,23 +14,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesjoint import objectives, optimize, sampling, specify
+from bayesjoint import likelihood, optimize, sampling, specify
 from bayesjoint.arrays import Array, Params
-from bayesjoint.bayes.approximate import Approximation
-from bayesjoint.bayes.blocks import ModelPrior
 from bayesjoint.bayes.draws import Draws
+from bayesjoint.bayes.gibbs import Approximation
+from bayesjoint.bayes.priors.blocks import ModelPrior
 from bayesjoint.data.formula import columns_of
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.data.table import Table
 from bayesjoint.data.weights import as_weights
 from bayesjoint.kinds import kind_of
-from bayesjoint.objectives.base import Objective, checked_response
+from bayesjoint.likelihood.base import Objective, checked_response
+from bayesjoint.likelihood.strata import Strata
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import SCAD
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.parallel import one_blas_thread
 from bayesjoint.spec import Spec, Statement
-from bayesjoint.strata import Strata
 from bayesjoint.streaming import census, features, moments
 from bayesjoint.streaming.calibration import calibrated
 from bayesjoint.streaming.features import Anchor, Whitening
@@ -96,7 +96,7 @@ class Streamed:
 
     def _objective(self, table: Table, w: Array, coordinates: Coordinates) -> Objective:
         own: Any = {"table": table, "weights": w, "used": w > 0, "fitted_rows": len(w)}
-        return objectives.build(replace(self.spec, **own), coordinates)
+        return likelihood.build(replace(self.spec, **own), coordinates)
 
     def first_objective(self, coordinates: Coordinates) -> Objective:
         """Return the model of a sample that is weighted only by its chances."""
@@ -225,7 +225,7 @@ def _at_anchor(
 
 
 def _log_likelihoods(spec: Spec, params: Params, table: Table, w: Array) -> Array:
-    predictor, total = objectives.predictor(spec), np.zeros(len(params["location"]))
+    predictor, total = likelihood.predictor(spec), np.zeros(len(params["location"]))
     prepared = predictor.prepare(params, {})
     for first in range(0, len(w), step := _TERMS_AT_ONCE // len(total)):
         some = table.take(rows := slice(first, first + step))

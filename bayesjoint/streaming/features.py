@@ -9,8 +9,8 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import gram
 from bayesjoint.data.table import Table
-from bayesjoint.objectives.base import checked_response
-from bayesjoint.objectives.row_models import RowModel
+from bayesjoint.likelihood.base import checked_response
+from bayesjoint.likelihood.row_models import RowModel
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.spec import Spec
 

@@ -14,12 +14,12 @@ from bayesjoint.data.expressions import Factor
 from bayesjoint.data.levels import as_factor
 from bayesjoint.data.scaling import gram
 from bayesjoint.data.table import Table
+from bayesjoint.design import curves, factors
+from bayesjoint.design.curves import Curve
+from bayesjoint.design.factors import Linear
 from bayesjoint.spec import Spec
 from bayesjoint.streaming.census import learning_calls
 from bayesjoint.streaming.partitions import Partitions, Totals, chunks, merged
-from bayesjoint.terms import curves, factors
-from bayesjoint.terms.curves import Curve
-from bayesjoint.terms.factors import Linear
 
 #: Finds totals in some rows, given their weights.
 type OfChunk = Callable[[Table, Array], Totals]

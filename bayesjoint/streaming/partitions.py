@@ -12,8 +12,8 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.frames import as_frame
 from bayesjoint.data.table import Table
 from bayesjoint.data.weights import as_weights
+from bayesjoint.likelihood.strata import Strata
 from bayesjoint.spec import Spec
-from bayesjoint.strata import Strata
 
 SAMPLE_ROWS = 20_000
 _MERGED = 8  # results at a time, so that no task holds those of every partition

@@ -8,9 +8,10 @@ import numpy as np
 
 from bayesjoint import kinds
 from bayesjoint.arrays import Array
+from bayesjoint.optimize import reml
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import SCAD
-from bayesjoint.optimize.recipes import joint, kde, mixed, mixture, multivariate
+from bayesjoint.optimize.recipes import joint, kernel, mixture, multivariate
 from bayesjoint.optimize.recipes.mixture.relabel import relabel
 from bayesjoint.optimize.refit import refit
 from bayesjoint.optimize.report import Estimate
@@ -49,9 +50,9 @@ _RECIPES: dict[kinds.Kind, Recipe[Any]] = {
     kinds.JOINT: Recipe(joint.fit, modes=joint.modes),
     kinds.MIXTURE: Recipe(mixture.fit, modes=mixture.modes, relabel=relabel),
     kinds.MULTIVARIATE: Recipe(multivariate.fit, rough=multivariate.rough),
-    kinds.KERNEL: Recipe(kde.fit, with_constants=kde.with_bandwidth),
+    kinds.KERNEL: Recipe(kernel.fit, with_constants=kernel.with_bandwidth),
 }
-_MIXED = Recipe(mixed.fit, modes=mixed.modes, refit=mixed.refit, relabel=mixed.relabel)
+_MIXED = Recipe(reml.fit, modes=reml.modes, refit=reml.refit, relabel=reml.relabel)
 
 
 def recipe(spec: Spec) -> Recipe[Any]:

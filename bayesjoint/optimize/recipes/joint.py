@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.regression import Regression
-from bayesjoint.objectives.rows import JointObjective
-from bayesjoint.optimize import doubts
+from bayesjoint.likelihood.regression import Regression
+from bayesjoint.likelihood.rows import JointObjective
+from bayesjoint.optimize import checks
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import starts
 from bayesjoint.optimize.report import Estimate, describe
@@ -23,13 +23,15 @@ _FAR = 30  # a log-likelihood this far below the best is no rival
 
 def initial_fits(joint: JointObjective, options: Options) -> InitialFits:
     """Find the local maxima, and the fit without penalised terms."""
-    if options.ridged:
+    if options.estimator.bounds_ties:
         joint = joint.bounded_for_ties()
     search = partial(starts.maxima, joint, options=options)
-    shrinkage = Shrinkage.over(joint, options.penalty, options.keep, floors=options.ridged)
+    shrinkage = Shrinkage.over(
+        joint, options.penalty, options.keep, floors=options.estimator.bounds_ties
+    )
     pilots, shrinkage, notes = starts.initial_estimates(joint, shrinkage, search, options)
     null = None
-    if shrinkage.tau.any() and options.solver == "newton" and not is_large(joint):
+    if shrinkage.tau.any() and not options.estimator.follows_paper and not is_large(joint):
         found = search(shrinkage.only(shrinkage.unpenalised))
         null = next((solution.point for solution in found if solution.converged), None)
     return InitialFits(joint, shrinkage, pilots, null, notes)
@@ -77,8 +79,8 @@ def fit_from[R: Regression](
     estimate.initial = objective.params(path.initial[None])
     estimate.path_params = objective.params(choice.thetas)
     estimate.notes += choice.notes
-    if options.ridged and options.tau is None:
-        estimate.notes += doubts.lost_terms(objective, shrinkage, solution.point)
+    if options.estimator.has_ridge and options.tau is None:
+        estimate.notes += checks.lost_terms(objective, shrinkage, solution.point)
     return estimate
 
 

@@ -1,6 +1,6 @@
 """Initial estimates: the local maxima of the likelihood, or a screened fit when it is too wide."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -12,15 +12,16 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import robust_sd
 from bayesjoint.errors import ExactFitError
 from bayesjoint.families.parameters import SCALE
-from bayesjoint.objectives.regression import Regression
-from bayesjoint.objectives.rows import JointObjective
-from bayesjoint.optimize import doubts
+from bayesjoint.likelihood.regression import Regression
+from bayesjoint.likelihood.rows import JointObjective
+from bayesjoint.optimize import checks
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes.subsample import sample_size, with_rare_rows
 from bayesjoint.optimize.ridge import Ridge
-from bayesjoint.optimize.shrinkage import STRENGTHS, Shrinkage
+from bayesjoint.optimize.safeguards import Safeguard, guarded
+from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.size import is_wide
-from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution
+from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution, Status
 from bayesjoint.optimize.tuning.criteria import PRICES
 
 type Search = Callable[[Shrinkage], list[Solution]]
@@ -103,7 +104,9 @@ def _widened(
 def shapes(objective: Regression) -> Array:
     """Mark the entries that stay at zero until the location and the scale have been placed."""
     parts = [block.parameter for block in objective.layout.blocks]
-    return np.array([p.name == "skew" or p.sharpens > 0 for p in parts])[objective.layout.owner]
+    return np.array([p.name == "skew" or p.log_precision_slope > 0 for p in parts])[
+        objective.layout.owner
+    ]
 
 
 def is_two_sided(objective: Regression) -> bool:
@@ -190,7 +193,9 @@ def _searched_enough(found: list[Solution], options: Options) -> bool:
     maxima = distinct([solution for solution in found if solution.converged])
     # Runs to infinity all stop somewhere else, but count as one.
     kinds = len(maxima) + (not all(solution.converged for solution in found))
-    unsure = options.ridged and bool(maxima) and maxima[0].hits < doubts.ENOUGH_HITS
+    unsure = (
+        options.estimator.seeks_agreement and bool(maxima) and maxima[0].hits < checks.ENOUGH_HITS
+    )
     wanted = _MOST_RANDOM_STARTS if unsure else _STARTS_PER_MAXIMUM * kinds - 2
     return len(found) >= min(wanted, _MOST_RANDOM_STARTS)
 
@@ -217,19 +222,23 @@ def _is_exact(objective: Regression, solution: Solution) -> bool:
 
 
 def finite_maxima(
-    objective: Regression, free: Shrinkage, search: Search, insist: bool
+    objective: Regression, free: Shrinkage, search: Search, safeguards: Sequence[Safeguard]
 ) -> tuple[list[Solution], Shrinkage]:
-    """Search for maxima, and again under the weak penalty if the best lies at infinity.
+    """Search for maxima under the safeguards. Return them, and the shrinkage that was needed."""
+    searched: dict[float, list[Solution]] = {}
 
-    That is strengthened while the best is under a floor or, to `insist`, is not a maximum.
-    """
-    found = search(free)
-    for strength in STRENGTHS:
-        status = found[0].status if found else "diverged"
-        if status == "converged" or not (strength == 1 or insist or status == "collapsed"):
-            break
-        if (bounded := free.with_weak_penalty(objective, strength)).weak > free.weak:
-            free, found = bounded, search(bounded)
+    def attempt(strength: float) -> tuple[list[Solution], Shrinkage]:
+        bounded = free.with_weak_penalty(objective, strength)
+        # The default fit's ridge may exceed the weak penalty, which then changes nothing.
+        if bounded.weak not in searched:
+            searched[bounded.weak] = search(bounded)
+        return searched[bounded.weak], bounded
+
+    def status_of(attempted: tuple[list[Solution], Shrinkage]) -> Status:
+        solutions, _ = attempted
+        return solutions[0].status if solutions else "diverged"
+
+    found, free = guarded(attempt, status_of, safeguards, free.weak)
     if found and not np.isfinite(found[0].cost):
         raise ValueError(
             f"The {objective.family.name} family gives some row no density at the starting values. "
@@ -303,9 +312,11 @@ def ridge_maxima(
                 objective, shrinkage, first[0], allowed & symmetric, symmetric
             ).point.theta
             allowed = allowed | (theta != 0)
-    found, free = finite_maxima(objective, shrinkage.only(allowed), search, options.ridged)
+    found, free = finite_maxima(
+        objective, shrinkage.only(allowed), search, options.estimator.safeguards
+    )
     shrinkage = replace(shrinkage, ridge=free.ridge, weak=free.weak)
-    notes = doubts.rivals(objective, found) if options.ridged else []
+    notes = checks.rivals(objective, found) if options.estimator.seeks_agreement else []
     if (
         wide
         and not allowed.all()

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.regression import Regression
-from bayesjoint.strata import Strata
+from bayesjoint.likelihood.regression import Regression
+from bayesjoint.likelihood.strata import Strata
 
 _LEAST_ROWS, _ROWS_PER_COEFFICIENT = 2000, 40  # enough to show every maximum that matters
 _ROWS_TO_CLASSIFY = 2000  # which show whether a column has a usual value

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesjoint.arrays import Array, symmetric
 from bayesjoint.families.parameters import NU
-from bayesjoint.objectives.base import Point
-from bayesjoint.objectives.multivariate.objective import MultivariateObjective
+from bayesjoint.likelihood.base import Point
+from bayesjoint.likelihood.multivariate.objective import MultivariateObjective
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers import ecm_steps, glasso
 from bayesjoint.optimize.solvers.newton import ACCEPTABLE, ROUNDING, Solution, Status

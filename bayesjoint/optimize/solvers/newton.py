@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.compile.linalg import make_definite
-from bayesjoint.objectives.base import Objective, Point
+from bayesjoint.likelihood.base import Objective, Point
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers import steps
 

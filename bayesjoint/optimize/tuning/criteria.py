@@ -7,7 +7,7 @@ import numpy as np
 from bayesjoint import parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
-from bayesjoint.objectives.base import Objective, checked_response
+from bayesjoint.likelihood.base import Objective, checked_response
 from bayesjoint.optimize.options import Options
 
 #: What each information criterion charges for one coefficient out of p, given n rows.

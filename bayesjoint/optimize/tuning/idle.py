@@ -8,8 +8,8 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.compile.linalg import inverse_of
-from bayesjoint.objectives.base import Point
-from bayesjoint.objectives.regression import Regression
+from bayesjoint.likelihood.base import Point
+from bayesjoint.likelihood.regression import Regression
 from bayesjoint.optimize.shrinkage import Shrinkage
 
 

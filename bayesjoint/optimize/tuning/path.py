@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.base import Point
-from bayesjoint.objectives.regression import Regression
-from bayesjoint.optimize import reml
+from bayesjoint.likelihood.base import Point
+from bayesjoint.likelihood.regression import Regression
+from bayesjoint.optimize import leverage
 from bayesjoint.optimize.margins import Margins
 from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.papers.lqa import LQA
 from bayesjoint.optimize.ridge import SETTLED_FIT, EffectiveDf
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.size import is_large, is_wide
-from bayesjoint.optimize.solvers.lqa import LQA
 from bayesjoint.optimize.solvers.newton import LOOSE, Newton, Solution
 from bayesjoint.optimize.tuning import idle
 from bayesjoint.optimize.tuning.tuner import Step
@@ -111,7 +111,11 @@ class Path:
         steps, end = self._up(grid, first, price)
         if is_wide(self.objective):
             found = [*self._down_from_pilot(grid[:first]), *steps.values()]
-            if steps and self.options.ridged and found[0].df < np.count_nonzero(self.pilot.theta):
+            if (
+                steps
+                and self.options.estimator.has_ridge
+                and found[0].df < np.count_nonzero(self.pilot.theta)
+            ):
                 # Small τ may fail by nearing interpolation, but not those with the pilot's terms.
                 self.unfinished += grid[first : min(steps)].tolist()
             return found
@@ -124,13 +128,13 @@ class Path:
 
     def counted(self, steps: list[Step]) -> list[Step]:
         """In the default fit, add the effective degrees of freedom."""
-        if not self.options.ridged:
+        if not self.options.estimator.has_ridge:
             return steps
         return [replace(step, edf=self._edf(step.theta)) for step in steps]
 
     def finished(self, step: Step) -> Step | None:
         """In the default fit, complete the step and drop its idle terms."""
-        if step.shrinkage or not self.options.ridged:
+        if step.shrinkage or not self.options.estimator.has_ridge:
             return step
         completed = self._completed(self.at(step), step.theta)
         if completed is None:
@@ -174,7 +178,7 @@ class Path:
             shrinkage = shrinkage.freeing(self._margins.lacking(shrinkage, point.theta))
             # A term that leaves keeps its leverage, or one on the verge would come and go for ever.
             counted |= shrinkage.active(point.theta)
-            linear = reml.at(objective, point, shrinkage.ridge, counted)
+            linear = leverage.at(objective, point, shrinkage.ridge, counted)
             shrinkage, before = replace(shrinkage, linear=linear), point
             solution = self.solver.minimize(shrinkage, point, min(self._tolerance, LOOSE))
             if solution.status == "diverged" and not shrinkage.weak:

@@ -8,12 +8,13 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
-from bayesjoint.objectives.base import Point
-from bayesjoint.objectives.regression import Regression
+from bayesjoint.likelihood.base import Point
+from bayesjoint.likelihood.regression import Regression
 from bayesjoint.optimize.options import Options, Tau
-from bayesjoint.optimize.shrinkage import STRENGTHS, Shrinkage
+from bayesjoint.optimize.safeguards import ALWAYS, USUAL, guarded
+from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.size import is_large, is_wide
-from bayesjoint.optimize.solvers.newton import Solution
+from bayesjoint.optimize.solvers.newton import Solution, Status
 from bayesjoint.optimize.tuning import criteria
 from bayesjoint.optimize.tuning.path import Path
 from bayesjoint.optimize.tuning.tuner import Choice, Grid, Scored, Step, edge_note, tune
@@ -154,16 +155,20 @@ def choose(fits: InitialFits, options: Options, restart: Restart) -> Choice[Path
     The default fit also turns to it when the small values of τ have none, and strengthens it.
     """
     objective, tried = fits.objective, list[Choice[PathGrid]]()
-    several = options.solver == "newton" and options.criterion(objective) != "cv"
-    default_grid = options.ridged and options.tau is None
-    strongest = STRENGTHS[-1 if fits.shrinkage.floors else 0]
-    for strength in (s for s in fits.shrinkage.strengths if s <= strongest):
+    several = not options.estimator.follows_paper and options.criterion(objective) != "cv"
+    needs_whole_grid = options.estimator.has_ridge and options.tau is None
+
+    def attempt(strength: float) -> Status:
         start = replace(fits, shrinkage=fits.shrinkage.with_weak_penalty(objective, strength))
         pilots = start.pilots[: _PILOTS if several else 1]
         found = [tune(PathGrid(start, p.point, options, restart, options.tau)) for p in pilots]
-        tried += filter(None, found)
-        if tried and not (default_grid and tried[-1].grid.unsolved(tried[-1].steps).size):
-            break
+        tried.extend(filter(None, found))
+        if not tried or (needs_whole_grid and tried[-1].grid.unsolved(tried[-1].steps).size):
+            return "diverged"
+        return "converged"
+
+    safeguards = ALWAYS if fits.shrinkage.floors else USUAL
+    guarded(attempt, lambda status: status, safeguards, fits.shrinkage.weak)
     if tried:
         return min(tried, key=lambda choice: choice.table["criterion"].min())
     raise NoFitError(

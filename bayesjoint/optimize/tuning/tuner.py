@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.base import Objective
+from bayesjoint.likelihood.base import Objective
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.tuning import criteria

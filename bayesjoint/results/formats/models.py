@@ -9,11 +9,11 @@ import xarray as xr
 
 from bayesjoint import specify
 from bayesjoint.data.table import Table
+from bayesjoint.design.design import Design
+from bayesjoint.design.factors import CODINGS
 from bayesjoint.families import FAMILIES, Family, Kernel
 from bayesjoint.results.formats.learnt import Json, decode, encode
 from bayesjoint.spec import Spec, Statement
-from bayesjoint.terms.design import Design
-from bayesjoint.terms.factors import CODINGS
 
 _STATEMENT = ("formulas", "available", "reserved", "nu", "components", "strict")
 

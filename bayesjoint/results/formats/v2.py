@@ -8,8 +8,8 @@ from dataclasses import asdict
 
 import numpy as np
 
+from bayesjoint.design.splines import Splines
 from bayesjoint.results.formats.learnt import Json, decode, encode
-from bayesjoint.terms.splines import Splines
 
 
 def migrate(about: Json) -> Json:

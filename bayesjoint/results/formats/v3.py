@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesjoint.bayes.priors import PRIORS
-from bayesjoint.errors import Remark
+from bayesjoint.bayes.priors.coefficients import PRIORS
+from bayesjoint.diagnostics.notes import ErrorNote, Note, Remark, as_note
 from bayesjoint.families import Family
 from bayesjoint.inference.covariance import Covariance
-from bayesjoint.inference.errors import ErrorNote
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import PENALTIES, Absent
 from bayesjoint.results.formats import models
@@ -45,6 +44,7 @@ def describe(fields: Fields, rows: bool) -> tuple[Json, Groups]:
             {k: (("draw", f"{k}_entry"), v) for k, v in stand_in.items()}
         )
     about |= {"kind": fields["kind"], "notes": fields["notes"], "model": model}
+    about["note_parts"] = [[n.code, n.cause, n.remedy] for n in map(as_note, fields["notes"])]
     for key, kind in _NOTES.items():
         about[key] = [note for note in fields["notes"] if isinstance(note, kind)]
     return about, groups | {_DATA: data}
@@ -59,11 +59,10 @@ def restore(about: Json, groups: Groups, family: Family | None) -> Fields:
         if estimates[dim].values.tolist() != labels:
             raise KeyError(f"the labels of {dim} do not match the formula")
     fields = (_to_fit if about["kind"] == "fit" else _to_posterior)(about, groups)
-    typed = {note: kind(note) for key, kind in _NOTES.items() for note in about.get(key, ())}
     return fields | {
         "kind": about["kind"],
         "spec": spec,
-        "notes": [typed.get(note, note) for note in about["notes"]],
+        "notes": _read_notes(about),
         "stand_in": stand_in or None,
     }
 
@@ -161,3 +160,11 @@ def _named(value: object, name: str, known: Mapping[str, object]) -> Json:
 
 def _built(named: Json, known: Mapping[str, object]) -> Any:
     return None if named["fields"] is None else type(known[named["name"]])(**named["fields"])
+
+
+def _read_notes(about: Json) -> list[Note]:
+    """Return the notes with their types. Earlier formats have only their text."""
+    kinds = {text: kind for key, kind in _NOTES.items() for text in about.get(key, ())}
+    texts = about["notes"]
+    parts = about.get("note_parts", [["", text, ""] for text in texts])
+    return [kinds.get(text, Note)(*own) for text, own in zip(texts, parts, strict=True)]

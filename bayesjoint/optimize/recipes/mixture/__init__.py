@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.regression import SCALE_FLOOR
-from bayesjoint.objectives.rows import MixtureObjective
-from bayesjoint.optimize import reml
+from bayesjoint.likelihood.regression import SCALE_FLOOR
+from bayesjoint.likelihood.rows import MixtureObjective
+from bayesjoint.optimize import leverage
 from bayesjoint.optimize.margins import Margins
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import joint
@@ -19,6 +19,7 @@ from bayesjoint.optimize.recipes.mixture.relabel import heaviest_first, relabel
 from bayesjoint.optimize.recipes.mixture.starts import floored, maxima, restarted, too_light
 from bayesjoint.optimize.recipes.starts import initial_estimates, ridge_modes
 from bayesjoint.optimize.report import Estimate, describe
+from bayesjoint.optimize.safeguards import ON_COLLAPSE, guarded
 from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
 from bayesjoint.optimize.size import is_wide
 from bayesjoint.optimize.solvers.newton import LOOSE, TIGHT, Newton, Solution
@@ -42,7 +43,7 @@ class _Tuned(NamedTuple):
 
 def fit(mixture: MixtureObjective, options: Options) -> Estimate:
     """Maximise loglik - n Σ_j π_j Σ p(|θ_jk|; τ_jk), less any penalty on the gate."""
-    floors = options.solver != "lqa"  # the papers' estimator has none by row
+    floors = options.estimator.bounds_components
     base = Shrinkage.over(mixture, options.penalty, options.keep, floors)
     penalised = bool(base.tau.any())
     pilot, base, notes = _pilot(mixture, base, options)
@@ -52,15 +53,15 @@ def fit(mixture: MixtureObjective, options: Options) -> Estimate:
     order[: mixture.layout.gates.start] = mixture.layout.split(order)[0][by_weight].ravel()
     tau = base.each(base.tau)[order][base.edges[:-1]]
     base = replace(base, tau=tau, ridge=base.ridge[order], linear=base.linear[order])
-    for strength in base.strengths:
+
+    def attempt(strength: float) -> Estimate:
         shrinkage = base.with_weak_penalty(mixture, strength)
         if penalised:
-            estimate = _penalised(mixture, shrinkage, pilot, options)
-        else:
-            solution = Newton(mixture).minimize(shrinkage, mixture.evaluate(pilot), TIGHT)
-            estimate = describe(mixture, shrinkage, solution)
-        if estimate.status != "collapsed":
-            break
+            return _penalised(mixture, shrinkage, pilot, options)
+        solution = Newton(mixture).minimize(shrinkage, mixture.evaluate(pilot), TIGHT)
+        return describe(mixture, shrinkage, solution)
+
+    estimate = guarded(attempt, lambda found: found.status, ON_COLLAPSE, base.weak)
     estimate.notes += [*_collapse_notes(mixture, estimate.theta), *notes]
     return estimate
 
@@ -94,7 +95,7 @@ def _penalised(
     mixture: MixtureObjective, base: Shrinkage, pilot: Array, options: Options
 ) -> Estimate:
     layout = mixture.layout
-    if options.ridged:
+    if options.estimator.has_ridge:
         options = replace(options, select=options.criterion(mixture))
     in_components, in_gate = (
         base.tau[base.groups(at)].any() for at in (layout.of_component(0), layout.gates)
@@ -132,13 +133,16 @@ def _together(
     mixture: MixtureObjective, shrinkage: Shrinkage, theta: Array, options: Options
 ) -> tuple[Solution, Shrinkage]:
     """Solve for all the components, each under the penalty that was chosen for it."""
-    for share in reml.SHARES if shrinkage.linear.any() else [1]:
+    for share in leverage.SHARES if shrinkage.linear.any() else [1]:
         trial = replace(shrinkage, linear=share * shrinkage.linear)
         solution, trial = em.settle(mixture, trial, theta, options.solver)
         if solution.converged:
             break
     margins = Margins(mixture.layout, trial)
-    while options.ridged and (lacking := margins.lacking(trial, solution.point.theta)).any():
+    while (
+        options.estimator.ignores_coding
+        and (lacking := margins.lacking(trial, solution.point.theta)).any()
+    ):
         solution, trial = em.settle(mixture, trial.freeing(lacking), solution.point.theta, "newton")
     return solution, trial
 

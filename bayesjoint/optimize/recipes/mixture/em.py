@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.mixture import Mixture
-from bayesjoint.objectives.rows import JointObjective, MixtureObjective
+from bayesjoint.likelihood.mixture import Mixture
+from bayesjoint.likelihood.rows import JointObjective, MixtureObjective
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.newton import TIGHT, Solution
 from bayesjoint.optimize.tuning.path import SOLVERS

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from bayesjoint.arrays import Array
-from bayesjoint.objectives.base import Objective
-from bayesjoint.objectives.rows import MixtureObjective
+from bayesjoint.likelihood.base import Objective
+from bayesjoint.likelihood.rows import MixtureObjective
 
 
 def relabel(mixture: MixtureObjective, draws: Array, reference: Array) -> Array:

@@ -9,7 +9,7 @@ from bayesjoint import parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import quantile
 from bayesjoint.errors import EXACT_FIT, ExactFitError
-from bayesjoint.objectives.rows import MixtureObjective
+from bayesjoint.likelihood.rows import MixtureObjective
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import starts
 from bayesjoint.optimize.recipes.mixture import em
@@ -104,7 +104,7 @@ def maxima(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list
         return _search(mixture, free, options)
     rng = np.random.default_rng(options.seed)
     even = np.sort(rng.choice(_order(mixture, options), enough, replace=False))
-    if options.solver == "lqa":
+    if options.estimator.follows_paper:
         sample = mixture.thinned(even)
     else:
         sample = with_rare_rows(mixture, even, rng, _outlying_rows(mixture, free.unpenalised))
@@ -123,7 +123,7 @@ def _outlying_rows(mixture: MixtureObjective, allowed: Array) -> Array:
 
 def _order(mixture: MixtureObjective, options: Options) -> Array:
     """Return the order in which rows are drawn. The papers' answers go with the given order."""
-    return np.arange(len(mixture.w)) if options.solver == "lqa" else mixture.row_order()
+    return np.arange(len(mixture.w)) if options.estimator.follows_paper else mixture.row_order()
 
 
 def _search(mixture: MixtureObjective, free: Shrinkage, options: Options) -> list[Solution]:
@@ -145,7 +145,7 @@ def _search(mixture: MixtureObjective, free: Shrinkage, options: Options) -> lis
         return starts.followed(leading, partial(climb, mixture, symmetric, tolerance=LOOSE))
 
     found = _ranked(mixture, free, search(0))
-    for _ in range(_MORE_ROUNDS * options.ridged):
+    for _ in range(_MORE_ROUNDS * options.estimator.seeks_agreement):
         # Where there are several maxima, a better one may have been missed.
         if len(found) > 1 and (found[0].hits < _SURE or not found[0].converged):
             found = _ranked(mixture, free, found + search(_FIXED_STARTS))

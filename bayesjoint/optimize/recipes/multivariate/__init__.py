@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesjoint.objectives.multivariate.objective import MultivariateObjective
+from bayesjoint.likelihood.multivariate.objective import MultivariateObjective
 from bayesjoint.optimize.margins import Margins
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Lasso
@@ -82,7 +82,10 @@ def _tuned(problem: Problem, notes: list[str]) -> Estimate | None:
     else:
         return None
     margins = Margins(objective.layout, problem.base)
-    while options.ridged and (lacking := margins.lacking(problem.base, solution.point.theta)).any():
+    while (
+        options.estimator.ignores_coding
+        and (lacking := margins.lacking(problem.base, solution.point.theta)).any()
+    ):
         problem = replace(problem, base=problem.base.freeing(lacking))
         solution = problem.polish(taus, solution.point, _FINAL)
     return replace(

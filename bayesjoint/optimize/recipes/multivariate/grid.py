@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
-from bayesjoint.objectives.base import Point
-from bayesjoint.objectives.multivariate.objective import MultivariateObjective
-from bayesjoint.optimize.recipes.multivariate.cp import least_cp
+from bayesjoint.likelihood.base import Point
+from bayesjoint.likelihood.multivariate.objective import MultivariateObjective
+from bayesjoint.optimize.papers.cp import least_cp
 from bayesjoint.optimize.recipes.multivariate.problem import Problem
 from bayesjoint.optimize.tuning import criteria
 from bayesjoint.optimize.tuning.tuner import Grid, Scored, Step, edge_note

@@ -9,11 +9,11 @@ import scipy
 
 from bayesjoint.arrays import Array
 from bayesjoint.families.parameters import NU
-from bayesjoint.objectives.base import Point
-from bayesjoint.objectives.multivariate.objective import MultivariateObjective
+from bayesjoint.likelihood.base import Point
+from bayesjoint.likelihood.multivariate.objective import MultivariateObjective
 from bayesjoint.optimize.options import Options
+from bayesjoint.optimize.papers import one_pass
 from bayesjoint.optimize.penalties import Lasso
-from bayesjoint.optimize.recipes.multivariate import one_pass
 from bayesjoint.optimize.recipes.multivariate.starts import Pilot
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.size import too_many_columns

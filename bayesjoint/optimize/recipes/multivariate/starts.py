@@ -9,8 +9,8 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import robust_sd
 from bayesjoint.errors import ExactFitError
 from bayesjoint.families.parameters import NU
-from bayesjoint.objectives.multivariate.layout import MultivariateLayout
-from bayesjoint.objectives.multivariate.objective import MultivariateObjective
+from bayesjoint.likelihood.multivariate.layout import MultivariateLayout
+from bayesjoint.likelihood.multivariate.objective import MultivariateObjective
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.optimize.solvers.ecm import ECM
 

@@ -1,0 +1,1 @@
+"""Notes on doubtful results, and checks of a fitted model."""
