@@ -1,4 +1,4 @@
-"""The penalised maximum likelihood engine."""
+"""The penalised maximum likelihood engine. `estimator.py` says what it maximises."""
 
 from collections.abc import Callable
 
@@ -16,10 +16,13 @@ from bayesjoint.parallel import one_blas_thread
 
 def estimate(objective: Objective, options: Options) -> Estimate:
     """Maximise the penalised likelihood, by the recipe for its kind."""
+    conditions = ["penalised"] if options.penalty else []
     for feature in options.features:
-        objective.spec.require(feature, *["penalised"] * bool(options.penalty))
+        objective.spec.require(feature, *conditions)
     found = _run(objective, lambda: recipe(objective.spec).fit(objective, options))
-    return refitted(found.objective, found.theta, found.active) if options.refit else found
+    if options.refit:
+        return refitted(found.objective, found.theta, found.active)
+    return found
 
 
 def refitted(objective: Objective, theta: Array, active: Array) -> Estimate:
@@ -34,13 +37,12 @@ def modes(objective: Objective, keep: tuple[str, ...]) -> Array:
 
 
 def _run(objective: Objective, solve: Callable[[], Estimate]) -> Estimate:
+    """Solve, and add the notes that any kind of model may need."""
     objective.family.retrace()
+    # Line searches step into overflow on purpose, and the matrices are too small for threads.
     with one_blas_thread(), np.errstate(all="ignore"):
         found = solve()
         found.notes += checks.fitted_distribution(found.objective, found.theta, found.params)
     if found.failed:
-        found.notes.append(
-            "The optimiser stopped before the optimality conditions held, so the estimates "
-            "are unreliable. Try fewer terms in the scale or skewness, or a larger tau."
-        )
+        found.notes.append(checks.not_converged(objective.spec, found.tau is not None))
     return found

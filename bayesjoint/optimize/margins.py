@@ -12,14 +12,19 @@ class Margins:
 
     def __init__(self, layout: Layout, shrinkage: Shrinkage) -> None:
         pairs = []
-        for block, at in zip(layout.blocks, layout.slices, strict=True):
-            groups = range(len(shrinkage.tau))[shrinkage.groups(at)] if block.margins else ()
-            group_of = {block.term_of[shrinkage.edges[g] - at.start]: g for g in groups}
+        for block, entries in zip(layout.blocks, layout.slices, strict=True):
+            if not block.margins:
+                continue
+            groups = shrinkage.groups(entries)
+            group_of_term = {
+                block.term_of[shrinkage.edges[group] - entries.start]: group
+                for group in range(groups.start, groups.stop)
+            }
             pairs += [
-                (group_of[outer], group_of[inner])
+                (group_of_term[outer], group_of_term[inner])
                 for outer, margins in block.margins.items()
                 for inner in margins
-                if outer in group_of and inner in group_of
+                if outer in group_of_term and inner in group_of_term
             ]
         self.outer, self.inner = np.array(pairs, int).reshape(-1, 2).T
 

@@ -51,7 +51,8 @@ class Options:
         if self.validation is not None and self.select not in (None, "cv", "cp"):
             raise ValueError(f"validation has no meaning with select={self.select!r}.")
         is_number = isinstance(self.ridge, Real) and not isinstance(self.ridge, bool)
-        if not (0 <= float(self.ridge) < np.inf if is_number else self.ridge == "auto"):
+        is_valid = 0 <= float(self.ridge) < np.inf if is_number else self.ridge == "auto"
+        if not is_valid:
             raise ValueError(f"ridge must be 'auto' or a number, 0 or more, not {self.ridge!r}.")
         if self.ridge not in (0, "auto") and not self.estimator.has_ridge:
             raise ValueError(
@@ -76,17 +77,21 @@ class Options:
     @property
     def features(self) -> list[str]:
         """What it asks for that not every kind of model has."""
-        given = [
-            name for name in ("tau_precision", "validation") if getattr(self, name) is not None
-        ]
-        given += ["ridge"] * (self.ridge not in (0, "auto"))
-        return [*given, *(name for name in (self.solver, self.select) if name in kinds.FEATURES)]
+        asked = {
+            "tau_precision": self.tau_precision is not None,
+            "validation": self.validation is not None,
+            "ridge": self.ridge not in (0, "auto"),
+        }
+        features = [name for name, is_asked in asked.items() if is_asked]
+        return features + [name for name in (self.solver, self.select) if name in kinds.FEATURES]
 
     def criterion(self, objective: Objective) -> str:
         """Name the criterion that tunes τ."""
         if self.validation is not None:
             return self.select or "cv"
-        coefficients, rows = objective.size // objective.y[0].size, len(objective.w)
+        responses = objective.y[0].size
+        coefficients = objective.size // responses
+        rows = len(objective.w)
         crowded = coefficients > rows
         if self.estimator.has_ridge and objective.spec.kind.has("ridge"):
             crowded |= too_many_columns(coefficients, rows, objective.n)

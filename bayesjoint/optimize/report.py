@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array, Params
+from bayesjoint.diagnostics.notes import Note
 from bayesjoint.likelihood.base import Objective
 from bayesjoint.optimize import checks
 from bayesjoint.optimize.options import Tau
@@ -33,7 +34,7 @@ class Estimate:
         With random terms: each one's component, part, name and effective degrees of freedom, and
         a root of θ's covariance.
     notes : list of str
-        Doubts to warn about.
+        What is doubtful about it.
     """
 
     objective: Objective
@@ -71,8 +72,10 @@ def describe(
     notes: Sequence[str] = (),
 ) -> Estimate:
     """Describe a solution. `weak` words a weak penalty other than the usual ridge."""
-    theta, n = solution.point.theta, objective.n
-    active, norms = shrinkage.active(theta), shrinkage.norms(theta)
+    theta = solution.point.theta
+    n = objective.n
+    active = shrinkage.active(theta)
+    norms = shrinkage.norms(theta)
     params = objective.params(theta[None])
     estimate = Estimate(
         objective,
@@ -82,21 +85,29 @@ def describe(
         df=int(active.sum()),
         status=solution.status,
         active=active,
-        rates=n * shrinkage.each(shrinkage.slopes(0 * theta)),
+        rates=n * shrinkage.each(shrinkage.slopes(np.zeros_like(theta))),
         ridge=n * shrinkage.ridge,
         linear=n * shrinkage.linear,
         ratios=shrinkage.each(shrinkage.slopes(theta) / np.where(norms > 0, norms, np.inf)),
+        weak_penalty=weak,
         notes=[*checks.bounds(objective, params), *notes],
     )
-    estimate.weak_penalty = weak
     if shrinkage.weak:
-        blocks = [objective.layout.blocks[k] for k in objective.layout.owner[shrinkage.ridge > 0]]
-        ridged = {b.name: b.parameter.ridge_text for b in blocks if b.parameter.ridge_text}
-        estimate.weak_penalty = ", ".join(ridged.values())
-        estimate.weak_penalty += f", times {shrinkage.weak:g} on slopes" * (shrinkage.weak > 1)
-        estimate.notes.append(
-            f"The likelihood has no finite maximum: the {' or '.join(ridged)} coefficients run to "
-            f"infinity. A weak penalty was added ({estimate.weak_penalty}; columns standardised)."
-            + objective.about_ties
-        )
+        estimate.weak_penalty, note = _weak_penalty(objective, shrinkage)
+        estimate.notes.append(note)
     return estimate
+
+
+def _weak_penalty(objective: Objective, shrinkage: Shrinkage) -> tuple[str, Note]:
+    """Return the weak penalty in words, and the note that says why it was needed."""
+    layout = objective.layout
+    parts = [layout.blocks[k].parameter for k in layout.owner[shrinkage.ridge > 0]]
+    by_part = {part.name: part.ridge_text for part in parts if part.ridge_text}
+    words = ", ".join(by_part.values())
+    if shrinkage.weak > 1:
+        words += f", times {shrinkage.weak:g} on slopes"
+    cause = (
+        f"The likelihood has no finite maximum: the {' or '.join(by_part)} coefficients run to "
+        f"infinity. A weak penalty was added ({words}; columns standardised)."
+    )
+    return words, Note("weak_penalty", cause + objective.about_ties)

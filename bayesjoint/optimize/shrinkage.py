@@ -20,10 +20,23 @@ NEVER = 1e100
 class Shrinkage:
     """The term Σ_g weight_g · k_g · p(t_g; τ_g) + Σ_j (ridge_j θ_j²/2 + linear_j θ_j).
 
-    Group g is the k_g entries of θ from ``edges[g]``, and t_g is their root mean square times
-    ``unit[g]``. A group with τ_g = 0 is not penalised. `weak` is the multiple of the weak
-    penalty, which keeps an estimate finite, that the ridge includes. With `floors`, a row
-    whose predictor is under its block's floor makes a solution improper.
+    It is added to the loss, and so is per unit of case weight. A *group* g is the k_g entries of θ
+    that belong to one term, and t_g is their root mean square times ``unit[g]``.
+
+    Attributes
+    ----------
+    edges : ndarray
+        Where each group begins in θ, and where the last one ends.
+    tau : ndarray
+        Each group's τ_g. It is 0 in a group that is not penalised, and `NEVER` in one held at zero.
+    weight : ndarray
+        Ones, but for a mixture's components, whose penalties are weighted by their π.
+    ridge, linear : ndarray
+        For each entry of θ: its prior precision, and its coefficient in the REML term.
+    weak : float
+        The multiple of the weak penalty, which keeps an estimate finite, that the ridge includes.
+    floors : bool
+        Whether a row whose predictor is under its block's floor makes a solution improper.
     """
 
     penalty: Penalty
@@ -45,17 +58,29 @@ class Shrinkage:
         floors: bool = False,
     ) -> Self:
         """Group θ by term, with τ = 1 on each term that is to be penalised."""
-        starts, tau, unit = [], [], []
-        for block, at in zip(objective.layout.blocks, objective.layout.slices, strict=True):
-            first = np.flatnonzero((np.diff(block.term_of, prepend=-2) != 0) | (block.term_of < 0))
-            starts.append(at.start + first)
-            tau.append(block.penalised(keep)[first] * float(penalty is not None))
-            unit.append(block.stretch / block.scaling.sd[first])
+        starts = []
+        is_penalised = []
+        raw_units = []
+        for block, entries in zip(objective.layout.blocks, objective.layout.slices, strict=True):
+            # An entry that belongs to no term, such as an intercept, is a group by itself.
+            begins_term = np.diff(block.term_of, prepend=-2) != 0
+            first = np.flatnonzero(begins_term | (block.term_of < 0))
+            starts.append(entries.start + first)
+            is_penalised.append(block.penalised(keep)[first])
+            raw_units.append(block.stretch / block.scaling.sd[first])
+
         edges = np.append(np.concatenate(starts), objective.size)
-        ones = np.ones(len(edges) - 1)
-        units = np.concatenate(unit) if objective.coordinates == "raw" else ones
-        taus, ridge = np.concatenate(tau), np.zeros(objective.size)
-        return cls(penalty or Lasso(), edges, taus, units, ones, ridge, ridge, floors=floors)
+        groups = len(edges) - 1
+        return cls(
+            penalty=penalty or Lasso(),
+            edges=edges,
+            tau=np.zeros(groups) if penalty is None else np.concatenate(is_penalised).astype(float),
+            unit=np.concatenate(raw_units) if objective.coordinates == "raw" else np.ones(groups),
+            weight=np.ones(groups),
+            ridge=np.zeros(objective.size),
+            linear=np.zeros(objective.size),
+            floors=floors,
+        )
 
     @cached_property
     def sizes(self) -> Array:
@@ -64,20 +89,28 @@ class Shrinkage:
 
     @cached_property
     def _per_norm(self) -> Array:
+        """The derivative of t_g in the group's Euclidean norm."""
         return self.unit / np.sqrt(self.sizes)
 
     @cached_property
     def _count(self) -> Array:
+        """What multiplies each group's p(t_g; τ_g)."""
         return self.weight * self.sizes
 
     @cached_property
     def _smooth(self) -> bool:
+        """Whether it has a ridge or a linear term."""
         return bool(np.count_nonzero(self.ridge) or np.count_nonzero(self.linear))
 
     @property
     def convex(self) -> bool:
         """Whether the penalty is the lasso, and so is its own tangent."""
         return isinstance(self.penalty, Lasso)
+
+    @cached_property
+    def penalised(self) -> Array:
+        """Marks the groups that the penalty may select or drop."""
+        return (self.tau > 0) & (self.tau < NEVER)
 
     @property
     def unpenalised(self) -> Array:
@@ -101,9 +134,13 @@ class Shrinkage:
         """Repeat a value per group for each of its entries."""
         return by_group.repeat(self.sizes)
 
+    def by_group(self, by_entry: Array) -> Array:
+        """Take, from a value per entry of θ, that of each group's first entry."""
+        return by_entry[self.edges[:-1]]
+
     def norms(self, values: Array) -> Array:
         """Return the Euclidean norm of each group."""
-        if len(self.tau) == len(values):
+        if len(self.tau) == len(values):  # every group has one entry
             return np.abs(values)
         return np.sqrt(np.add.reduceat(values**2, self.edges[:-1]))
 
@@ -166,7 +203,7 @@ class Shrinkage:
 
     def only(self, allowed: Array) -> Self:
         """Leave these entries of θ unpenalised, and hold the others at zero."""
-        return replace(self, penalty=Lasso(), tau=np.where(allowed[self.edges[:-1]], 0.0, NEVER))
+        return replace(self, penalty=Lasso(), tau=np.where(self.by_group(allowed), 0.0, NEVER))
 
     def adapted(self, initial: Array) -> Self:
         """Divide each τ_g by the size of the group's initial estimate."""
@@ -174,16 +211,18 @@ class Shrinkage:
             inverse = np.minimum(1 / self.size(initial), NEVER)
         return self.times(inverse)
 
-    def with_part(self, at: slice, other: Self, own: slice) -> Self:
-        """Penalise these entries of θ as the entries `own` are in another."""
-        groups, theirs = self.groups(at), other.groups(own)
-        tau, unit, ridge, linear = (
-            a.copy() for a in (self.tau, self.unit, self.ridge, self.linear)
+    def with_part(self, entries: slice, other: Self, their_entries: slice) -> Self:
+        """Penalise these entries of θ as another shrinkage does its own."""
+        groups = self.groups(entries)
+        their_groups = other.groups(their_entries)
+        return replace(
+            self,
+            tau=_with_values(self.tau, groups, other.tau[their_groups]),
+            unit=_with_values(self.unit, groups, other.unit[their_groups]),
+            ridge=_with_values(self.ridge, entries, other.ridge[their_entries]),
+            linear=_with_values(self.linear, entries, other.linear[their_entries]),
+            weak=max(self.weak, other.weak),
         )
-        tau[groups], unit[groups] = other.tau[theirs], other.unit[theirs]
-        ridge[at], linear[at] = other.ridge[own], other.linear[own]
-        weak = max(self.weak, other.weak)
-        return replace(self, tau=tau, unit=unit, ridge=ridge, linear=linear, weak=weak)
 
     def per_weight(self, ratio: float) -> Self:
         """Restate the ridge and linear terms for rows with 1/`ratio` of the weight."""
@@ -193,12 +232,17 @@ class Shrinkage:
         """Raise the ridge to the weak penalty's, with that on the slopes times `strength`."""
         if not strength:
             return self
-        ridge = [
-            np.where(block.term_of < 0, 1, strength)
-            * np.where(block.term_of < 0, *block.parameter.ridge)
-            for block in objective.layout.blocks
-        ]
-        raised = np.maximum(self.ridge, np.concatenate(ridge) / objective.n)
-        return replace(
-            self, ridge=raised, weak=strength if (raised > self.ridge).any() else self.weak
-        )
+        precisions = []
+        for block in objective.layout.blocks:
+            on_intercept, on_slopes = block.parameter.ridge
+            precisions.append(np.where(block.term_of < 0, on_intercept, strength * on_slopes))
+        raised = np.maximum(self.ridge, np.concatenate(precisions) / objective.n)
+        if not (raised > self.ridge).any():
+            return self
+        return replace(self, ridge=raised, weak=strength)
+
+
+def _with_values(array: Array, places: slice, values: Array) -> Array:
+    changed = array.copy()
+    changed[places] = values
+    return changed

@@ -21,4 +21,5 @@ def is_wide(objective: Regression) -> bool:
 
 def is_large(objective: Regression) -> bool:
     """Tell whether each solution is costly enough to skip those that cannot be chosen."""
-    return (objective.source.max() + 1) * len(objective.w) >= _LARGE_CELLS
+    columns = objective.source.max() + 1  # a mixture's components share theirs
+    return columns * len(objective.w) >= _LARGE_CELLS

@@ -8,7 +8,7 @@ from helpers import generator, quiet
 from scipy import stats
 
 import bayesjoint as bj
-from bayesjoint.optimize.recipes.subsample import with_rare_rows
+from bayesjoint.optimize.recipes.starts.subsample import with_rare_rows
 
 MANY = 40_000
 

@@ -1,5 +1,7 @@
 """Ties, collapses, rival optima and extrapolation: the right answer, or else a warning."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayesjoint as bj
+from bayesjoint.optimize import checks
 
 
 @pytest.mark.parametrize("penalty", ["scad", None])
@@ -112,8 +115,32 @@ def test_seeds_agree_or_warn_of_rival_optima():
     model = bj.Model("medv ~ .", boston, "skew_normal", scale=".", skew=".")
     with quiet(bj.FitWarning):
         fits = [model.fit(seed=seed(k)) for k in range(3)]
-    calm = [fit.loglik for fit in fits if not any("rival" in note for note in fit.notes)]
-    assert np.ptp(calm or [0]) < 0.01
+    calm = [fit.loglik for fit in fits if "rival_optima" not in [n.code for n in fit.notes]]
+    assert all(loglik == pytest.approx(calm[0], abs=0.01) for loglik in calm)
+
+    # A warning from every fit would pass that, so a model with one clear maximum must have none.
+    model = bj.Model("medv ~ rm + lstat", boston, "skew_normal", skew="lstat")
+    fits = [model.fit(seed=seed(k)) for k in range(3)]
+    assert np.ptp([fit.loglik for fit in fits]) < 0.01
+
+
+def test_a_note_keeps_its_code_and_remedy_in_copies_and_files(tmp_path):
+    rng = generator(7)
+    rows = {"x": rng.normal(size=200)}
+    rows["y"] = 3 * rows["x"] + rng.normal(size=200)
+    with pytest.warns(bj.FitWarning, match="edge of the grid"):
+        fit = bj.Model("y ~ x", rows).fit(tau=[1e-5, 1e-4])
+    fit.save(tmp_path / "fit.nc")
+    for own in (fit, copy.deepcopy(fit), bj.load(tmp_path / "fit.nc")):
+        assert [(n.code, n.remedy) for n in own.notes] == [("edge_of_grid", "Look at fit.path.")]
+
+
+def test_a_remedy_names_only_the_parts_that_have_terms(data):
+    plain = bj.Model("y ~ a", data, "skew_normal").spec
+    assert checks.not_converged(plain, is_penalised=False).remedy == "Try a simpler model."
+    with_scale = bj.Model("y ~ a", data, scale="c").spec
+    remedy = checks.not_converged(with_scale, is_penalised=True).remedy
+    assert remedy == "Try fewer terms in the scale, or a larger tau."
 
 
 def test_a_mixture_with_nothing_to_find_warns_of_rival_optima():

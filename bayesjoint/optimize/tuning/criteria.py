@@ -7,10 +7,12 @@ import numpy as np
 from bayesjoint import parallel
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
+from bayesjoint.diagnostics.notes import Note
 from bayesjoint.likelihood.base import Objective, checked_response
 from bayesjoint.optimize.options import Options
 
-#: What each information criterion charges for one coefficient out of p, given n rows.
+#: What each information criterion charges for one coefficient out of p, given n rows: Akaike
+#: (1974), Schwarz (1978), Chen and Chen (2008) with γ = 1, and Fan and Tang (2013).
 PRICES: dict[str, Callable[[float, int], float]] = {
     "aic": lambda n, p: 2.0,
     "bic": lambda n, p: np.log(max(n, 2)),
@@ -45,13 +47,15 @@ def held_out_loss[L: Objective](
 
     tests = split(len(objective.w), options.folds, options.seed)
     results = parallel.run(fold, tests, options.n_jobs, "Cross-validating")
-    total = np.sum([result[0] for result in results], axis=0)
-    return total, fold_notes(objective, [result[1] for result in results])
+    total = np.sum([loss for loss, _ in results], axis=0)
+    return total, fold_notes(objective, [dropped for _, dropped in results])
 
 
 def fold_notes(objective: Objective, dropped: list[list[str]]) -> list[str]:
     """Name the columns that only some folds had to hold at zero."""
-    lost = [*dict.fromkeys(d for fold in dropped for d in fold if d not in objective.dropped)]
+    in_any_fold = dict.fromkeys(columns for fold in dropped for columns in fold)
+    lost = [columns for columns in in_any_fold if columns not in objective.dropped]
     if not lost:
         return []
-    return [f"Constant or duplicated within a fold, and held at zero there: {'; '.join(lost)}."]
+    cause = f"Constant or duplicated within a fold, and held at zero there: {'; '.join(lost)}."
+    return [Note("constant_in_fold", cause)]

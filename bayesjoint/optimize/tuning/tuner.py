@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesjoint.arrays import Array
+from bayesjoint.diagnostics.notes import Note
 from bayesjoint.likelihood.base import Objective
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.shrinkage import Shrinkage
@@ -112,6 +113,7 @@ class Choice[G: Grid]:
 
 
 def _best(values: Array, tie: float) -> int:
+    """Return the place of the least value, or of the last that ties with it."""
     return int(np.flatnonzero(values <= np.nanmin(values) + tie)[-1])
 
 
@@ -126,40 +128,54 @@ def _by_criterion(grid: Grid, criterion: str) -> Scored:
     values = [value(step) for step in steps]
     while np.isfinite(values).any():
         k = _best(np.array(values), grid.tie)
-        if (step := grid.finished(steps[k])) is steps[k]:
+        finished = grid.finished(steps[k])
+        if finished is steps[k]:
             break
-        steps[k : k + 1], values[k : k + 1] = ([step], [value(step)]) if step else ([], [])
+        if finished is None:
+            del steps[k]
+            del values[k]
+        else:
+            steps[k] = finished
+            values[k] = value(finished)
     return Scored(steps, np.array(values))
 
 
 def tune[G: Grid](grid: G) -> Choice[G] | None:
     """Return the best step, or None if no penalty has a finite solution."""
-    n, criterion = grid.objective.n, grid.options.criterion(grid.objective)
+    criterion = grid.options.criterion(grid.objective)
     if criterion in criteria.PRICES:
         scored = _by_criterion(grid, criterion)
     else:
         scored = grid.by_cp() if criterion == "cp" else grid.by_held_out()
-    steps, values = scored.steps, scored.values
+    steps = scored.steps
+    values = scored.values
     if not steps:
         return None
     if not np.isfinite(values).any():
         raise ValueError("No tau gives every held-out row a finite log-density. Try select='bic'.")
     best = _best(values, grid.tie)
-    rows = [
-        {"tau": step.tau}
-        | ({} if step.tau_precision is None else {"tau_precision": step.tau_precision})
-        | {"df": step.df}
-        | ({} if step.edf is None else {"edf": step.edf})
-        | {"loglik": -n * step.loss, "criterion": value}
-        for step, value in zip(steps, values, strict=True)
-    ]
+    rows = [_row(step, value, grid.objective.n) for step, value in zip(steps, values, strict=True)]
     notes = [*scored.notes, *grid.doubts(scored, best, criterion)]
     return Choice(grid, steps[best], steps, pd.DataFrame([*rows, *scored.unfitted]), notes)
 
 
-def edge_note(criterion: str, end: str, tau: float, name: str = "tau") -> str:
+def _row(step: Step, criterion: float, n: float) -> dict[str, float]:
+    """Return a step's line in ``fit.path``."""
+    row = {
+        "tau": step.tau,
+        "tau_precision": step.tau_precision,
+        "df": step.df,
+        "edf": step.edf,
+        "loglik": -n * step.loss,
+        "criterion": criterion,
+    }
+    return {column: value for column, value in row.items() if value is not None}
+
+
+def edge_note(criterion: str, end: str, tau: float, name: str = "tau") -> Note:
     """Word the warning for a choice at the edge of a grid."""
-    return (
+    cause = (
         f"{criterion.upper()} chose the {end} {name} on the path ({tau:.3g}), at the edge of the "
-        "grid, so a better fit may lie beyond it. Look at fit.path."
+        "grid, so a better fit may lie beyond it."
     )
+    return Note("edge_of_grid", cause, "Look at fit.path.")

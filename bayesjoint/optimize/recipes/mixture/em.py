@@ -12,7 +12,8 @@ from bayesjoint.optimize.solvers.newton import TIGHT, Solution
 from bayesjoint.optimize.tuning.path import SOLVERS
 
 # EM is safe far from an optimum and slow near one. Newton takes over at this violation or step.
-_HAND_OVER, _MOST_STEPS = 0.02, 30
+_HAND_OVER = 0.02
+_MOST_STEPS = 30
 _MOST_ROUNDS = 50  # of solving again with the penalty weighted by the new π
 
 
@@ -38,7 +39,7 @@ def run(
     steps: int,
     solver: str = "newton",
 ) -> Solution:
-    """Take EM steps."""
+    """Take EM steps: each is a Newton step on the expected complete-data likelihood."""
     model = Mixture(mixture.model.component, mixture.model.m, complete=True)
     complete = mixture.under(model, mixture.layout)
     return SOLVERS[solver](complete).minimize(
@@ -58,12 +59,13 @@ def climb(
     return SOLVERS[solver](mixture).minimize(shrinkage, mixture.evaluate(near), tolerance)
 
 
-def settle(
+def solve_weighted(
     mixture: MixtureObjective, shrinkage: Shrinkage, theta: Array, solver: str
 ) -> tuple[Solution, Shrinkage]:
     """Solve with the penalty weighted by π, until π is that of the solution, as in the paper."""
     for _ in range(_MOST_ROUNDS):
-        before, weight = shares(mixture, theta), shrinkage.weight.copy()
+        before = shares(mixture, theta)
+        weight = shrinkage.weight.copy()
         for j, share in enumerate(before):
             weight[shrinkage.groups(mixture.layout.of_component(j))] = share
         shrinkage = replace(shrinkage, weight=weight)

@@ -6,7 +6,9 @@ from bayesjoint.arrays import Array
 from bayesjoint.likelihood.regression import Regression
 from bayesjoint.likelihood.strata import Strata
 
-_LEAST_ROWS, _ROWS_PER_COEFFICIENT = 2000, 40  # enough to show every maximum that matters
+# These are enough rows to show every maximum that matters.
+_LEAST_ROWS = 2000
+_ROWS_PER_COEFFICIENT = 40
 _ROWS_TO_CLASSIFY = 2000  # which show whether a column has a usual value
 
 
@@ -24,7 +26,8 @@ def with_rare_rows[R: Regression](
     Each weight is divided by its row's chance, so that the sample's likelihood still estimates
     that of all the rows (Horvitz and Thompson, 1952).
     """
-    table, size = objective.table, len(objective.w)
+    table = objective.table
+    size = len(objective.w)
     strata = Strata.of(objective.spec, table.take(even[:: 1 + len(even) // _ROWS_TO_CLASSIFY]))
     even_chance = len(even) / size
     chances = np.full(size, even_chance)
