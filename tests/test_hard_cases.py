@@ -109,7 +109,9 @@ def test_missing_values(data, kind):
     with pytest.warns(bj.DataWarning, match="Dropped 2 of 200 rows"):
         fit = model_of(kind, data).fit(None)
     assert_allclose(fit.loglik, model_of(kind, data.drop([3, 8])).fit(None).loglik)
-    for found, absent in ((fit.predict(), [8]), (fit.predict(data), [8]), (fit.logpdf(), [3, 8])):
+    # A mean may not depend on the scale's columns, but an sd does.
+    sds = fit.predict(kind="sd"), fit.predict(data, "sd")
+    for found, absent in ((sds[0], [8]), (sds[1], [8]), (fit.logpdf(), [3, 8])):
         assert np.flatnonzero(np.isnan(found.reshape(200, -1)).any(axis=1)).tolist() == absent
     with pytest.raises(ValueError, match="missing values"):
         model_of(kind, data, missing="raise")

@@ -41,7 +41,10 @@ def _rival_optima(fewer: str) -> Note:
 
 
 #: The note on rival optima, by whether the model is a mixture.
-RIVALS = {False: _rival_optima("terms in the skewness"), True: _rival_optima("components or terms")}
+RIVALS: dict[bool, str] = {
+    False: _rival_optima("terms in the skewness"),
+    True: _rival_optima("components or terms"),
+}
 
 
 def not_converged(spec: Spec, is_penalised: bool) -> Note:
@@ -63,9 +66,9 @@ def _has_terms(spec: Spec, part: str) -> bool:
     return part in spec.designs and bool(spec.designs[part].formula.columns)
 
 
-def bounds(objective: Objective, params: Params) -> list[Note]:
+def bounds(objective: Objective, params: Params) -> list[str]:
     """Say when a scalar such as ν is at a bound. The upper one is a limit, and no fault."""
-    notes: list[Note] = []
+    notes: list[str] = []
     for part in objective.spec.estimated:
         if not part.scalar:
             continue

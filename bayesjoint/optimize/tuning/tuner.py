@@ -172,7 +172,7 @@ def _row(step: Step, criterion: float, n: float) -> dict[str, float]:
     return {column: value for column, value in row.items() if value is not None}
 
 
-def edge_note(criterion: str, end: str, tau: float, name: str = "tau") -> Note:
+def edge_note(criterion: str, end: str, tau: float, name: str = "tau") -> str:
     """Word the warning for a choice at the edge of a grid."""
     cause = (
         f"{criterion.upper()} chose the {end} {name} on the path ({tau:.3g}), at the edge of the "
