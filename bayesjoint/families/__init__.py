@@ -6,12 +6,16 @@ from importlib import import_module
 from bayesjoint.families.base import Family
 from bayesjoint.families.kernel import Kernel
 
-_MODULES = [import_module(f"{__name__}.{found.name}") for found in pkgutil.iter_modules(__path__)]
-_BUILT_IN = [module.FAMILY for module in _MODULES if hasattr(module, "FAMILY")]
+
+def _built_in() -> list[Family]:
+    """Import each module of this package, and return the families that they define."""
+    names = [found.name for found in pkgutil.iter_modules(__path__)]
+    modules = [import_module(f"{__name__}.{name}") for name in names]
+    families = [module.FAMILY for module in modules if hasattr(module, "FAMILY")]
+    return sorted(families, key=lambda family: len(family.parameters))
+
 
 #: The built-in parametric families by name, those with the fewest parameters first.
-FAMILIES: dict[str, Family] = {
-    family.name: family for family in sorted(_BUILT_IN, key=lambda family: len(family.parameters))
-}
+FAMILIES: dict[str, Family] = {family.name: family for family in _built_in()}
 
 __all__ = ["FAMILIES", "Family", "Kernel"]

@@ -2,26 +2,29 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from scipy.special import expit
 
 from bayesjoint.arrays import Array, Seed, Tensor, namespace
-from bayesjoint.compile.graphs import doubles, fingerprint
 from bayesjoint.compile.row_loop import RowLoop
 from bayesjoint.errors import check_choice, listing
-from bayesjoint.families import integration, masses, numerics, summation
-from bayesjoint.families.integration import Function
-from bayesjoint.families.parameters import DISPERSION, LOG, PARAMETERS, Parameter
+from bayesjoint.families import integration, loops, masses, numerics
+from bayesjoint.families.links import LOG
+from bayesjoint.families.parameters import PARAMETERS, Parameter
+from bayesjoint.families.protocols import Function
 from bayesjoint.families.supports import POSITIVE, REAL, SUPPORTS, Support
 
-_TINY = 1e-280  # a probability under which SciPy's functions lose digits, and then underflow
+#: A probability under which SciPy's functions lose digits, and then underflow.
+_TINY = 1e-280
+#: The log of a tail so near to 1 that the other tail should be computed in its place.
+_NEARLY_ALL = -0.1
+
+#: The shape of an array of draws, as NumPy takes it.
+type Size = int | Sequence[int] | None
 
 
 class Family:
@@ -54,6 +57,9 @@ class Family:
     -----
     The numerical methods take the parameters in that order or by name, and broadcast them.
 
+    A subclass gives a closed form by overriding ``_tails``, ``_quantile``, ``_moments`` or
+    ``_random``. Each gets the parameters as checked arrays, in order.
+
     Examples
     --------
     >>> import pytensor.tensor as pt
@@ -81,27 +87,18 @@ class Family:
     ) -> None:
         if not callable(logp):
             raise TypeError(f"Family takes a log-density function first, not {logp!r}.")
-        if support is not None and not isinstance(support, Support):
-            check_choice("support", support, SUPPORTS)
-            support = SUPPORTS[support]
-        if positive and support not in (None, POSITIVE):
-            raise ValueError("positive=True has no meaning beside another support.")
-        self.support: Support = support or (POSITIVE if positive else REAL)
-        given = tuple(inspect.signature(logp).parameters)[1:]
-        needed = ("location", "scale")[: 1 + (self.support == REAL)]
-        if given != tuple(name for name in PARAMETERS if name in (*given, *needed)):
-            raise ValueError(
-                "A log-density takes y, location and scale, then optionally skew and nu, in that "
-                f"order. After y, this one takes {listing(given) or 'nothing'}."
-            )
-        if tail is not None and (self.support.discrete or not callable(tail)):
+        self.support = _choose_support(support, positive)
+        self.parts = _parts_of(logp, self.support, parts)
+        if tail is not None and (self.support.has_steps or not callable(tail)):
             raise ValueError("tail must be a function, and has no meaning for counts.")
-        own = PARAMETERS | {p.name: p for p in (*[DISPERSION] * self.support.discrete, *parts)}
-        self.logp, self.tail, self.parts = logp, tail, tuple(own[name] for name in given)
+        self.logp = logp
+        self.tail = tail
         self.name: str = name or getattr(logp, "__name__", "custom")
-        self._loops: dict[tuple[Any, int], RowLoop] = {}
+        #: The compiled loops, by their function and by how many predictors vary.
+        self._loops: dict[tuple[Callable[..., Tensor], int], RowLoop] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
+        # Compiled loops are found again from their graphs, so a copy need not carry them.
         return self.__dict__ | {"_loops": {}}
 
     def __repr__(self) -> str:
@@ -119,7 +116,7 @@ class Family:
 
     @property
     def is_own(self) -> bool:
-        """Whether a user wrote it."""
+        """Whether a user wrote the log-density."""
         return not str(getattr(self.logp, "__module__", "")).startswith("bayesjoint.")
 
     def has_density_of(self, other: "Family") -> bool:
@@ -133,7 +130,7 @@ class Family:
 
     @property
     def integrates_moments(self) -> bool:
-        """Whether the mean and sd do."""
+        """Whether the mean and sd lack a closed form."""
         return type(self)._moments is Family._moments
 
     def with_nu_formula(self) -> Self:
@@ -144,37 +141,45 @@ class Family:
 
     def spread(self, values: Sequence[Tensor]) -> Tensor:
         """Return about the sd of y on the scale of the location, from arrays or graphs."""
-        xp = namespace(values[0])
-        return xp.exp(values[1] / 2) if "scale" in self.parameters else xp.ones_like(values[0])
+        location = values[0]
+        xp = namespace(location)
+        if "scale" not in self.parameters:
+            return xp.ones_like(location)
+        scale = values[1]
+        return xp.exp(scale / 2)
 
     def information(self, y: Array, *predictors: Array) -> list[Array]:
         """Return roughly how each row's information on each predictor varies from row to row.
 
         Constant factors do not matter, and what `Parameter.log_precision_slope` says is left out.
         """
-        found = [np.ones_like(y) for _ in self.parts]
-        if self.support.discrete:
-            found[0] = np.exp(predictors[0])
-        if self.support.discrete and "scale" in self.parameters:  # as of the negative binomial
-            odds = predictors[0] + predictors[1]
-            found[:2] = found[0] * expit(-odds), expit(odds) ** 2
-        if (nu := self.parts[-1]).name == "nu" and not (nu.scalar or nu.log_precision_slope):
-            found[-1] = (3 + np.exp(predictors[-1])) ** -2  # as of Student's t
-        return found
+        named = dict(zip(self.parameters, predictors, strict=False))
+        found = {name: np.ones_like(y) for name in self.parameters}
+        found |= self.support.information(named)
+        for part in self.parts:
+            if part.name == "nu" and not part.scalar and not part.log_precision_slope:
+                found["nu"] = (3 + np.exp(named["nu"])) ** -2  # about that of Student's t
+        return list(found.values())
+
+    # The compiled loops, which the optimiser runs.
 
     def row_loop(self, varying: int) -> RowLoop:
-        """Return the compiled rows, differentiated by the first `varying` parameters.
+        """Return the compiled log-density, differentiated by the first `varying` predictors.
 
         Its arguments are y and each parameter's linear predictor.
         """
-        return self._loop(self.logp, 1, varying)
+        return self._loop(self.logp, varying, leading=1)
 
     def tail_loop(self, varying: int) -> RowLoop:
-        """Return the same for `tail`, which takes the side after y."""
-        return self._loop(self.tail, 2, varying)
+        """Return `row_loop` for `tail`, which takes the side after y."""
+        assert self.tail is not None
+        return self._loop(self.tail, varying, leading=2)
 
     def linked_logp(self, u: Tensor, *values: Tensor) -> Tensor:
-        """Return the log-density of u, the link of y. A subclass may reach where y would round."""
+        """Return the log-density of u, the link of y.
+
+        A subclass may write this in u itself, to reach where y would round to an end of its range.
+        """
         if self.support == REAL:
             return self.logp(u, *values)
         link = self.support.link
@@ -182,15 +187,13 @@ class Family:
 
     def linked_loop(self, varying: int) -> RowLoop:
         """Return `row_loop` for `linked_logp`."""
-        return self._loop(self.linked_logp, 1, varying)
+        return self._loop(self.linked_logp, varying, leading=1)
 
-    def _loop(self, graph: Any, leading: int, varying: int) -> RowLoop:
-        if (loop := self._loops.get((graph, varying))) is None:
-            with doubles():
-                inputs = [pt.dscalar() for _ in range(leading + len(self.parts))]
-                key = fingerprint(inputs, [pt.as_tensor(graph(*inputs))])
-            trace = _Trace(key, leading, self.parts, graph)
-            loop = self._loops[graph, varying] = _row_loop(trace, varying)
+    def _loop(self, function: Callable[..., Tensor], varying: int, leading: int) -> RowLoop:
+        loop = self._loops.get((function, varying))
+        if loop is None:
+            loop = loops.in_predictors(function, leading, self.parts, varying)
+            self._loops[function, varying] = loop
         return loop
 
     def retrace(self) -> None:
@@ -198,30 +201,34 @@ class Family:
         if self.is_own:
             self._loops = {}
 
+    # The distribution, for arrays.
+
     def logpdf(self, y: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
         """Return the log-density at `y`, or the log-probability of a count."""
         y = np.asarray(y, float)
-        return np.where(
-            self.support.excludes(y), -np.inf, self._logpdf(y, *self._bind(args, kwargs))
-        )
+        logpdf = self._logpdf(y, *self._bind(args, kwargs))
+        return np.where(self.support.excludes(y), -np.inf, logpdf)
 
     def tails(self, y: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> tuple[Array, Array]:
         """Return log P(Y ≤ y) and log P(Y > y)."""
         y = np.asarray(y, float)
         with np.errstate(all="ignore"):
-            at = np.floor(y) if self.support.discrete else y
-            lower, upper = self._tails(at, *self._bind(args, kwargs))
-        below, above = self.support.below(y), y >= self.support.high
-        lower = np.where(below, -np.inf, np.where(above, 0.0, lower))
-        return lower, np.where(above, -np.inf, np.where(below, 0.0, upper))
+            lower, upper = self._tails(self.support.round_down(y), *self._bind(args, kwargs))
+        is_below = self.support.below(y)
+        is_above = y >= self.support.high
+        lower = np.where(is_below, -np.inf, np.where(is_above, 0.0, lower))
+        upper = np.where(is_above, -np.inf, np.where(is_below, 0.0, upper))
+        return lower, upper
 
     def logcdf(self, y: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
         """Return log P(Y ≤ y)."""
-        return self.tails(y, *args, **kwargs)[0]
+        lower, _ = self.tails(y, *args, **kwargs)
+        return lower
 
     def logsf(self, y: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
         """Return log P(Y > y)."""
-        return self.tails(y, *args, **kwargs)[1]
+        _, upper = self.tails(y, *args, **kwargs)
+        return upper
 
     def cdf(self, y: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
         """Return P(Y ≤ y)."""
@@ -235,14 +242,20 @@ class Family:
         with np.errstate(all="ignore"):
             return self._quantile(*np.broadcast_arrays(q, *self._bind(args, kwargs)))
 
-    def log_mass(self, low: ArrayLike, high: ArrayLike, *args: Any, **kwargs: Any) -> Array:
+    def log_mass(
+        self, low: ArrayLike, high: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike
+    ) -> Array:
         """Return log P(low < Y ≤ high) of a continuous family, as a censored row's fit has it."""
-        low, high, *rest = np.broadcast_arrays(low, high, *self._linked(self._bind(args, kwargs)))
-        ends = self.support.opened(low.ravel(), high.ravel())
-        found = masses.jets(self, *ends, np.reshape(rest, (len(rest), -1)), 0)[0]
-        return np.where(ends[0] < ends[1], found, -np.inf).reshape(low.shape)
+        predictors = self._predictors(self._bind(args, kwargs))
+        low, high, *predictors = np.broadcast_arrays(low, high, *predictors)
+        starts, ends = self.support.opened(low.ravel(), high.ravel())
+        by_part = np.reshape(predictors, (len(predictors), -1))
+        (log_mass,) = masses.jets(self, starts, ends, by_part, varying=0)
+        return np.where(starts < ends, log_mass, -np.inf).reshape(low.shape)
 
-    def moments(self, of: Function | None, *args: Any, **kwargs: Any) -> tuple[Array, Array]:
+    def moments(
+        self, of: Function | None, *args: ArrayLike, **kwargs: ArrayLike
+    ) -> tuple[Array, Array]:
         """Return the mean and sd of Y, or else of a function `of` it."""
         values = np.broadcast_arrays(*self._bind(args, kwargs))
         with np.errstate(all="ignore"):
@@ -250,14 +263,16 @@ class Family:
 
     def mean(self, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
         """Return E[Y], or NaN where it does not exist."""
-        return self.moments(None, *args, **kwargs)[0]
+        mean, _ = self.moments(None, *args, **kwargs)
+        return mean
 
     def sd(self, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
         """Return the standard deviation of Y, or inf where it does not exist."""
-        return self.moments(None, *args, **kwargs)[1]
+        _, sd = self.moments(None, *args, **kwargs)
+        return sd
 
     def random(
-        self, *args: ArrayLike, size: Any = None, seed: Seed = None, **kwargs: ArrayLike
+        self, *args: ArrayLike, size: Size = None, seed: Seed = None, **kwargs: ArrayLike
     ) -> Array:
         """Draw values, in the shape `size` or else that of the parameters."""
         values = np.broadcast_arrays(*self._bind(args, kwargs))
@@ -265,6 +280,8 @@ class Family:
         values = tuple(np.broadcast_to(value, shape) for value in values)
         with np.errstate(all="ignore"):
             return self._random(np.random.default_rng(seed), *values)
+
+    # The distribution, for PyMC.
 
     def pymc(self, name: str, *args: Tensor, **kwargs: Any) -> Tensor:
         """Add the distribution to the current PyMC model.
@@ -275,14 +292,15 @@ class Family:
         import pymc as pm
 
         named = {key: kwargs.pop(key) for key in self.parameters if key in kwargs}
-        if self.support.transform and kwargs.get("observed") is None:
-            transform = getattr(pm.distributions.transforms, self.support.transform)
-            kwargs.setdefault("default_transform", transform)
-        if self.support.discrete and kwargs.get("observed") is None:
-            kwargs.setdefault("dtype", "int64")
+        if kwargs.get("observed") is None:
+            if self.support.dtype != "float64":
+                kwargs.setdefault("dtype", self.support.dtype)
+            if self.support.transform:
+                transform = getattr(pm.distributions.transforms, self.support.transform)
+                kwargs.setdefault("default_transform", transform)
         return pm.CustomDist(
             name,
-            *[pt.cast(value, "float64") for value in self._order(args, named)],
+            *[pt.cast(value, "float64") for value in self._in_order(args, named)],
             logp=self._supported_logp,
             random=self._pymc_random,
             support_point=self._support_point,
@@ -291,105 +309,137 @@ class Family:
         )
 
     def _supported_logp(self, y: Tensor, *values: Tensor) -> Tensor:
-        logp = self.logp(y := pt.cast(y, "float64"), *values)
-        return logp if self.support == REAL else pt.switch(self.support.excludes(y), -np.inf, logp)
+        """Return `logp`, made -inf outside the support."""
+        y = pt.cast(y, "float64")
+        logp = self.logp(y, *values)
+        if self.support == REAL:
+            return logp
+        return pt.switch(self.support.excludes(y), -np.inf, logp)
 
-    def _pymc_random(self, *values: Array, rng: Any = None, size: Any = None) -> Array:
+    def _pymc_random(
+        self, *values: Array, rng: np.random.Generator | None = None, size: Size = None
+    ) -> Array:
         return self.random(*values, size=size, seed=rng)
 
     def _support_point(self, rv: Tensor, size: Tensor, location: Tensor, *rest: Tensor) -> Tensor:
+        """Return a typical value, at which PyMC starts an unobserved variable."""
         point = pt.zeros_like(rv) + self.support.link.inverse(location)
-        return pt.cast(pt.floor(point), rv.dtype) if self.support.discrete else point
+        return pt.cast(self.support.round_down(point), rv.dtype)
 
-    def _order(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
-        rest = self.parameters[len(args) :]
-        if len(args) > len(self.parameters) or set(kwargs) != set(rest):
+    # From a caller's arguments to the parameters.
+
+    def _in_order[T](self, args: Sequence[T], kwargs: Mapping[str, T]) -> list[T]:
+        """Return the parameters in the family's order, however they were passed."""
+        by_name = self.parameters[len(args) :]
+        if len(args) > len(self.parameters) or set(kwargs) != set(by_name):
             raise TypeError(f"The {self.name} family takes {listing(self.parameters)}, once each.")
-        return [*args, *(kwargs[name] for name in rest)]
+        return [*args, *(kwargs[name] for name in by_name)]
 
-    def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Array]:
+    def _bind(self, args: Sequence[ArrayLike], kwargs: Mapping[str, ArrayLike]) -> list[Array]:
+        """Return the parameters as checked arrays. Every public numerical method begins here."""
         self.retrace()
-        values = [np.asarray(value, float) for value in self._order(args, kwargs)]
+        values = [np.asarray(value, float) for value in self._in_order(args, kwargs)]
         for part, value in zip(self.parts, values, strict=True):
             if part.link == LOG and POSITIVE.excludes(value).any():
                 raise ValueError(f"{part.name} must be positive and finite.")
         return values
 
-    def _linked(self, values: Sequence[Array]) -> list[Array]:
+    def _predictors(self, values: Sequence[Array]) -> list[Array]:
+        """Return the parameters' linear predictors, which the compiled loops take."""
         return [part.link.forward(value) for part, value in zip(self.parts, values, strict=True)]
 
+    # The general methods, which a subclass replaces where it has a closed form.
+
     def _logpdf(self, y: Array, *values: Array) -> Array:
-        return self.row_loop(0).broadcast(y, *self._linked(values))[0]
+        (logpdf,) = self.row_loop(0).broadcast(y, *self._predictors(values))
+        return logpdf
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
+        """Return log P(Y ≤ y) and log P(Y > y), for y within the range."""
         if self.tail is None:
-            return (summation if self.support.discrete else integration).tails(self, y, *values)
-        loop, linked = self.tail_loop(0), self._linked(values)
-        # Only the smaller tail has all its digits, and it is nearly always away from the location.
-        side = np.where(self.support.link.forward(y) > values[0], 1.0, -1.0)
-        if (larger := (found := loop.broadcast(y, side, *linked)[0]) > -0.1).any():
-            side = np.where(larger, -side, side)
-            found = loop.broadcast(y, side, *linked)[0]
-        return numerics.both_tails(found, side)
+            return self.support.tails(self, y, *values)
+        loop = self.tail_loop(0)
+        predictors = self._predictors(values)
 
-    def _logs(
+        # Only the smaller tail has all its digits, and it is nearly always away from the location.
+        location = values[0]
+        side = np.where(self.support.link.forward(y) > location, 1.0, -1.0)
+        (log_tail,) = loop.broadcast(y, side, *predictors)
+        is_larger = log_tail > _NEARLY_ALL
+        if is_larger.any():
+            side = np.where(is_larger, -side, side)
+            (log_tail,) = loop.broadcast(y, side, *predictors)
+        return numerics.both_tails(log_tail, side)
+
+    def _log_tails(
         self, cdf: Array, sf: Array, y: Array, values: Sequence[Array]
     ) -> tuple[Array, Array]:
-        """Return `_tails` from their probabilities, or by the general method where those vanish."""
+        """Return `_tails` from a closed form's P(Y ≤ y) and P(Y > y).
+
+        Where one of those underflows, its log is found from the density.
+        """
         side = np.where(cdf < sf, -1.0, 1.0)
-        lower, upper = numerics.both_tails(np.log(least := np.minimum(cdf, sf)), side)
-        if (far := (least < _TINY) & ~self.support.excludes(y)).any():
-            own = (np.broadcast_to(value, far.shape)[far] for value in (y, *values))
-            if self.support.discrete:
-                found = integration.integrate_rows(
-                    partial(summation.outwards, self), side[far], *own
-                )
-                lower[far], upper[far] = numerics.both_tails(found[0], side[far])
-            else:
-                lower[far], upper[far] = integration.tails(self, *own)
+        smaller = np.minimum(cdf, sf)
+        lower, upper = numerics.both_tails(np.log(smaller), side)
+        is_far = (smaller < _TINY) & ~self.support.excludes(y)
+        if is_far.any():
+            arguments = [np.broadcast_to(x, is_far.shape)[is_far] for x in (y, *values)]
+            lower[is_far], upper[is_far] = self.support.far_tails(self, side[is_far], *arguments)
         return lower, upper
 
     def _quantile(self, q: Array, *values: Array) -> Array:
+        """Return the quantiles, given arguments of one shape."""
         flat = [value.ravel() for value in values]
+        location = flat[0]
 
         def tails(y: Array, rows: Array) -> tuple[Array, Array]:
             return self.tails(y, *[value[rows] for value in flat])
 
-        found = numerics.invert(tails, q.ravel(), flat[0], self.spread(flat), self.support)
+        found = self.support.quantile(tails, q.ravel(), location, self.spread(flat))
         return found.reshape(q.shape)
 
     def _nodes(self, *values: Array) -> tuple[Array, Array]:
+        """Return quadrature nodes in y and their log-masses, given parameters as columns."""
         return integration.nodes(self, *values)
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
-        return self._moments_of(np.positive, *values)
+        """Return the mean and sd of y."""
+        return self._moments_of(lambda y: y, *values)
 
     def _moments_of(self, of: Function, *values: Array) -> tuple[Array, Array]:
-        if self.support.discrete:
-            return summation.moments(self, of, values)
-        return integration.moments(self._nodes, of, values)
+        """Return the mean and sd of a function `of` y."""
+        return self.support.moments(self, of, values)
 
     def _random(self, rng: np.random.Generator, *values: Array) -> Array:
-        return self._quantile(np.asarray(rng.random(values[0].shape)), *values)
+        """Draw one value for each entry of the parameters, by inversion."""
+        uniform = np.asarray(rng.random(values[0].shape))
+        return self._quantile(uniform, *values)
 
 
-@dataclass(frozen=True)
-class _Trace:
-    """A function of some `leading` arguments and the parameters, compared by its graph."""
+def _choose_support(support: str | Support | None, positive: bool) -> Support:
+    """Return the support that `Family`'s arguments ask for."""
+    if support is None:
+        return POSITIVE if positive else REAL
+    if not isinstance(support, Support):
+        check_choice("support", support, SUPPORTS)
+        support = SUPPORTS[support]
+    if positive and support != POSITIVE:
+        raise ValueError("positive=True has no meaning beside another support.")
+    return support
 
-    fingerprint: Hashable
-    leading: int
-    parts: tuple[Parameter, ...]
-    function: Callable[..., Tensor] = field(compare=False)
 
-
-@lru_cache(256)
-def _row_loop(trace: _Trace, varying: int) -> RowLoop:
-    first = trace.leading
-
-    def row(*arguments: Tensor) -> Tensor:
-        pairs = zip(trace.parts, arguments[first:], strict=True)
-        return trace.function(*arguments[:first], *(part.link.inverse(x) for part, x in pairs))
-
-    steady = sum(part.scalar for part in trace.parts)
-    return RowLoop(row, first + len(trace.parts), range(first, first + varying), steady)
+def _parts_of(
+    logp: Callable[..., Tensor], support: Support, replacements: Sequence[Parameter]
+) -> tuple[Parameter, ...]:
+    """Return the parts that a log-density's signature names after y."""
+    given = list(inspect.signature(logp).parameters)[1:]
+    required = ("location", "scale") if support == REAL else ("location",)
+    expected = [name for name in PARAMETERS if name in given or name in required]
+    if given != expected:
+        raise ValueError(
+            "A log-density takes y, location and scale, then optionally skew and nu, in that "
+            f"order. After y, this one takes {listing(given) or 'nothing'}."
+        )
+    by_name = PARAMETERS | {"scale": support.scale_parameter}
+    by_name |= {part.name: part for part in replacements}
+    return tuple(by_name[name] for name in given)

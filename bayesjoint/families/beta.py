@@ -13,25 +13,34 @@ from bayesjoint.families.base import Family
 
 def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
     """Return the log of y^(a - 1) (1 - y)^(b - 1)/B(a, b)."""
-    logs = pt.log(y), pt.log1p(-y)
-    return _of_logit(logs, location, scale) - logs[0] - logs[1]
+    log_y = pt.log(y)
+    log_rest = pt.log1p(-y)
+    return _of_logit((log_y, log_rest), location, scale) - log_y - log_rest
 
 
 def _of_logit(logs: tuple[Tensor, Tensor], location: Tensor, scale: Tensor) -> Tensor:
-    """Return the log-density of logit y from log y and log(1 - y), stably as a + b grows."""
+    """Return the log-density of logit y, from log y and log(1 - y).
+
+    Stirling's formula is taken out of each gamma function in B(a, b), so that nothing cancels as
+    a + b grows. That leaves one term for a, y and μ, and its like for b, 1 - y and 1 - μ.
+    """
     total = stirling_error(pt.exp(-scale)) - scale / 2 - LOG_SQRT_2PI
-    for log_y, log_mean in zip(logs, _logs(location), strict=True):
-        shape, u = pt.exp(log_mean - scale), log_y - log_mean
+    for log_y, log_mean in zip(logs, _log_shares(location), strict=True):
+        shape = pt.exp(log_mean - scale)
+        u = log_y - log_mean
         total += log_mean / 2 - stirling_error(shape) - shape * (pt.expm1(u) - u)
     return total
 
 
-def _logs(logit: Tensor) -> tuple[Tensor, Tensor]:
+def _log_shares(logit: Tensor) -> tuple[Tensor, Tensor]:
+    """Return log p and log(1 - p), from the logit of p."""
     return -pt.softplus(-logit), -pt.softplus(logit)
 
 
 def _shapes(location: Array, scale: Array) -> tuple[Array, Array]:
-    return expit(location) * np.exp(-scale), expit(-location) * np.exp(-scale)
+    """Return a and b."""
+    precision = np.exp(-scale)
+    return expit(location) * precision, expit(-location) * precision
 
 
 class Beta(Family):
@@ -43,26 +52,29 @@ class Beta(Family):
     ignored_by_mean = ("scale",)
 
     def linked_logp(self, u: Tensor, *values: Tensor) -> Tensor:
-        """Reach the mass that a small b puts where y rounds to 1."""
-        return _of_logit(_logs(u), *values)
+        """Return the log-density of u = logit y, even where a small b makes y round to 1."""
+        return _of_logit(_log_shares(u), *values)
 
     def information(self, y: Array, *predictors: Array) -> list[Array]:
-        """Allow for the information that a mean near 0 or 1 lacks."""
+        """Return each row's rough information, which is less for a mean near 0 or 1."""
         location, scale = predictors
-        return [expit(location) * expit(-location) + np.exp(scale) / 2, np.ones_like(y)]
+        on_location = expit(location) * expit(-location) + np.exp(scale) / 2
+        return [on_location, np.ones_like(y)]
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
         a, b = _shapes(*values)
-        return self._logs(
-            scipy.special.betainc(a, b, y), scipy.special.betainc(b, a, 1 - y), y, values
-        )
+        cdf = scipy.special.betainc(a, b, y)
+        sf = scipy.special.betainc(b, a, 1 - y)
+        return self._log_tails(cdf, sf, y, values)
 
     def _quantile(self, q: Array, *values: Array) -> Array:
         return scipy.special.betaincinv(*_shapes(*values), q)
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
-        mean = expit(values[0])
-        return mean, np.sqrt(mean * expit(-values[0]) * expit(values[1]))
+        location, scale = values
+        mean = expit(location)
+        variance = mean * expit(-location) * expit(scale)  # μ(1 - μ)/(1 + a + b)
+        return mean, np.sqrt(variance)
 
     def _random(self, rng: np.random.Generator, *values: Array) -> Array:
         return np.asarray(rng.beta(*_shapes(*values)))

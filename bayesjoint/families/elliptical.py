@@ -15,8 +15,14 @@ from bayesjoint.families.base import Family
 class Elliptical(Family):
     """A normal, t, skew-normal or skew-t family.
 
-    ``radial(Q, u, dim, nu)`` is the log-density of `dim` responses, less ½ log|Ω|. One response
-    is the case Q = z², u = λz.
+    Parameters
+    ----------
+    logp, name, tail
+        As for `Family`.
+    radial : callable
+        ``radial(distance, slant, dim, nu)`` is the log-density of `dim` responses, less ½ log|Ω|.
+        For residuals r, the squared distance is Q = r'Ωr and the slant is u = η'r. One response is
+        the case Q = z², u = λz. A family ignores the arguments that it lacks.
     """
 
     def __init__(
@@ -33,18 +39,24 @@ class Elliptical(Family):
         """Return the compiled rows in (Q, u, log ν, dim), differentiated by Q, u and a free ν."""
         return _radial_loop(self.radial, free_nu)
 
-    def _complete(self, values: tuple[Array, ...]) -> tuple[Array, Array, Array, Array | None]:
+    def _unpack(self, values: tuple[Array, ...]) -> tuple[Array, Array, Array, Array | None]:
+        """Return μ, σ, λ and ν. A symmetric family has λ = 0, and a normal one has no ν."""
         named = dict(zip(self.parameters, values, strict=True))
-        return values[0], np.exp(values[1] / 2), named.get("skew", np.zeros(())), named.get("nu")
+        sigma = np.exp(named["scale"] / 2)
+        skew = named.get("skew", np.zeros(()))
+        return named["location"], sigma, skew, named.get("nu")
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
-        location, sigma, skew, nu = self._complete(values)
-        return scaled_moments(location, sigma, half_mean(nu) * skew / np.hypot(1, skew), nu)
+        location, sigma, skew, nu = self._unpack(values)
+        standard_mean = half_mean(nu) * skew / np.hypot(1, skew)
+        return scaled_moments(location, sigma, standard_mean, nu)
 
     def _random(self, rng: np.random.Generator, *values: Array) -> Array:
-        location, sigma, skew, nu = self._complete(values)
+        location, sigma, skew, nu = self._unpack(values)
         z = reflect(rng, rng.standard_normal(location.shape), skew)
-        return location + sigma * (z if nu is None else z / np.sqrt(rng.chisquare(nu) / nu))
+        if nu is not None:
+            z = z / np.sqrt(rng.chisquare(nu) / nu)
+        return location + sigma * z
 
 
 def standard(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
@@ -56,15 +68,17 @@ def half_mean(nu: Array | None) -> Array:
     """Return E|Z| for Student's t, or for the normal when `nu` is None."""
     if nu is None:
         return np.sqrt(2 / np.pi)
-    return np.where(nu > 1, np.sqrt(nu / np.pi) / scipy.special.poch((nu - 1) / 2, 0.5), np.nan)
+    gamma_ratio = scipy.special.poch((nu - 1) / 2, 0.5)  # Γ(ν/2)/Γ((ν - 1)/2)
+    return np.where(nu > 1, np.sqrt(nu / np.pi) / gamma_ratio, np.nan)
 
 
 def scaled_moments(
     location: Array, sigma: Array, mean: Array, nu: Array | None
 ) -> tuple[Array, Array]:
     """Return the mean and sd of μ + σZ, where Z has this mean and Z² is that of Student's t."""
-    sd = np.sqrt(1 - mean**2)
-    if nu is not None:
+    if nu is None:
+        sd = np.sqrt(1 - mean**2)
+    else:
         sd = np.where(nu > 2, np.sqrt(nu / (nu - 2) - mean**2), np.inf)
     return location + sigma * mean, sigma * sd
 
@@ -79,4 +93,5 @@ def _radial_loop(radial: Callable[..., Tensor], free_nu: bool) -> RowLoop:
     def row(distance: Tensor, slant: Tensor, log_nu: Tensor, dim: Tensor) -> Tensor:
         return radial(distance, slant, dim, pt.exp(log_nu))
 
-    return RowLoop(row, 4, range(2 + free_nu), steady=2)
+    varying = 3 if free_nu else 2
+    return RowLoop(row, arity=4, wrt=range(varying), steady=2)

@@ -12,6 +12,7 @@ from bayesjoint.compile.special import stirling_error
 from bayesjoint.families import incomplete_gamma
 from bayesjoint.families.base import Family
 
+#: A tail probability under which the quantile of a large shape is not left to SciPy.
 _FAR_TAIL = 1e-4
 
 
@@ -22,7 +23,8 @@ def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
 
 def _of_log(log_y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
     """Return the log-density of log y, in a form that holds as k grows."""
-    shape, u = pt.exp(-scale), log_y - location
+    shape = pt.exp(-scale)
+    u = log_y - location
     constant = -scale / 2 - LOG_SQRT_2PI - stirling_error(shape)
     return constant - shape * (pt.expm1(u) - u)
 
@@ -36,17 +38,19 @@ class Gamma(Family):
     ignored_by_mean = ("scale",)
 
     def linked_logp(self, u: Tensor, *values: Tensor) -> Tensor:
-        """Reach the mass that a small k puts where y underflows."""
+        """Return the log-density of u = log y, even where a small k makes y underflow."""
         return _of_log(u, *values)
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
-        shape = np.exp(-values[1])
-        x = y * np.exp(-values[0] - values[1])
-        return incomplete_gamma.log_tails(shape, x, partial(self._logs, y=y, values=values))
+        location, scale = values
+        shape = np.exp(-scale)
+        x = y * np.exp(-location - scale)  # ky/μ, which has unit scale
+        return incomplete_gamma.log_tails(shape, x, partial(self._log_tails, y=y, values=values))
 
     def _quantile(self, q: Array, *values: Array) -> Array:
-        shape = np.exp(-values[1])
-        found = np.array(scipy.special.gammaincinv(shape, q) * np.exp(values[0] + values[1]))
+        location, scale = values
+        shape = np.exp(-scale)
+        found = np.array(scipy.special.gammaincinv(shape, q) * np.exp(location + scale))
         # SciPy inverts its own tails, which are wrong far from the mean of a large shape.
         is_far = (shape >= incomplete_gamma.LARGE_SHAPE) & (np.minimum(q, 1 - q) < _FAR_TAIL)
         if is_far.any():
@@ -54,10 +58,12 @@ class Gamma(Family):
         return found
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
-        return np.exp(values[0]), np.exp(values[0] + values[1] / 2)
+        location, scale = values
+        return np.exp(location), np.exp(location + scale / 2)
 
     def _random(self, rng: np.random.Generator, *values: Array) -> Array:
-        return np.asarray(rng.gamma(np.exp(-values[1]), np.exp(values[0] + values[1])))
+        location, scale = values
+        return np.asarray(rng.gamma(np.exp(-scale), np.exp(location + scale)))
 
 
 FAMILY = Gamma(logp, "gamma", support="positive")

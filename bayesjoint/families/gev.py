@@ -12,6 +12,7 @@ from bayesjoint.families.base import Family
 from bayesjoint.families.elliptical import standard
 from bayesjoint.families.parameters import SKEW, Slopes
 
+#: The shape ξ, which takes the place of the skewness.
 _SHAPE = replace(
     SKEW,
     two_sided=False,
@@ -22,6 +23,9 @@ _SHAPE = replace(
     ridge=(11.0, 100.0),
     ridge_text="50α² on skew slopes, 5.5α² on the skew intercept",
 )
+#: Within this of zero, log Γ(1 - x) comes from its series...
+_NEAR_ZERO = 0.05
+#: ...in these powers of x, beyond the first.
 _POWERS = np.arange(2, 16)
 
 
@@ -42,7 +46,9 @@ def logp(y: Tensor, location: Tensor, scale: Tensor, skew: Tensor) -> Tensor:
 def tail(y: Tensor, side: Tensor, location: Tensor, scale: Tensor, skew: Tensor) -> Tensor:
     """Return the log of a tail: the lower one is exp(-exp(-t))."""
     outside, t = _gumbel(y, location, scale, skew)
-    return pt.switch(outside, pt.switch(side * skew > 0, 0.0, -np.inf), log_gumbel_tail(-t, -side))
+    # A y outside is below the range if ξ > 0, and above it if ξ < 0. Its tails are then 0 and 1.
+    beyond_end = pt.switch(side * skew > 0, 0.0, -np.inf)
+    return pt.switch(outside, beyond_end, log_gumbel_tail(-t, -side))
 
 
 class GEV(Family):
@@ -57,24 +63,30 @@ class GEV(Family):
     def _quantile(self, q: Array, *values: Array) -> Array:
         location, scale, shape = values
         t = -np.log(-np.log(q))
-        return location + np.exp(scale / 2) * np.where(shape, np.expm1(shape * t) / shape, t)
+        z = np.where(shape == 0, t, np.expm1(shape * t) / shape)
+        return location + np.exp(scale / 2) * z
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
         location, scale, shape = values
-        # log Γ(1 - x) = γx + x² rest(x), in which nothing cancels at x = 0.
-        first, second = _rest(shape), 4 * _rest(2 * shape)
-        slope, excess = np.euler_gamma + shape * first, second - 2 * first
-        mean = slope * scipy.special.exprel(shape * slope)
-        sd = np.exp(shape * slope) * np.sqrt(excess * scipy.special.exprel(shape**2 * excess))
-        mean, sd = np.where(shape >= 1, np.nan, mean), np.where(shape >= 0.5, np.inf, sd)
-        return location + np.exp(scale / 2) * mean, np.exp(scale / 2) * sd
+        # With g_k = Γ(1 - kξ), z has the mean (g₁ - 1)/ξ and the variance (g₂ - g₁²)/ξ². Both are
+        # 0/0 at ξ = 0, so they are written in a = log(g₁)/ξ and b = log(g₂/g₁²)/ξ².
+        remainder = _log_gamma_remainder(shape)
+        a = np.euler_gamma + shape * remainder
+        b = 4 * _log_gamma_remainder(2 * shape) - 2 * remainder
+        mean = a * scipy.special.exprel(shape * a)
+        sd = np.exp(shape * a) * np.sqrt(b * scipy.special.exprel(shape**2 * b))
+
+        mean = np.where(shape >= 1, np.nan, mean)
+        sd = np.where(shape >= 0.5, np.inf, sd)
+        sigma = np.exp(scale / 2)
+        return location + sigma * mean, sigma * sd
 
 
-def _rest(x: Array) -> Array:
+def _log_gamma_remainder(x: Array) -> Array:
+    """Return (log Γ(1 - x) - γx)/x², whose series is Σ ζ(k) x^(k - 2)/k over k ≥ 2."""
     series = np.polynomial.polynomial.polyval(x, scipy.special.zeta(_POWERS) / _POWERS)
-    return np.where(
-        np.abs(x) < 0.05, series, (scipy.special.gammaln(1 - x) - np.euler_gamma * x) / x**2
-    )
+    direct = (scipy.special.gammaln(1 - x) - np.euler_gamma * x) / x**2
+    return np.where(np.abs(x) < _NEAR_ZERO, series, direct)
 
 
 FAMILY = GEV(logp, "gev", tail=tail, parts=[_SHAPE])

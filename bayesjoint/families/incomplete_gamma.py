@@ -14,9 +14,10 @@ from bayesjoint.families import numerics
 
 #: From this shape on, two terms of the expansion give ten digits.
 LARGE_SHAPE = 1e4
+#: The expansion is used beyond this many sds from the mean.
 _FAR_SDS = 4.0
 
-#: Returns the logs of both tails from their probabilities, as `Family._logs` does.
+#: Returns the logs of both tails from their probabilities, as `Family._log_tails` does.
 type Logs = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -28,8 +29,11 @@ def log_tails(shape: Array, x: Array, logs: Logs) -> tuple[Array, Array]:
     is_far &= (excess > -0.5) & (excess < 1)  # beyond these, SciPy's series are short
 
     # The far points get a harmless stand-in, so that nothing is spent on them.
-    usual = np.where(is_far, 1.0, shape), np.where(is_far, 1.0, x)
-    lower, upper = logs(scipy.special.gammainc(*usual), scipy.special.gammaincc(*usual))
+    near_shape = np.where(is_far, 1.0, shape)
+    near_x = np.where(is_far, 1.0, x)
+    cdf = scipy.special.gammainc(near_shape, near_x)
+    sf = scipy.special.gammaincc(near_shape, near_x)
+    lower, upper = logs(cdf, sf)
     if is_far.any():
         tail = _log_far_tail(shape[is_far], excess[is_far])
         lower[is_far], upper[is_far] = numerics.both_tails(tail, np.sign(excess[is_far]))

@@ -1,105 +1,138 @@
-"""The tails and moments of a continuous family, by integrating its density."""
+"""The tails and moments of a continuous family, by integrating its density.
+
+Each integral runs over a half-line on the scale of the location, by the rule in `numerics`.
+Throughout, `values` are the family's parameters in order, so the first is the location.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.families import numerics
-from bayesjoint.parallel import over_rows
+from bayesjoint.families.protocols import Density
+from bayesjoint.families.protocols import Function as Function
 
+#: Less probability than this, missing from the nodes, is the rule's own error.
 _QUADRATURE_ERROR = 1e-8
-_FAR = -20.0  # the log-mass under which a last node is in a tail, and not at the end of a range
-
-type Function = Callable[[Array], Array]
-
-
-def integrate_rows(integral: Callable[..., Array], *arguments: Array) -> Array:
-    """Broadcast the arguments and hand them to `integral` as columns, a few rows at a time."""
-    arrays = np.broadcast_arrays(*arguments)
-    flat = [array.reshape(-1, 1) for array in arrays]
-
-    def chunk(rows: slice) -> Array:
-        with np.errstate(all="ignore"):
-            return integral(*[array[rows] for array in flat])
-
-    found = np.concatenate(over_rows(chunk, arrays[0].size, numerics.ROWS_PER_INTEGRAL), axis=-1)
-    return found.reshape((*found.shape[:-1], *arrays[0].shape))
+#: The log-mass under which a last node is in a tail, and not at the end of a range.
+_IN_TAIL = -20.0
 
 
-def tail_width(family: Any, start: Tensor, values: Sequence[Tensor]) -> Tensor:
-    """Return the unit of the nodes of a tail that begins at this link of y."""
-    return family.spread(values) + abs(start - values[0]) / 16
+def tail_width(density: Density, start: Tensor, values: Sequence[Tensor]) -> Tensor:
+    """Return the unit of the nodes of a tail that begins where the link of y is `start`.
+
+    It grows with the distance from the location, since a heavy tail flattens there.
+    """
+    location = values[0]
+    return density.spread(values) + abs(start - location) / 16
 
 
-def _outwards(family: Any, start: Array, side: Any, values: Any) -> tuple[Array, Array]:
-    """Return y and the log of its probability mass, at the nodes from `start` outwards."""
-    width = tail_width(family, start, values)
-    linked, link = start + side * width * numerics.NODES, family.support.link
-    y, log_step = link.inverse(linked), np.log(width) + np.log(numerics.WEIGHTS)
-    log_mass = family._logpdf(y, *values) + (log_step + link.log_slope(linked))
-    lost = (np.isnan(log_mass) | family.support.excludes(y)) & ~np.isnan(width)
-    return y, np.where(lost, -np.inf, log_mass)
+def _half_line(
+    density: Density, start: Array, side: Array | float, values: Sequence[Array]
+) -> tuple[Array, Array]:
+    """Return y and the log of its probability mass, at the nodes on this side of `start`."""
+    link = density.support.link
+    width = tail_width(density, start, values)
+    linked = start + side * width * numerics.NODES
+    y = link.inverse(linked)
+    log_step = np.log(width) + np.log(numerics.WEIGHTS)
+    log_mass = density._logpdf(y, *values) + (log_step + link.log_slope(linked))
+
+    # A node so far out that it overflowed holds nothing. But NaN parameters must give NaN.
+    overflowed = (np.isnan(log_mass) | density.support.excludes(y)) & ~np.isnan(width)
+    return y, np.where(overflowed, -np.inf, log_mass)
 
 
-def nodes(family: Any, *values: Array) -> tuple[Array, Array]:
+def nodes(density: Density, *values: Array) -> tuple[Array, Array]:
     """Return increasing y and the log of its mass, given parameters as columns.
 
     A last node holds any values so near a finite upper end that they round to it.
     """
-    sides = [_outwards(family, values[0], side, values) for side in (-1.0, 1.0)]
-    y, log_mass = (np.hstack([a[:, ::-1], b]) for a, b in zip(*sides, strict=True))
-    if math.isinf(family.support.high):
+    location = values[0]
+    y_below, log_mass_below = _half_line(density, location, -1.0, values)
+    y_above, log_mass_above = _half_line(density, location, 1.0, values)
+    y = np.hstack([y_below[:, ::-1], y_above])
+    log_mass = np.hstack([log_mass_below[:, ::-1], log_mass_above])
+
+    top = density.support.high
+    if math.isinf(top):
         return y, log_mass
     missing = 1 - np.exp(log_mass).sum(axis=1, keepdims=True)
     at_top = np.log(np.where(missing > _QUADRATURE_ERROR, missing, 0.0))
-    return np.hstack([y, np.full_like(at_top, family.support.high)]), np.hstack([log_mass, at_top])
+    return np.hstack([y, np.full_like(at_top, top)]), np.hstack([log_mass, at_top])
 
 
-def tails(family: Any, y: Array, *values: Array) -> tuple[Array, Array]:
-    """Return the logs of both tails."""
+def tails(density: Density, y: Array, *values: Array) -> tuple[Array, Array]:
+    """Return log P(Y ≤ y) and log P(Y > y)."""
+
+    def log_mass_at_top(*columns: Array) -> Array:
+        _, log_mass = nodes(density, *columns)
+        return log_mass[:, -1]
+
+    def log_tail(start: Array, side: Array, *columns: Array) -> Array:
+        _, log_mass = _half_line(density, start, side, columns)
+        return numerics.log_sum(log_mass, axis=1)
+
     # Integrating away from the location never crosses the cliff of a strongly skewed density.
-    start = family.support.link.forward(y)
-    side = np.where(start <= values[0], -1.0, 1.0)
-    if math.isfinite(family.support.high):  # mass that rounds to the top cannot be integrated
-        at_top = integrate_rows(lambda *own: nodes(family, *own)[1][:, -1], *values)
+    location = values[0]
+    start = density.support.link.forward(y)
+    side = np.where(start <= location, -1.0, 1.0)
+    if math.isfinite(density.support.high):
+        # Mass that rounds to the top cannot be integrated, so such a row takes its lower tail.
+        at_top = numerics.in_chunks(log_mass_at_top, *values)
         side = np.where(at_top > -np.inf, -1.0, side)
-
-    def tail(start: Array, side: Array, *values: Array) -> Array:
-        return numerics.log_sum(_outwards(family, start, side, values)[1], axis=1)
-
-    return numerics.both_tails(integrate_rows(tail, start, side, *values), side)
+    return numerics.both_tails(numerics.in_chunks(log_tail, start, side, *values), side)
 
 
 def moments(
     rule: Callable[..., tuple[Array, Array]],
     of: Function,
-    values: tuple[Array, ...],
-    least: float = -700.0,
+    values: Sequence[Array],
+    least_log_mass: float = -700.0,
     tolerance: float = 1e-6,
 ) -> tuple[Array, Array]:
-    """Return the mean and sd of a function of y, over the nodes whose log-mass exceeds `least`.
+    """Return the mean and sd of a function of y: NaN and inf where their integrals diverge.
 
-    An integral diverges if more than `tolerance` of it is still arriving at an outermost node.
+    Parameters
+    ----------
+    rule : callable
+        Maps columns of parameters to increasing nodes in y and their log-masses, as `nodes` does.
+    of : callable
+        The function of y.
+    values : sequence of ndarray
+        The parameters.
+    least_log_mass : float
+        Nodes with no more than this are left out.
+    tolerance : float
+        An integral diverges if its outermost nodes hold more than this share of it.
     """
 
-    def both(*own: Array) -> Array:
-        y, log_mass = rule(*own)
-        kept, rows = log_mass > least, np.arange(len(y))[:, None]
-        mass, x = np.where(kept, np.exp(log_mass), 0.0), of(y)
-        ends = np.column_stack([kept.argmax(axis=1), -1 - kept[:, ::-1].argmax(axis=1)])
+    def mean_and_sd(*columns: Array) -> Array:
+        y, log_mass = rule(*columns)
+        rows = np.arange(len(y))[:, None]
+        kept = log_mass > least_log_mass
+        mass = np.where(kept, np.exp(log_mass), 0.0)
+        first_kept = kept.argmax(axis=1)
+        last_kept = -1 - kept[:, ::-1].argmax(axis=1)
+        ends = np.column_stack([first_kept, last_kept])
+        end_is_in_tail = log_mass[rows, ends] < _IN_TAIL
 
-        def total(terms: Array) -> Array:
-            terms = np.where(kept, terms * mass, 0.0)
-            arriving = (np.abs(terms[rows, ends]) * (log_mass[rows, ends] < _FAR)).sum(axis=1)
-            exists = arriving < tolerance * np.abs(terms).sum(axis=1)
-            return np.where(exists & np.isfinite(found := terms.sum(axis=1)), found, np.nan)
+        def expectation(x: Array) -> Array:
+            terms = np.where(kept, x * mass, 0.0)
+            total = terms.sum(axis=1)
+            at_ends = (np.abs(terms[rows, ends]) * end_is_in_tail).sum(axis=1)
+            converges = at_ends < tolerance * np.abs(terms).sum(axis=1)
+            return np.where(converges & np.isfinite(total), total, np.nan)
 
+        # Measuring from the heaviest node keeps the digits of a narrow distribution far from 0.
+        x = of(y)
         centre = x[rows, log_mass.argmax(axis=1)[:, None]]
-        mean = centre[:, 0] + total(x - centre)
-        return np.array([mean, np.sqrt(total((x - mean[:, None]) ** 2))])
+        mean = centre[:, 0] + expectation(x - centre)
+        variance = expectation((x - mean[:, None]) ** 2)
+        return np.array([mean, np.sqrt(variance)])
 
-    mean, sd = integrate_rows(both, *values)
-    return mean, np.where(np.isnan(sd) & ~np.isnan(sum(values)), np.inf, sd)
+    mean, sd = numerics.in_chunks(mean_and_sd, *values)
+    has_parameters = ~np.isnan(sum(values))
+    return mean, np.where(np.isnan(sd) & has_parameters, np.inf, sd)

@@ -13,6 +13,11 @@ from bayesjoint.errors import check_choice
 from bayesjoint.families import normal
 from bayesjoint.families.base import Family
 
+#: The interquartile range of the standard normal distribution.
+_NORMAL_IQR = 1.349
+#: What multiplies the plug-in bandwidth, unless the user says.
+_DEFAULT_ADJUST = 1.5
+
 
 def log_density(residuals: Tensor, w: Tensor, bandwidth: Tensor) -> Tensor:
     """Return the log of the kernel density estimate at each residual, its own term included."""
@@ -23,23 +28,38 @@ def log_density(residuals: Tensor, w: Tensor, bandwidth: Tensor) -> Tensor:
 def plug_in_bandwidth(values: Array, w: Array | None = None) -> float:
     """Return the two-stage plug-in bandwidth of Wand and Jones (1995), R's `dpik` unbinned."""
     w = np.ones(len(values)) if w is None else w
-    n, order = w.sum(), np.argsort(values)
-    # Quartiles as R defines them, for values repeated w times.
-    ends = np.cumsum(w[order])
-    ranks = np.column_stack([ends - w[order], ends - np.minimum(w[order], 1)]).ravel()
-    low, high = np.interp([(n - 1) / 4, 3 * (n - 1) / 4], ranks, values[order].repeat(2))
-    sd = math.sqrt(w @ (values - w @ values / n) ** 2 / max(n - 1, n / 2))
-    scale = min(sd, (high - low) / 1.349) or sd
+    n = w.sum()
+    lower_quartile, upper_quartile = _quartiles(values, w)
+    mean = w @ values / n
+    degrees_of_freedom = max(n - 1, n / 2)  # positive even if the weights add up to less than 1
+    sd = math.sqrt(w @ (values - mean) ** 2 / degrees_of_freedom)
+    robust_sd = (upper_quartile - lower_quartile) / _NORMAL_IQR
+    scale = min(sd, robust_sd) or sd  # ties can make the quartiles equal
     if not scale > 0:
         return 0.0
 
-    def functional(derivative: int, pilot: float) -> float:
-        sums = gaussian_sums((values - low) / (scale * pilot), w, derivative)
-        return float(w @ sums / (n**2 * pilot ** (derivative + 1) * math.sqrt(2 * math.pi)))
+    def functional(order: int, pilot: float) -> float:
+        """Estimate ψ = E f⁽ᵒʳᵈᵉʳ⁾(X) for the scaled values, with a pilot bandwidth."""
+        sums = gaussian_sums((values - lower_quartile) / (scale * pilot), w, order)
+        return float(w @ sums / (n**2 * pilot ** (order + 1) * math.sqrt(2 * math.pi)))
 
-    sixth = functional(6, (2 * math.sqrt(2) ** 9 / (7 * n)) ** (1 / 9))
-    fourth = functional(4, (-3 * math.sqrt(2 / math.pi) / (sixth * n)) ** (1 / 7))
-    return float(scale * (2 * math.sqrt(math.pi) * fourth * n) ** -0.2)
+    # Each bandwidth is the best one given the functional before it. The first assumes a normal ψ₈.
+    psi_6 = functional(6, pilot=(2 * math.sqrt(2) ** 9 / (7 * n)) ** (1 / 9))
+    psi_4 = functional(4, pilot=(-3 * math.sqrt(2 / math.pi) / (psi_6 * n)) ** (1 / 7))
+    return float(scale * (2 * math.sqrt(math.pi) * psi_4 * n) ** -0.2)
+
+
+def _quartiles(values: Array, w: Array) -> Array:
+    """Return the lower and upper quartiles as R defines them, for values repeated w times."""
+    order = np.argsort(values)
+    repeats = w[order]
+    # Each value holds a run of ranks, counted from 0. Between runs, the quantile is interpolated.
+    ends = np.cumsum(repeats)
+    first_ranks = ends - repeats
+    last_ranks = ends - np.minimum(repeats, 1)
+    ranks = np.column_stack([first_ranks, last_ranks]).ravel()
+    top_rank = w.sum() - 1
+    return np.interp([top_rank / 4, 3 * top_rank / 4], ranks, values[order].repeat(2))
 
 
 class Kernel(Family):
@@ -77,13 +97,23 @@ class Kernel(Family):
                 raise ValueError(f"{name} must be a positive number, not {value!r}.")
         if bandwidth is not None and adjust is not None:
             raise ValueError("adjust has no meaning beside a given bandwidth.")
-        self.adjust = 1.5 if adjust is None and bandwidth is None else adjust
-        self.bandwidth, self.start, self.intercept = bandwidth, start, intercept
+        if bandwidth is None and adjust is None:
+            adjust = _DEFAULT_ADJUST
+        self.bandwidth = bandwidth
+        self.adjust = adjust
+        self.start = start
+        self.intercept = intercept
 
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that make this family."""
-        return {key: getattr(self, key) for key in ("bandwidth", "adjust", "start", "intercept")}
+        return {
+            "bandwidth": self.bandwidth,
+            "adjust": self.adjust,
+            "start": self.start,
+            "intercept": self.intercept,
+        }
 
     def __repr__(self) -> str:
-        return f"Kernel({', '.join(f'{key}={value!r}' for key, value in self.settings.items())})"
+        arguments = ", ".join(f"{key}={value!r}" for key, value in self.settings.items())
+        return f"Kernel({arguments})"

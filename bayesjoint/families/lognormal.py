@@ -21,6 +21,7 @@ def tail(y: Tensor, side: Tensor, location: Tensor, scale: Tensor) -> Tensor:
 
 
 def _of_log(location: Array, scale: Array) -> tuple[Array, Array]:
+    """Return the mean and log-variance of log y."""
     variance = np.logaddexp(0, scale)
     return location - variance / 2, np.log(variance)
 
@@ -40,7 +41,8 @@ class Lognormal(Family):
         return np.exp(normal.FAMILY.quantile(q, *_of_log(*values)))
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
-        return np.exp(values[0]), np.exp(values[0] + values[1] / 2)
+        location, scale = values
+        return np.exp(location), np.exp(location + scale / 2)
 
     def _random(self, rng: np.random.Generator, *values: Array) -> Array:
         return np.exp(normal.FAMILY.random(*_of_log(*values), seed=rng))

@@ -12,14 +12,20 @@ from bayesjoint.families.base import Family
 
 
 def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
-    """Return the log of Γ(y + r)/(Γ(r) y!) (αμ)^y/(1 + αμ)^(y + r), stably as α → 0."""
-    k, mean, size = pt.maximum(y, 1.0), pt.exp(location), pt.exp(-scale)
+    """Return the log of Γ(y + r)/(Γ(r) y!) (αμ)^y/(1 + αμ)^(y + r).
+
+    As in Loader (2000), Stirling's formula is taken out of each gamma function. That leaves half
+    the deviance and some small terms, in which nothing cancels as α → 0.
+    """
+    k = pt.maximum(y, 1.0)  # keeps the branch for y > 0 finite at y = 0
+    mean = pt.exp(location)
+    size = pt.exp(-scale)
     excess = k - mean  # exact where the two are close, as k/mean - 1 is not
-    deviance = k * pt.log1p(excess / mean / (1 + k / size))
-    deviance -= size * pt.log1p(excess / (mean + size))
+    half_deviance = k * pt.log1p(excess / mean / (1 + k / size))
+    half_deviance -= size * pt.log1p(excess / (mean + size))
     errors = stirling_error(k + size) - stirling_error(size) - stirling_error(k)
-    some = errors - deviance - pt.log(k * (1 + k / size)) / 2 - LOG_SQRT_2PI
-    return pt.switch(y > 0, some, -size * pt.log1p(mean / size))
+    positive = errors - half_deviance - pt.log(k * (1 + k / size)) / 2 - LOG_SQRT_2PI
+    return pt.switch(y > 0, positive, -size * pt.log1p(mean / size))
 
 
 class NegativeBinomial(Family):
@@ -31,19 +37,32 @@ class NegativeBinomial(Family):
     ignored_by_mean = ("scale",)
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
-        size, odds = np.exp(-values[1]), values[0] + values[1]
-        # The incomplete beta function's argument is exact only while it is the smaller share.
-        a, b = np.where(odds < 0, y + 1, size), np.where(odds < 0, size, y + 1)
-        at = a, b, scipy.special.expit(-np.abs(odds))
-        one, other = scipy.special.betainc(*at), scipy.special.betaincc(*at)
-        return self._logs(np.where(odds < 0, other, one), np.where(odds < 0, one, other), y, values)
+        location, scale = values
+        size = np.exp(-scale)
+        log_odds = location + scale
+
+        # With p = αμ/(1 + αμ), P(Y > y) = I_p(y + 1, r) and P(Y ≤ y) = I_{1-p}(r, y + 1). Only the
+        # smaller of p and 1 - p has all its digits, so that is the argument.
+        p_is_smaller = log_odds < 0
+        a = np.where(p_is_smaller, y + 1, size)
+        b = np.where(p_is_smaller, size, y + 1)
+        x = scipy.special.expit(-np.abs(log_odds))
+        integral = scipy.special.betainc(a, b, x)
+        complement = scipy.special.betaincc(a, b, x)
+        cdf = np.where(p_is_smaller, complement, integral)
+        sf = np.where(p_is_smaller, integral, complement)
+        return self._log_tails(cdf, sf, y, values)
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
-        mean = np.exp(values[0])
-        return mean, np.sqrt(mean + np.exp(values[1]) * mean**2)
+        location, scale = values
+        mean = np.exp(location)
+        return mean, np.sqrt(mean + np.exp(scale) * mean**2)
 
     def _random(self, rng: np.random.Generator, *values: Array) -> Array:
-        return poisson.draw(rng, rng.gamma(np.exp(-values[1]), np.exp(values[0] + values[1])))
+        location, scale = values
+        # It is a Poisson distribution whose mean is a gamma variable.
+        rate = rng.gamma(np.exp(-scale), np.exp(location + scale))
+        return poisson.draw(rng, rate)
 
 
 FAMILY = NegativeBinomial(logp, "negative_binomial", support="counts")

@@ -8,7 +8,8 @@ from bayesjoint.compile.jets import LOG_SQRT_2PI
 from bayesjoint.compile.special import log_ndtr
 from bayesjoint.families.elliptical import Elliptical, standard
 
-_Z = np.arange(-14, 14.1, 0.25)  # the trapezoid rule is exact to rounding at this step
+#: Nodes in z for expectations. At this step, the trapezoid rule is exact to rounding.
+_Z = np.arange(-14, 14.1, 0.25)
 
 
 def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
@@ -18,7 +19,8 @@ def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
 
 def logp(y: Tensor, location: Tensor, scale: Tensor) -> Tensor:
     """Return the log of φ(z)/σ."""
-    return radial(standard(y, location, scale) ** 2, None, 1, None) - scale / 2
+    z = standard(y, location, scale)
+    return radial(z**2, slant=None, dim=1, nu=None) - scale / 2
 
 
 def tail(y: Tensor, side: Tensor, location: Tensor, scale: Tensor) -> Tensor:
@@ -35,15 +37,19 @@ class Normal(Elliptical):
     ignored_by_mean = ("scale",)
 
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
-        z = (y - values[0]) * np.exp(-values[1] / 2)
+        location, scale = values
+        z = (y - location) * np.exp(-scale / 2)
         return scipy.special.log_ndtr(z), scipy.special.log_ndtr(-z)
 
     def _quantile(self, q: Array, *values: Array) -> Array:
-        return values[0] + np.exp(values[1] / 2) * scipy.special.ndtri(q)
+        location, scale = values
+        return location + np.exp(scale / 2) * scipy.special.ndtri(q)
 
     def _nodes(self, *values: Array) -> tuple[Array, Array]:
-        y = values[0] + np.exp(values[1] / 2) * _Z
-        return y, np.broadcast_to(scipy.special.log_softmax(-(_Z**2) / 2), y.shape)
+        location, scale = values
+        y = location + np.exp(scale / 2) * _Z
+        log_mass = scipy.special.log_softmax(-(_Z**2) / 2)
+        return y, np.broadcast_to(log_mass, y.shape)
 
 
 FAMILY = Normal(logp, radial, "normal", tail)

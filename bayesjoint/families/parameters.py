@@ -1,63 +1,16 @@
 """The parts of a model as data: all that the engines need to know of each."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from bayesjoint.arrays import Array, Tensor, namespace
-
-
-@dataclass(frozen=True)
-class Link:
-    """A map from a value to the real line.
-
-    Attributes
-    ----------
-    forward, inverse : callable
-        The map and its inverse, for arrays and for graphs.
-    log_slope : callable
-        The log of the inverse's derivative.
-    """
-
-    forward: Callable[[Tensor], Tensor]
-    inverse: Callable[[Tensor], Tensor]
-    log_slope: Callable[[Tensor], Tensor]
-
-
-def _same(x: Tensor) -> Tensor:
-    return x
-
-
-def _log(x: Tensor) -> Tensor:
-    return namespace(x).log(x)
-
-
-def _exp(u: Tensor) -> Tensor:
-    return namespace(u).exp(u)
-
-
-def _logit(x: Tensor) -> Tensor:
-    return _log(x) - namespace(x).log1p(-x)
-
-
-def _expit(u: Tensor) -> Tensor:
-    return 1 / (1 + _exp(-u))
-
-
-def _log_expit_slope(u: Tensor) -> Tensor:
-    return -abs(u) - 2 * namespace(u).log1p(_exp(-abs(u)))
-
-
-def _zeros(u: Tensor) -> Tensor:
-    return namespace(u).zeros_like(u)
-
-
-IDENTITY = Link(_same, _same, _zeros)
-LOG = Link(_log, _exp, _same)
-LOGIT = Link(_logit, _expit, _log_expit_slope)
+from bayesjoint.arrays import Array
+from bayesjoint.families.links import IDENTITY as IDENTITY
+from bayesjoint.families.links import LOG as LOG
+from bayesjoint.families.links import LOGIT as LOGIT
+from bayesjoint.families.links import Link as Link
 
 
 @dataclass(frozen=True)
@@ -83,28 +36,40 @@ class Parameter:
 
     Attributes
     ----------
+    name : str
+        The part's name, such as ``"location"``.
     link : Link
         From the value that a log-density takes to its linear predictor.
     scalar : bool
         Whether it is one number for all rows, and has no formula.
-    bounds, at_bounds : tuple
-        The least and greatest value of a scalar, and what to tell a user whose estimate is there.
-    start, sampler_starts
-        Where a scalar's search starts, and the range within which its chains do.
-    prior_sd, prior_gamma
-        The normal prior of coefficients that are not shrunk; a scalar's gamma shape and rate.
+    bounds : tuple of float
+        The least and greatest value of a scalar.
+    at_bounds : tuple of str
+        What to tell a user whose estimate is at each of those.
+    start : float
+        The value at which the search for a scalar starts.
+    sampler_starts : tuple of float
+        The range within which a scalar's chains start.
+    prior_sd : float or None
+        The sd of the normal prior on coefficients that are not shrunk.
+    prior_gamma : tuple of float
+        The shape and rate of a scalar's gamma prior.
     slopes : Slopes
-        The same for the default fit.
+        The sd of the normal prior that the default fit puts on the slopes.
     runaway, collapse : float
         A coefficient beyond ±`runaway`, or an intercept below `collapse`, is going to infinity.
-    ridge, ridge_text
-        The weak penalty's precisions for the intercept and the slopes, and the same in words.
+    ridge : tuple of float
+        The weak penalty's precisions for the intercept and for the slopes.
+    ridge_text : str
+        That penalty in words.
     least_score_sd : float
         A floor under the unit in which its optimality conditions are measured.
     centre : float
         The predictor at θ = 0, where that does not follow from the response.
-    least, at_least
-        A bound under the intercept at which the family is a simpler one, and that in words.
+    least : float
+        A bound under the intercept, at which the family has become a simpler one.
+    at_least : str
+        What to tell a user whose estimate is there.
     log_precision_slope : float
         The slope, in this predictor, of the log of a row's information on the location.
     two_sided : bool
@@ -138,16 +103,19 @@ class Parameter:
     @property
     def linked_bounds(self) -> Array:
         """The bounds on the linear predictor."""
-        return self.link.forward(np.array(self.bounds)) if self.scalar else np.array(self.bounds)
+        bounds = np.array(self.bounds)
+        return self.link.forward(bounds) if self.scalar else bounds
 
     def with_formula(self) -> Self:
         """Return a scalar as a part with coefficients, centred where its prior is."""
+        # The log of a gamma variable has the mean ψ(shape) - log(rate) and the variance
+        # ψ′(shape). Here ψ(shape) ≈ log(shape - ½), and ψ′(shape) ≈ 1/(shape - ½).
         shape, rate = self.prior_gamma
         return replace(
             self,
             scalar=False,
             bounds=(-math.inf, math.inf),
-            centre=math.log((shape - 0.5) / rate),  # about the mean of the log
+            centre=math.log((shape - 0.5) / rate),
             prior_sd=(shape - 0.5) ** -0.5,
             slopes=Slopes(sd=0.4 / (1 + self.log_precision_slope), most=2.0),
             anchored=True,
@@ -157,7 +125,9 @@ class Parameter:
         )
 
 
+#: The centre of y, on the scale of its support's link.
 LOCATION = Parameter("location", prior_sd=5.0, slopes=Slopes(start=10.0, most=math.inf))
+#: log σ², of a continuous response.
 SCALE = Parameter(
     "scale",
     prior_sd=3.0,
@@ -179,6 +149,7 @@ DISPERSION = replace(
     at_least="the counts are not overdispersed, and the fit is that of Poisson's limit",
     log_precision_slope=0.0,
 )
+#: The skewness λ, or another shape that can be any real number.
 SKEW = Parameter(
     "skew",
     prior_sd=3.0,
@@ -187,6 +158,7 @@ SKEW = Parameter(
     ridge_text="α²/2 on skew slopes, α²/50 on the skew intercept",
     two_sided=True,
 )
+#: The degrees of freedom ν, or another positive weight of the tails.
 NU = Parameter(
     "nu",
     LOG,
@@ -200,6 +172,7 @@ NU = Parameter(
     sampler_starts=(1.0, 30.0),
     prior_gamma=(2.0, 0.1),  # Juárez and Steel (2010)
 )
+#: The logits of a mixture's weights.
 GATE = Parameter(
     "gate",
     prior_sd=1.5,
@@ -208,6 +181,7 @@ GATE = Parameter(
     ridge=(0.0, 0.16),
     ridge_text="0.08 δ² on gate slopes",
 )
+#: The logit of the probability of an extra zero.
 ZERO = Parameter(
     "zero",
     prior_sd=2.5,
@@ -219,6 +193,7 @@ ZERO = Parameter(
     least=-20.0,
     at_least="there are no extra zeros, and the fit is that of the family alone",
 )
+#: The precision matrix Ω of several responses.
 PRECISION = Parameter("precision")
 
 #: What a log-density may take after y, in order.

@@ -14,6 +14,7 @@ from bayesjoint.families.base import Family
 from bayesjoint.families.elliptical import standard
 from bayesjoint.families.parameters import NU, SKEW, Slopes
 
+#: ε, which takes the place of the skewness.
 _ASYMMETRY = replace(
     SKEW,
     two_sided=False,
@@ -24,6 +25,7 @@ _ASYMMETRY = replace(
     ridge=(0.25, 4.0),
     ridge_text="2α² on skew slopes, α²/8 on the skew intercept",
 )
+#: δ, which takes the place of ν.
 _TAIL_WEIGHT = replace(
     NU,
     bounds=(0.05, 20.0),
@@ -44,19 +46,22 @@ def logp(y: Tensor, location: Tensor, scale: Tensor, skew: Tensor, nu: Tensor) -
     """Return the log of δ cosh(r) φ(sinh r)/(σ √(1 + z²)), with r = δ asinh(z) - ε."""
     z = standard(y, location, scale)
     r = nu * pt.arcsinh(z) - skew
-    slope = pt.log(nu) + pt.softplus(2 * r) - r - math.log(2) - (scale + pt.log1p(z**2)) / 2
-    return slope - pt.sinh(r) ** 2 / 2 - LOG_SQRT_2PI
+    # log cosh r = softplus(2r) - r - log 2, which does not overflow.
+    log_slope = pt.log(nu) + pt.softplus(2 * r) - r - math.log(2) - (scale + pt.log1p(z**2)) / 2
+    return log_slope - pt.sinh(r) ** 2 / 2 - LOG_SQRT_2PI
 
 
 def tail(
     y: Tensor, side: Tensor, location: Tensor, scale: Tensor, skew: Tensor, nu: Tensor
 ) -> Tensor:
     """Return the log of a tail: the lower one is Φ(sinh r)."""
-    return log_ndtr(-side * pt.sinh(nu * pt.arcsinh(standard(y, location, scale)) - skew))
+    z = standard(y, location, scale)
+    r = nu * pt.arcsinh(z) - skew
+    return log_ndtr(-side * pt.sinh(r))
 
 
 def _mean_cosh(power: Array) -> Array:
-    """Return E cosh(power · asinh Z), for a standard normal Z."""
+    """Return E cosh(power · asinh Z), for a standard normal Z, by Jones and Pewsey (2009)."""
     bessels = scipy.special.kv((power + 1) / 2, 0.25) + scipy.special.kv((power - 1) / 2, 0.25)
     return math.exp(0.25) / math.sqrt(8 * math.pi) * bessels
 
@@ -77,7 +82,8 @@ class SinhArcsinh(Family):
         location, scale, skew, nu = values
         mean = np.sinh(skew / nu) * _mean_cosh(1 / nu)
         variance = (np.cosh(2 * skew / nu) * _mean_cosh(2 / nu) - 1) / 2 - mean**2
-        return location + np.exp(scale / 2) * mean, np.exp(scale / 2) * np.sqrt(variance)
+        sigma = np.exp(scale / 2)
+        return location + sigma * mean, sigma * np.sqrt(variance)
 
 
 FAMILY = SinhArcsinh(logp, "sinh_arcsinh", tail=tail, parts=[_ASYMMETRY, _TAIL_WEIGHT])

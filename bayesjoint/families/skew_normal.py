@@ -17,7 +17,7 @@ def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
 def logp(y: Tensor, location: Tensor, scale: Tensor, skew: Tensor) -> Tensor:
     """Return the log of 2 φ(z) Φ(λz)/σ."""
     z = standard(y, location, scale)
-    return radial(z**2, skew * z, 1, None) - scale / 2
+    return radial(z**2, slant=skew * z, dim=1, nu=None) - scale / 2
 
 
 class SkewNormal(Elliptical, Skewed):

@@ -20,7 +20,7 @@ def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
 def logp(y: Tensor, location: Tensor, scale: Tensor, skew: Tensor, nu: Tensor) -> Tensor:
     """Return the log of 2 t_ν(z) T_{ν+1}(λz √((ν + 1)/(ν + z²)))/σ."""
     z = standard(y, location, scale)
-    return radial(z**2, skew * z, 1, nu) - scale / 2
+    return radial(z**2, slant=skew * z, dim=1, nu=nu) - scale / 2
 
 
 class SkewT(Elliptical, Skewed):

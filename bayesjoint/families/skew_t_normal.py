@@ -8,19 +8,23 @@ from bayesjoint.arrays import Array, Tensor
 from bayesjoint.compile.special import log_ndtr
 from bayesjoint.families import student_t
 from bayesjoint.families.elliptical import half_mean, reflect, scaled_moments, standard
-from bayesjoint.families.integration import integrate_rows
-from bayesjoint.families.numerics import NODES, WEIGHTS
+from bayesjoint.families.numerics import NODES, WEIGHTS, in_chunks
 from bayesjoint.families.skewed import Skewed
 
 
 def logp(y: Tensor, location: Tensor, scale: Tensor, skew: Tensor, nu: Tensor) -> Tensor:
     """Return the log of 2 t_ν(z) Φ(λz)/σ."""
     z = standard(y, location, scale)
-    return math.log(2) + student_t.radial(z**2, None, 1, nu) + log_ndtr(skew * z) - scale / 2
+    log_t = student_t.radial(z**2, slant=None, dim=1, nu=nu)
+    return math.log(2) + log_t + log_ndtr(skew * z) - scale / 2
 
 
 def _delta(skew: Array, nu: Array) -> Array:
-    """Return λ E[(V + λ²)^-½] for V ~ Gamma((ν - 1)/2, rate ν/2), by V's Laplace transform."""
+    """Return E[z]/E|z|, which for the skew-normal is δ = λ/√(1 + λ²).
+
+    Here it is λ E[(V + λ²)^-½], for V ~ Gamma((ν - 1)/2, rate ν/2). Since
+    x^-½ = (2/√π) ∫ exp(-xs²) ds over s > 0, that is one integral of V's Laplace transform.
+    """
     s = NODES / np.hypot(1, skew)
     integrand = np.exp(-((skew * s) ** 2) - (nu - 1) / 2 * np.log1p(2 * s**2 / nu))
     return 2 / np.sqrt(np.pi) * (skew / np.hypot(1, skew) * integrand) @ WEIGHTS
@@ -35,7 +39,7 @@ class SkewTNormal(Skewed):
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
         location, scale, skew, nu = values
-        mean = half_mean(nu) * integrate_rows(_delta, skew, nu)
+        mean = half_mean(nu) * in_chunks(_delta, skew, nu)
         return scaled_moments(location, np.exp(scale / 2), mean, nu)
 
     def _random(self, rng: np.random.Generator, *values: Array) -> Array:

@@ -1,4 +1,11 @@
-"""Skewed location-scale families, whose integrals for many rows are shared out by interpolation."""
+"""Skewed location-scale families, whose integrals for many rows are shared by interpolation.
+
+The standardised response z = (y - μ)/σ has a distribution that depends only on λ and any ν. Its
+tails and quantiles are interpolated in coordinates in which they change evenly: asinh λ, log ν,
+and asinh(z √(1 + λ²)), since the short side of the density is steeper by about that root.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
@@ -8,46 +15,62 @@ from bayesjoint.families import integration, numerics
 from bayesjoint.families.base import Family
 from bayesjoint.families.interpolation import interpolated
 
-_FEW = 50  # rows, up to which each has its own integral
+#: Up to this many rows, each has an integral of its own.
+_FEW_ROWS = 50
 
 
 class Skewed(Family):
-    """y = μ + σz, where the density of z depends on λ and any ν alone."""
+    """A family in which y = μ + σz, and the density of z depends on λ and any ν alone."""
 
     integrates = True
 
-    def _coordinates(self, shapes: tuple[Array, ...]) -> list[Array]:
-        """Return the shapes on the scales on which the distribution changes evenly."""
-        return [np.arcsinh(shapes[0]).ravel(), *(np.log(nu).ravel() for nu in shapes[1:])]
-
-    def _standard(self, coordinates: Array) -> list[Array]:
-        zeros = np.zeros(coordinates.shape[1])
-        return [zeros, zeros, np.sinh(coordinates[0]), *np.exp(coordinates[1:])]
-
     def _tails(self, y: Array, *values: Array) -> tuple[Array, Array]:
-        z, *shapes = np.broadcast_arrays((y - values[0]) * np.exp(-values[1] / 2), *values[2:])
-        if z.size <= _FEW:
+        location, scale, *shapes = values
+        z, skew, *nu = np.broadcast_arrays((y - location) * np.exp(-scale / 2), *shapes)
+        if z.size <= _FEW_ROWS:
             return integration.tails(self, y, *values)
 
-        def score(points: Array) -> Array:
-            own = self._standard(points[1:])
-            tails = integration.tails(self, np.sinh(points[0]) / np.cosh(points[1]), *own)
+        def asinh_score(points: Array) -> Array:
+            """Return asinh Φ⁻¹(F), given the coordinate of z and then those of the shapes."""
+            coordinates = points[1:]
+            z = np.sinh(points[0]) / _steepening(coordinates)
+            tails = integration.tails(self, z, *_standard_values(coordinates))
             return np.arcsinh(numerics.normal_score(*tails))
 
-        # The short side of the density is steeper by about √(1 + λ²).
-        stretched = np.arcsinh(z * np.hypot(1, shapes[0])).ravel()
-        found = interpolated(score, np.array([stretched, *self._coordinates(tuple(shapes))]))
-        found = np.sinh(found).reshape(z.shape)
-        return scipy.special.log_ndtr(found), scipy.special.log_ndtr(-found)
+        of_z = np.arcsinh(z * np.hypot(1, skew)).ravel()
+        points = np.array([of_z, *_coordinates(skew, nu)])
+        score = np.sinh(interpolated(asinh_score, points)).reshape(z.shape)
+        return scipy.special.log_ndtr(score), scipy.special.log_ndtr(-score)
 
     def _quantile(self, q: Array, *values: Array) -> Array:
-        if q.size <= _FEW or np.ptp(q) or not 0 < q.flat[0] < 1:
-            return super()._quantile(q, *values)
+        general_quantile = super()._quantile
+        # Interpolation serves many rows at one level q, which is not an end.
+        if q.size <= _FEW_ROWS or np.ptp(q) != 0 or not 0 < q.flat[0] < 1:
+            return general_quantile(q, *values)
 
-        def standard(points: Array) -> Array:
-            own = self._standard(points)
-            z = Family._quantile(self, np.full(points.shape[1], q.flat[0]), *own)
-            return np.arcsinh(z * np.cosh(points[0]))
+        def coordinate_of_z(coordinates: Array) -> Array:
+            levels = np.full(coordinates.shape[1], q.flat[0])
+            z = general_quantile(levels, *_standard_values(coordinates))
+            return np.arcsinh(z * _steepening(coordinates))
 
-        found = interpolated(standard, np.array(self._coordinates(values[2:]))).reshape(q.shape)
-        return values[0] + np.exp(values[1] / 2) * np.sinh(found) / np.hypot(1, values[2])
+        location, scale, skew, *nu = values
+        found = interpolated(coordinate_of_z, np.array(_coordinates(skew, nu))).reshape(q.shape)
+        return location + np.exp(scale / 2) * np.sinh(found) / np.hypot(1, skew)
+
+
+def _coordinates(skew: Array, nu: Sequence[Array]) -> list[Array]:
+    """Return asinh λ, and log ν if the family has a ν."""
+    return [np.arcsinh(skew).ravel(), *(np.log(each).ravel() for each in nu)]
+
+
+def _standard_values(coordinates: Array) -> list[Array]:
+    """Return the parameters at these coordinates, with μ = 0 and σ = 1."""
+    asinh_skew, *log_nu = coordinates
+    zeros = np.zeros(len(asinh_skew))
+    return [zeros, zeros, np.sinh(asinh_skew), *map(np.exp, log_nu)]
+
+
+def _steepening(coordinates: Array) -> Array:
+    """Return √(1 + λ²), which is cosh(asinh λ)."""
+    asinh_skew = coordinates[0]
+    return np.cosh(asinh_skew)

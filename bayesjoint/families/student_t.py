@@ -10,13 +10,15 @@ from bayesjoint.families.elliptical import Elliptical, standard
 
 def radial(distance: Tensor, slant: Tensor, dim: Tensor, nu: Tensor) -> Tensor:
     """Return log t_dim at the squared distance Q."""
+    # Γ((ν + d)/2)/(Γ(ν/2) (νπ)^(d/2)), in a form that tends to the normal's as ν grows.
     constant = log_gamma_ratio(nu / 2, dim / 2) - dim * LOG_SQRT_2PI
     return constant - (nu + dim) / 2 * pt.log1p(distance / nu)
 
 
 def logp(y: Tensor, location: Tensor, scale: Tensor, nu: Tensor) -> Tensor:
     """Return the log of t_ν(z)/σ."""
-    return radial(standard(y, location, scale) ** 2, None, 1, nu) - scale / 2
+    z = standard(y, location, scale)
+    return radial(z**2, slant=None, dim=1, nu=nu) - scale / 2
 
 
 def tail(y: Tensor, side: Tensor, location: Tensor, scale: Tensor, nu: Tensor) -> Tensor:

@@ -28,12 +28,18 @@ class Weibull(Family):
     """
 
     def _quantile(self, q: Array, *values: Array) -> Array:
-        return np.exp(values[0]) * (-np.log1p(-q)) ** np.exp(values[1] / 2)
+        location, scale = values
+        inverse_shape = np.exp(scale / 2)
+        return np.exp(location) * (-np.log1p(-q)) ** inverse_shape
 
     def _moments(self, *values: Array) -> tuple[Array, Array]:
-        first, second = (scipy.special.gammaln(1 + k * np.exp(values[1] / 2)) for k in (1, 2))
-        mean = np.exp(values[0] + first)
-        return mean, mean * np.sqrt(np.expm1(second - 2 * first))
+        location, scale = values
+        inverse_shape = np.exp(scale / 2)
+        # E[(Y/λ)^r] = Γ(1 + r/k)
+        log_first = scipy.special.gammaln(1 + inverse_shape)
+        log_second = scipy.special.gammaln(1 + 2 * inverse_shape)
+        mean = np.exp(location + log_first)
+        return mean, mean * np.sqrt(np.expm1(log_second - 2 * log_first))
 
 
 FAMILY = Weibull(logp, "weibull", support="positive", tail=tail)

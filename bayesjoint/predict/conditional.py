@@ -3,7 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesjoint.arrays import Array, Tensor
+from bayesjoint.arrays import Array, Params, Tensor
 from bayesjoint.compile.special import log_ndtr, log_t_cdf
 from bayesjoint.families import Family, normal, student_t
 from bayesjoint.families.elliptical import standard
@@ -22,7 +22,10 @@ def _extended_normal(
 def _extended_t(
     y: Tensor, location: Tensor, scale: Tensor, skew: Tensor, shift: Tensor, nu: Tensor
 ) -> Tensor:
-    """Return the same for the extended skew-t of Arellano-Valle and Genton (2010)."""
+    """Return the log of t_ν(z) T_{ν+1}((λz + τ) √((ν + 1)/(ν + z²)))/(σ T_ν(τ/√(1 + λ²))).
+
+    That is the extended skew-t of Arellano-Valle and Genton (2010).
+    """
     z = standard(y, location, scale)
     skewing = log_t_cdf((skew * z + shift) * pt.sqrt((nu + 1) / (nu + z**2)), nu + 1)
     total = log_t_cdf(shift / pt.sqrt(1 + skew**2), nu)
@@ -30,41 +33,72 @@ def _extended_t(
 
 
 class _Extended(Family):
+    """A skew-normal or skew-t family with a shift τ in its skewing factor, from conditioning."""
+
     def __init__(self, base: Family) -> None:
-        self.logp = _extended_t if "nu" in base.parameters else _extended_normal
-        self.parts = (*base.parts[:3], Parameter("shift"), *base.parts[3:])
-        self.name, self.support, self.tail, self._loops = base.name, base.support, None, {}
+        # `Family.__init__` would refuse a part that no model can have.
+        location, scale, skew, *nu = base.parts
+        self.parts = (location, scale, skew, Parameter("shift"), *nu)
+        self.logp = _extended_t if nu else _extended_normal
+        self.name = base.name
+        self.support = base.support
+        self.tail = None
+        self._loops = {}
 
 
 def conditional(
-    family: Family, location: Array, params: dict[str, Array], known: Array, y: Array
+    family: Family, location: Array, params: Params, known: Array, y: Array
 ) -> Predictive:
     """Return each of the other responses' own distribution, given those that are `known`.
 
-    `location` is (draws, rows, responses), and `y` is (rows, known responses).
+    Below, the subscript k is for the known responses, u for the unknown ones, and r is y - μ.
+
+    Parameters
+    ----------
+    family : Family
+        The elliptical family of all the responses.
+    location : ndarray
+        μ, as (draws, rows, responses).
+    params : dict
+        ``root``, the Cholesky factor of the precision Ω, and any ``skew`` η and ``nu``.
+    known : ndarray of bool
+        Marks the known responses.
+    y : ndarray
+        Their values, as (rows, known responses).
     """
-    precision, rest = params["root"] @ params["root"].mT, ~known
-    covariance = np.linalg.inv(precision[:, rest][..., rest])
-    regression = -covariance @ precision[:, rest][..., known]
-    r = y - location[..., known]
-    centre = r @ regression.mT
+    unknown = ~known
+    precision = params["root"] @ params["root"].mT
+
+    def block(rows: Array, columns: Array) -> Array:
+        return precision[:, rows][..., columns]
+
+    # For normal responses, r_u has the mean -Ω_uu⁻¹ Ω_uk r_k and the covariance Ω_uu⁻¹.
+    covariance = np.linalg.inv(block(unknown, unknown))
+    regression = -covariance @ block(unknown, known)
+    residuals = y - location[..., known]
+    expected = residuals @ regression.mT
     variance = covariance.diagonal(axis1=1, axis2=2)[:, None]
-    values = {"location": location[..., rest] + centre, "scale": np.log(variance)}
-    stretch = np.ones(())
+    values = {"location": location[..., unknown] + expected}
+
+    # For a t, the d known responses add d to ν, and inflate the variance by (ν + Q_k)/(ν + d).
+    inflation = np.ones(())
     if "nu" in family.parameters:
-        own = precision[:, known][..., known] + precision[:, known][..., rest] @ regression
-        distance, nu = ((r @ own) * r).sum(axis=-1, keepdims=True), params["nu"][:, None, None]
-        stretch = (nu + distance) / (nu + known.sum())
-        values |= {"scale": np.log(variance * stretch), "nu": nu + known.sum()}
+        marginal_precision = block(known, known) + block(known, unknown) @ regression
+        distance = ((residuals @ marginal_precision) * residuals).sum(axis=-1, keepdims=True)
+        nu = params["nu"][:, None, None]
+        values["nu"] = nu + known.sum()
+        inflation = (nu + distance) / values["nu"]
+    values["scale"] = np.log(variance * inflation)
+
+    # The skewing factor is Φ(η'r) or its like. For each unknown response, the other unknown ones
+    # are integrated out of it, which divides its argument by √(1 + Var[η'r | r_k, this one]).
     if "skew" in family.parameters:
-        # The others are integrated out of the skewing factor, as for a marginal distribution.
         skew = params["skew"][..., None]
-        pulled = (covariance @ skew[:, rest]).mT
-        left = np.sqrt(np.maximum(1 + pulled @ skew[:, rest] - pulled**2 / variance, 1))
-        slant = r @ skew[:, known] + centre @ skew[:, rest]
-        values |= {
-            "skew": pulled / np.sqrt(variance) / left,
-            "shift": slant / np.sqrt(stretch) / left,
-        }
+        with_slant = (covariance @ skew[:, unknown]).mT  # each one's covariance with η'r
+        squared_divisor = 1 + with_slant @ skew[:, unknown] - with_slant**2 / variance
+        divisor = np.sqrt(np.maximum(squared_divisor, 1))
+        expected_slant = residuals @ skew[:, known] + expected @ skew[:, unknown]
+        values["skew"] = with_slant / np.sqrt(variance) / divisor
+        values["shift"] = expected_slant / np.sqrt(inflation) / divisor
         family = _Extended(family)
     return Predictive(family, {name: values[name][:, None] for name in family.parameters})

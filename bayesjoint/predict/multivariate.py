@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayesjoint.arrays import Array, Params
+from bayesjoint.data.censoring import Limits
 from bayesjoint.data.table import Table
 from bayesjoint.families.elliptical import Elliptical, reflect
 from bayesjoint.predict.conditional import conditional
@@ -13,21 +14,28 @@ from bayesjoint.predict.predictor import Predictor
 
 
 class MultivariatePredictor(Predictor):
-    """Each response's marginal distribution is of the same family."""
+    """Predicts several responses, each of whose marginal distributions is of the same family."""
 
     family: Elliptical
 
     def prepare(self, params: Params, constants: Mapping[str, float]) -> Params:
         """Add each response's marginal log σ² and skewness, by Chen (2011), equation 3.10."""
-        params = {"skew": 0 * params["precision"][..., 0]} | super().prepare(params, constants)
-        covariance, skew = np.linalg.inv(params["precision"]), params["skew"]
+        params = super().prepare(params, constants)
+        precision = params["precision"]
+        skew = params.get("skew", np.zeros(precision.shape[:-1]))
+        covariance = np.linalg.inv(precision)
         variance = covariance.diagonal(axis1=1, axis2=2)
-        shift = np.einsum("sjk,sk->sj", covariance, skew)
-        rest = 1 + (skew * shift).sum(axis=1, keepdims=True) - shift**2 / variance
+
+        # Integrating the others out of the skewing factor Φ(η'r) divides its argument by
+        # √(1 + Var[η'r | r_j]). Only rounding could bring that below 1.
+        with_slant = np.einsum("sjk,sk->sj", covariance, skew)  # each one's covariance with η'r
+        slant_variance = (skew * with_slant).sum(axis=1, keepdims=True)
+        squared_divisor = np.maximum(1 + slant_variance - with_slant**2 / variance, 1.0)
         return params | {
-            "root": np.linalg.cholesky(params["precision"]),
+            "skew": skew,
+            "root": np.linalg.cholesky(precision),
             "marginal_scale": np.log(variance),
-            "marginal_skew": shift / np.sqrt(variance * np.maximum(rest, 1.0)),
+            "marginal_skew": with_slant / np.sqrt(variance * squared_divisor),
         }
 
     def predictive(self, prepared: Params, table: Table | None) -> Predictive:
@@ -38,14 +46,15 @@ class MultivariatePredictor(Predictor):
             "skew": prepared["marginal_skew"][:, None, None],
             "nu": prepared.get("nu", np.ones(1))[:, None, None, None],
         }
-        return Correlated(self.family, {k: values[k] for k in self.family.parameters}, prepared)
+        of_family = {name: values[name] for name in self.family.parameters}
+        return Correlated(self.family, of_family, prepared)
 
     def coefficients(self, name: str, params: Params) -> Array:
-        """Put the responses before the columns."""
+        """Return some coefficients, as (draws, responses, columns)."""
         return params[name].mT
 
     def other_parameters(self, table: Table) -> list[str]:
-        """Add the parameters of the errors' joint distribution."""
+        """Name the parameters outside the linear predictors, with those of the joint errors."""
         return [*super().other_parameters(table), "precision", "skew"]
 
     def spread(self, prepared: Params, table: Table) -> Array:
@@ -54,34 +63,57 @@ class MultivariatePredictor(Predictor):
 
 
 class Correlated(Predictive):
-    """Several responses: their marginal distributions, with the joint density and joint draws."""
+    """Several responses: their marginal distributions, with the joint density and joint draws.
+
+    Parameters
+    ----------
+    family : Elliptical
+        The family of the joint distribution, and of each marginal one.
+    values : dict
+        The marginal parameters, each broadcasting to (draws, 1, rows, responses).
+    params : dict
+        The joint parameters, from `MultivariatePredictor.prepare`.
+    """
 
     family: Elliptical
 
-    def __init__(
-        self, family: Elliptical, values: dict[str, Array], params: dict[str, Array]
-    ) -> None:
+    def __init__(self, family: Elliptical, values: dict[str, Array], params: Params) -> None:
         super().__init__(family, values)
         self._params = params
-        self.root, self.skew = params["root"], params["skew"][..., None]
+        #: L, where the precision is Ω = LL'.
+        self.root = params["root"]
+        #: η, as a column for each draw.
+        self.skew = params["skew"][..., None]
+        #: ν, or a stand-in that a family without one ignores.
         self.nu = params.get("nu", np.ones(1))[:, None]
 
-    def logpdf(self, y: Array) -> Array:
+    @property
+    def _location(self) -> Array:
+        """μ, as (draws, rows, responses)."""
+        return self.values["location"][:, 0]
+
+    def logpdf(self, y: Array | Limits) -> Array:
         """Return the (draws, rows) joint log-densities."""
-        r = y - self.values["location"][:, 0]
-        arguments = ((r @ self.root) ** 2).sum(axis=-1), (r @ self.skew)[..., 0], np.log(self.nu)
-        radial = self.family.radial_loop(False).broadcast(*arguments, y.shape[-1])[0]
-        return radial + np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        assert not isinstance(y, Limits)  # several responses cannot be censored or truncated
+        residuals = y - self._location
+        distance = ((residuals @ self.root) ** 2).sum(axis=-1)
+        slant = (residuals @ self.skew)[..., 0]
+        loop = self.family.radial_loop(free_nu=False)
+        radial, *_ = loop.broadcast(distance, slant, np.log(self.nu), y.shape[-1])
+        half_log_det = np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        return radial + half_log_det
 
     def given(self, known: Array, y: Array) -> Predictive:
         """Return the distribution of each of the other responses, given those that are `known`."""
-        return conditional(self.family, self.values["location"][:, 0], self._params, known, y)
+        return conditional(self.family, self._location, self._params, known, y)
 
     def random(self, rng: np.random.Generator) -> Array:
         """Draw all the responses together, for each draw and row."""
-        location = self.values["location"][:, 0]
+        location = self._location
+        draws, rows, _ = location.shape
         errors = rng.standard_normal(location.shape) @ np.linalg.inv(self.root)
-        errors *= reflect(rng, np.ones((*location.shape[:2], 1)), errors @ self.skew)
+        # A row's errors keep their sign with the probability Φ(η'r), and else all change it.
+        errors *= reflect(rng, np.ones((draws, rows, 1)), errors @ self.skew)
         if "nu" in self.family.parameters:
-            errors /= np.sqrt(rng.chisquare(self.nu, location.shape[:2]) / self.nu)[..., None]
+            errors /= np.sqrt(rng.chisquare(self.nu, (draws, rows)) / self.nu)[..., None]
         return location + errors

@@ -13,15 +13,19 @@ from bayesjoint.data.table import Table
 from bayesjoint.design import lookup
 from bayesjoint.design.design import Design
 from bayesjoint.design.lookup import Columns
-from bayesjoint.families.parameters import LOG
+from bayesjoint.families.links import LOG
+from bayesjoint.families.parameters import Parameter
 from bayesjoint.predict.predictive import Predictive
 from bayesjoint.spec import Spec
 
-_INTEGRATED_DRAWS = 400  # the most draws used where each costs a quadrature
-_SCORED_DRAWS = 200  # each of which costs a density at 700 points
-_MOST_LOG_NU = 50.0  # so that a row far outside the data has a ν that is positive and finite
+#: The most draws that are used where each costs a quadrature or a search.
+_INTEGRATED_DRAWS = 400
+#: The most draws for a CRPS, where each costs a density at about 700 points.
+_SCORED_DRAWS = 200
+#: The bound on |log ν|, so that a row far outside the data has a ν that is positive and finite.
+_MOST_LOG_NU = 50.0
 
-#: What a prediction takes beyond the density.
+#: What a prediction needs beyond the density, which decides how many draws it can afford.
 type Needs = Literal["tails", "quantiles", "moments", "integrals", "scores"] | None
 
 
@@ -31,16 +35,24 @@ def shift_of(part: str) -> str:
 
 
 class Predictor:
-    """Predicts for a row model. Parameters have a leading axis of draws.
+    """Turns a model's parameters into the distribution of its response in any rows.
+
+    Parameters have a leading axis of draws. They pass once through `prepare`, and the result is
+    then given to `predictive` with each table of rows. This class serves one response, or a
+    mixture. Subclasses add random terms, several responses and the kernel likelihood.
 
     Parameters
     ----------
+    spec : Spec
+        The model.
     training : callable
         Returns the fitted rows and their weights, which only some kinds ask for.
     """
 
     def __init__(self, spec: Spec, training: Callable[[], tuple[Table, Array]]) -> None:
-        self.spec, self.family, self.training = spec, spec.distribution, training
+        self.spec = spec
+        self.family = spec.distribution
+        self.training = training
 
     def reading(self, parts: Collection[str]) -> Self:
         """Return the predictor that reads the columns of these parts, and takes the others as 0."""
@@ -56,7 +68,8 @@ class Predictor:
     def prepare(self, params: Params, constants: Mapping[str, float]) -> Params:
         """Add to the parameters whatever `predictive` needs for any rows."""
         draws = len(params["location"])
-        return params | {name: np.full(draws, value) for name, value in self.spec.fixed.items()}
+        fixed = {name: np.full(draws, value) for name, value in self.spec.fixed.items()}
+        return params | fixed
 
     def without_rows(self, params: Params, constants: Mapping[str, float]) -> Params | None:
         """Return what must be saved in place of the training rows, if anything."""
@@ -66,52 +79,58 @@ class Predictor:
         """Return how many draws a prediction may use."""
         if needs == "scores":
             return _SCORED_DRAWS
-        costly = {
+        is_costly = {
+            None: False,
             "tails": self.family.integrates,
-            "quantiles": self.family.integrates or self.family.support.discrete,
+            "quantiles": self.family.integrates or self.family.support.has_steps,
             "moments": self.family.integrates_moments,
             "integrals": True,
         }
-        return _INTEGRATED_DRAWS if needs and costly[needs] else np.inf
+        return _INTEGRATED_DRAWS if is_costly[needs] else np.inf
 
     def affordable(self, prepared: Params, table: Table) -> Params:
-        """Return as many of the draws as these rows can be answered for."""
+        """Return the draws, thinned if these rows make each of them costly. Here none does."""
         return prepared
 
     def with_new_effects(
         self, prepared: Params, table: Table, rng: np.random.Generator
     ) -> tuple[Params, Table]:
-        """Draw whatever these rows share, and so must be simulated before them."""
+        """Draw the effects that rows share, before the rows are simulated. Here there are none."""
         return prepared, table
 
     def breadth(self, prepared: Params, table: Table) -> int:
-        """Count the values that `predictive` holds for one of these rows."""
+        """Count the numbers that `predictive` holds for each row, to size a batch of rows."""
         distributions = self.spec.components * len(self.spec.response.labels)
         return len(prepared["location"]) * distributions + self._design_breadth()
 
     def _design_breadth(self) -> int:
+        """Count the numbers that the designs hold for each row."""
         return sum(map(lookup.values_per_row, self.spec.designs.values()))
 
     def predictive(self, prepared: Params, table: Table | None) -> Predictive:
         """Return the distribution in these rows under each draw; if None, in one row of zeros."""
-        values = {}
-        for part in self.family.parts:
-            found = prepared[part.name][..., None]
-            if not part.scalar:
-                found = self.part(part.name, prepared, table)
-            if not part.scalar and part.link == LOG:
-                found = np.exp(found.clip(-_MOST_LOG_NU, _MOST_LOG_NU))
-            values[part.name] = found.reshape(len(found), -1, found.shape[-1])
+        values = {part.name: self._value(part, prepared, table) for part in self.family.parts}
         if "gate" not in prepared:
             return Predictive(self.family, values)
         logits = self.part("gate", prepared, table)
         return Predictive(self.family, values, scipy.special.log_softmax(logits, axis=1))
 
+    def _value(self, part: Parameter, prepared: Params, table: Table | None) -> Array:
+        """Return what the family takes for a part, as (draws, components, rows or 1)."""
+        if part.scalar:
+            value = prepared[part.name][..., None]
+        else:
+            value = self.part(part.name, prepared, table)
+            if part.link == LOG:
+                value = np.exp(value.clip(-_MOST_LOG_NU, _MOST_LOG_NU))
+        return value.reshape(len(value), -1, value.shape[-1])
+
     def part(self, part: str, prepared: Params, table: Table | None) -> Array:
         """Return a part's linear predictor, as (draws, components or responses, rows)."""
         if table is None or part not in self.spec.designs:
             leading = self.coefficients(part, prepared).shape[:-1]
-            return np.zeros((*leading, 1 if table is None else len(table)))
+            rows = 1 if table is None else len(table)
+            return np.zeros((*leading, rows))
         found = self.spec.designs[part].offset(table)
         for name, columns in self.columns(part, table).items():
             found = found + columns.times(self.coefficients(name, prepared))
