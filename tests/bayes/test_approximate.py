@@ -1,6 +1,7 @@
 """`Model.approximate` against exact answers and NUTS, and its place in the product."""
 
 import itertools
+import sys
 
 import arviz as az
 import numpy as np
@@ -13,9 +14,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import bayesjoint as bj
-from bayesjoint.bayes import diagnostics, gibbs
+from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import mixing
-from bayesjoint.bayes.gibbs import hierarchy, surrogate, tempering, weights
+from bayesjoint.bayes.gibbs import (
+    correction,
+    fitting,
+    hierarchy,
+    state,
+    surrogate,
+    tempering,
+    weights,
+)
 from bayesjoint.bayes.gibbs.metropolis import Walkers
 from bayesjoint.bayes.gibbs.target import Target
 from bayesjoint.sklearn import JointRegressor
@@ -26,7 +35,7 @@ PRIORS = ["spike_slab", "horseshoe", "laplace", "normal"]
 @pytest.fixture(params=["as it comes", "tempered"])
 def route(request, monkeypatch):
     if request.param == "tempered":
-        monkeypatch.setattr(gibbs, "_EFFICIENT", 2)
+        monkeypatch.setattr(correction, "_LEAST_EFFICIENCY", 2)
     return request.param
 
 
@@ -111,12 +120,12 @@ def test_without_data_the_gibbs_sampler_draws_from_the_priors_graph(data, prior)
     built = model._graph(model._prior(prior, "b"))
     layout, size = built.objective.layout, built.objective.size
     layered = hierarchy.arrange(layout, model._prior(prior, "b"), 200)
-    # A curvature of 4 makes some entries members and others not. Weights take it out again.
-    # Two equal centres with unequal anchors put the jumps between them to the test as well.
-    start = hierarchy.initial_state(layered, np.ones(size))[None]
-    anchors = (hierarchy.log_scales(layered, start + 0.1) != 0) * np.array([[0.0], [0.7]])
+    # A curvature of 4 makes some entries active and others not. Weights take it out again.
+    # Two equal modes with unequal typical scales put the jumps between them to the test as well.
+    start = state.initial_state(layered, np.ones(size))[None]
+    typical = (state.log_scales(layered, start + 0.1) != 0) * np.array([[0.0], [0.7]])
     h, b = np.array([4 * np.eye(size)] * 2), np.zeros((2, size))
-    flat = surrogate.Surrogate(layered, h, b, np.zeros(2), anchors)
+    flat = surrogate.Surrogate(layered, h, b, np.zeros(2), typical)
     ours = flat.draw(start, 40000, rng)[0, :, :size]
     theirs = draw_prior(built, 10000, rng)
     # The intercepts and b are independent of the rest, and would only thin the weights.
@@ -127,6 +136,19 @@ def test_without_data_the_gibbs_sampler_draws_from_the_priors_graph(data, prior)
         error = 4.5 * np.sqrt(0.25 * (w @ w + 10 / len(ours)))
         assert_allclose(found.mean(axis=0), w @ expected, atol=error)
         assert_allclose(found.all(axis=1).mean(), w @ expected.all(axis=1), atol=error)
+
+
+def test_the_compiled_sampler_releases_the_states_that_it_is_given(data):
+    model = bj.Model("y ~ a + b", data)
+    layout = model._objective("canonical").layout
+    prior = hierarchy.arrange(layout, model._prior("horseshoe"), 200)
+    h = np.eye(layout.size)[None]
+    flat = surrogate.Surrogate(prior, h, np.zeros((1, layout.size)), np.zeros(1))
+    states = state.initial_state(prior, np.ones(layout.size))[None].copy()
+    flat.draw(states.copy(), 1, generator())  # compiling may hold on to its arguments
+    references = sys.getrefcount(states)
+    flat.draw(states, 2, generator())
+    assert sys.getrefcount(states) == references
 
 
 def test_both_modes_of_skewness_get_their_weight(route):
@@ -216,19 +238,19 @@ def test_walkers_find_mass_that_the_draws_miss(data):
         Target(objective),
     )
     mode = model.fit(None).objective_terms["theta"]
-    good, chains = surrogate.fit(target, layered, mode[None], 4, rng)
+    good, chains = fitting.fit(target, layered, mode[None], 4, rng)
     h, b, c, *_ = good.quadratics
     narrow = surrogate.Surrogate(layered, 4 * h, 4 * b, c)
     verdicts = []
     for stand_in in (good, narrow):
         walkers = Walkers(target, stand_in, rng)
-        states, gaps = walkers.weighted(chains, 1000)
-        verdicts.append(tempering.covers(walkers, states, gaps, np.zeros_like(gaps)))
+        trace = walkers.draw_surrogate(chains, 1000)
+        verdicts.append(tempering.covers(walkers, trace, np.zeros_like(trace.gaps)))
     assert verdicts == [True, False]
 
 
 def test_a_gap_that_stays_open_warns(data, monkeypatch):
-    monkeypatch.setattr(gibbs, "_EFFICIENT", 2)
+    monkeypatch.setattr(correction, "_LEAST_EFFICIENCY", 2)
     monkeypatch.setattr(diagnostics, "LEAST_ESS", 10**6)
     with pytest.warns(bj.SamplingWarning) as said:
         post = bj.Model("y ~ a", data).approximate(seed=seed())

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayesjoint as bj
-from bayesjoint.bayes.gibbs import hierarchy, roots, surrogate
+from bayesjoint.bayes.gibbs import hierarchy, random_terms, state, surrogate
 from bayesjoint.bayes.graph import draw_prior
 
 
@@ -24,9 +24,11 @@ def test_without_data_the_gibbs_sampler_draws_random_terms_from_their_graph(data
     built, prior = model._graph(model._prior("spike_slab")), model._prior("spike_slab")
     layout, size = built.objective.layout, built.objective.layout.coefficients
     layered, theirs = hierarchy.arrange(layout, prior, 200), draw_prior(built, 6000, rng)
-    start = hierarchy.initial_state(layered, np.ones(layout.size))[None]
+    start = state.initial_state(layered, np.ones(layout.size))[None]
     flat = surrogate.Surrogate(layered, 1e-9 * np.eye(size)[None], np.zeros((1, size)), np.zeros(1))
-    ours = roots.reported(layered.random, flat.draw(start, 30000, rng)[0, ::5, : layout.size])
+    ours = random_terms.with_exact_zeros(
+        layered.random, flat.draw(start, 30000, rng)[0, ::5, : layout.size]
+    )
     for j in range(layout.fixed.size, layout.size):
         cuts = np.quantile(np.abs(theirs[:, j]), [0.25, 0.6, 0.85])[:, None]
         assert_allclose(

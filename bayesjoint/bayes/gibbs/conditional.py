@@ -1,7 +1,10 @@
-"""The normal distribution of θ under a quadratic b'θ - θ'Hθ/2, given its prior variances.
+"""The normal distribution of θ under a log-likelihood b'θ - θ'Hθ/2, given its prior variances V.
 
-Only the `members` are treated jointly: the entries whose prior variance is large enough for the
+Only the *active* entries are treated jointly: those whose prior variance is large enough for the
 data to matter. The others are held at their values, so a sparse θ costs little however long it is.
+The active entries have the precision P = H + V⁻¹, in their own rows and columns.
+
+The linear algebra is written as loops, since its matrices are too small to repay a call to BLAS.
 """
 
 from typing import NamedTuple
@@ -12,18 +15,50 @@ from bayesjoint.arrays import Array
 from bayesjoint.compile.jit import jit, jit_inner
 
 
-class Conditional(NamedTuple):
-    """The first `used[0]` members' covariance, and the `step` from θ to their mean."""
+class Whitened(NamedTuple):
+    """The active entries of θ, written as their mean plus R'u, so that u is standard normal.
 
-    members: Array
+    Attributes
+    ----------
+    active : ndarray
+        Their places in θ.
+    root : ndarray
+        R, the inverse of P's lower Cholesky factor. Their covariance is R'R.
+    u : ndarray
+        The current θ in these coordinates.
+    """
+
+    active: Array
+    root: Array
+    u: Array
+
+
+class Conditional(NamedTuple):
+    """The same distribution, in a form that an entry can join or leave by a rank-one update.
+
+    The arrays have room for all of θ, and only their leading entries are in use.
+
+    Attributes
+    ----------
+    active : ndarray
+        The places in θ of the active entries, in no order.
+    used : ndarray
+        Their number, as an array of one element so that it can change.
+    covariance : ndarray
+        P⁻¹.
+    to_mean : ndarray
+        Their mean less their current values.
+    """
+
+    active: Array
     used: Array
     covariance: Array
-    step: Array
+    to_mean: Array
 
 
 @jit_inner
 def dot(a: Array, b: Array, size: int) -> float:
-    """Multiply the leading entries, without the overhead of BLAS."""
+    """Return the inner product of the first `size` entries."""
     total = 0.0
     for i in range(size):
         total += a[i] * b[i]
@@ -31,116 +66,146 @@ def dot(a: Array, b: Array, size: int) -> float:
 
 
 @jit
-def frame(
-    h: Array, b: Array, theta: Array, variances: Array, least: Array
-) -> tuple[Array, Array, Array]:
-    """Return the members, a lower triangular R with their covariance R'R, and θ's u.
-
-    The members are their mean plus R'u, so u is standard normal under the quadratic.
-    """
-    members = np.flatnonzero(variances > least)
-    k = len(members)
-    root, inverse, slope, u = np.zeros((k, k)), np.zeros((k, k)), np.empty(k), np.empty(k)
-    for i in range(k):
-        j, row, own = members[i], root[i], inverse[i]
-        slope[i] = b[j] - dot(h[j], theta, len(theta)) - theta[j] / variances[j]
-        own[i] = 1.0
+def whiten(h: Array, b: Array, theta: Array, variances: Array, thresholds: Array) -> Whitened:
+    """Factorise the distribution of the entries whose variances exceed their thresholds."""
+    active = np.flatnonzero(variances > thresholds)
+    count = len(active)
+    cholesky = np.zeros((count, count))
+    root = np.zeros((count, count))
+    gradient = np.empty(count)  # of the log-density, at θ
+    u = np.empty(count)
+    # Each pass finds one row of the Cholesky factor, and the same row of its inverse.
+    for i in range(count):
+        j = active[i]
+        cholesky_row = cholesky[i]
+        root_row = root[i]
+        gradient[i] = b[j] - dot(h[j], theta, len(theta)) - theta[j] / variances[j]
+        root_row[i] = 1.0
         for m in range(i):
-            row[m] = (h[j, members[m]] - dot(row, root[m], m)) / root[m, m]
-            factor, other = row[m], inverse[m]
-            for c in range(m + 1):
-                own[c] -= factor * other[c]
-        row[i] = np.sqrt(max(h[j, j] - dot(row, row, i), 0.0) + 1 / variances[j])
-        for c in range(i + 1):
-            own[c] /= row[i]
-        u[i] = -dot(own, slope, i + 1)
-    return members, inverse, u
+            below = (h[j, active[m]] - dot(cholesky_row, cholesky[m], m)) / cholesky[m, m]
+            cholesky_row[m] = below
+            earlier_row = root[m]
+            for column in range(m + 1):
+                root_row[column] -= below * earlier_row[column]
+        # H is positive semidefinite, so only rounding can make this negative.
+        from_data = max(h[j, j] - dot(cholesky_row, cholesky_row, i), 0.0)
+        cholesky_row[i] = np.sqrt(from_data + 1 / variances[j])
+        for column in range(i + 1):
+            root_row[column] /= cholesky_row[i]
+        u[i] = -dot(root_row, gradient, i + 1)
+    return Whitened(active, root, u)
 
 
 @jit_inner
-def shift(theta: Array, members: Array, root: Array, change: Array) -> None:
-    """Move θ by a change in u."""
-    for i in range(len(members)):
-        for c in range(i + 1):
-            theta[members[c]] += root[i, c] * change[i]
+def shift(theta: Array, active: Array, root: Array, change: Array) -> None:
+    """Add R' change to the active entries of θ, which is what a change in u does."""
+    for i in range(len(active)):
+        for column in range(i + 1):
+            theta[active[column]] += root[i, column] * change[i]
 
 
 @jit
-def conditional(members: Array, root: Array, u: Array, covariance: Array) -> Conditional:
-    """Restate a `frame` in a form that members can join and leave, in the space `covariance`."""
-    k, size = len(members), len(covariance)
-    found = Conditional(np.empty(size, np.int64), np.full(1, k), covariance, np.zeros(size))
-    for a in range(k):
-        found.members[a], row = members[a], covariance[a]
-        for c in range(k):
-            row[c] = 0.0
-        for i in range(a, k):
-            factor, other = root[i, a], root[i]
-            found.step[a] -= factor * u[i]
-            for c in range(k):
-                row[c] += factor * other[c]
-    return found
+def from_whitened(whitened: Whitened, covariance: Array) -> Conditional:
+    """Return the distribution as a `Conditional`, which overwrites and uses `covariance`."""
+    count = len(whitened.active)
+    root = whitened.root
+    u = whitened.u
+    active = np.empty(len(covariance), np.int64)
+    to_mean = np.zeros(len(covariance))
+    # Row by row, the covariance is R'R, and the step to the mean is -R'u.
+    for a in range(count):
+        active[a] = whitened.active[a]
+        row = covariance[a]
+        for column in range(count):
+            row[column] = 0.0
+        for i in range(a, count):
+            factor = root[i, a]
+            root_row = root[i]
+            to_mean[a] -= factor * u[i]
+            for column in range(count):
+                row[column] += factor * root_row[column]
+    return Conditional(active, np.full(1, count), covariance, to_mean)
 
 
 @jit_inner
-def response(given: Conditional, row: Array, against: Array, direction: Array) -> float:
-    """Fill in how the members' mean answers a unit change in the entry with this `row` of H.
+def regress(given: Conditional, h_row: Array, coupling: Array, slopes: Array) -> float:
+    """Find how the active entries depend on an inactive one, which has this row of H.
 
-    `against` gets the members' part of the row. Return its product with their `step`.
+    `coupling` gets the active part of the row, and `slopes` gets -P⁻¹ coupling: the change in
+    their mean for a unit change in that entry. Return how far the entry's gradient would fall if
+    they moved to their mean.
     """
-    k = given.used[0]
-    for i in range(k):
-        against[i] = row[given.members[i]]
-    for i in range(k):
-        direction[i] = -dot(given.covariance[i], against, k)
-    return dot(against, given.step, k)
+    count = given.used[0]
+    for i in range(count):
+        coupling[i] = h_row[given.active[i]]
+    for i in range(count):
+        slopes[i] = -dot(given.covariance[i], coupling, count)
+    return dot(coupling, given.to_mean, count)
 
 
 @jit_inner
-def _add_outer(given: Conditional, vector: Array, weight: float, along: float) -> None:
-    k = given.used[0]
-    for i in range(k):
-        row, factor = given.covariance[i], vector[i] * weight
-        given.step[i] += vector[i] * along
-        for c in range(k):
-            row[c] += factor * vector[c]
+def _rank_one_update(given: Conditional, x: Array, weight: float, step: float) -> None:
+    """Add weight · xx' to the covariance, and step · x to the mean."""
+    count = given.used[0]
+    for i in range(count):
+        given.to_mean[i] += x[i] * step
+        row = given.covariance[i]
+        factor = x[i] * weight
+        for column in range(count):
+            row[column] += factor * x[column]
 
 
 @jit_inner
-def leave(given: Conditional, entry: int, scratch: Array) -> None:
-    """Hold an entry at its value, if it is a member."""
-    last, covariance = given.used[0] - 1, given.covariance
-    for at in range(last + 1):
-        if given.members[at] == entry:
-            for i in range(last + 1):
-                scratch[i] = covariance[at, i]
-            _add_outer(given, scratch, -1 / scratch[at], -given.step[at] / scratch[at])
-            for i in range(last + 1):
-                covariance[at, i] = covariance[last, i]
-            for i in range(last + 1):
-                covariance[i, at] = covariance[i, last]
-            given.members[at], given.step[at] = given.members[last], given.step[last]
-            given.used[0] = last
-            return
+def deactivate(given: Conditional, entry: int, scratch: Array) -> None:
+    """Condition on an entry's current value, if it is active."""
+    covariance = given.covariance
+    count = given.used[0]
+    for place in range(count):
+        if given.active[place] != entry:
+            continue
+        for i in range(count):
+            scratch[i] = covariance[place, i]
+        variance = scratch[place]
+        _rank_one_update(given, scratch, -1 / variance, -given.to_mean[place] / variance)
+
+        # The last active entry takes its place.
+        last = count - 1
+        for i in range(count):
+            covariance[place, i] = covariance[last, i]
+        for i in range(count):
+            covariance[i, place] = covariance[i, last]
+        given.active[place] = given.active[last]
+        given.to_mean[place] = given.to_mean[last]
+        given.used[0] = last
+        return
 
 
 @jit_inner
-def join(
+def activate(
     given: Conditional,
     entry: int,
-    h: Array,
-    b: Array,
-    theta: Array,
-    variance: float,
-    scratch: Array,
+    h_row: Array,
+    gradient: float,
+    prior_variance: float,
+    coupling: Array,
+    slopes: Array,
 ) -> None:
-    """Make an entry a member. `scratch` has two rows."""
-    k, against, direction = given.used[0], scratch[0], scratch[1]
-    slope = b[entry] - dot(h[entry], theta, len(theta)) - theta[entry] / variance
-    slope -= response(given, h[entry], against, direction)
-    own = 1 / (max(h[entry, entry] + dot(against, direction, k), 0.0) + 1 / variance)
-    _add_outer(given, direction, own, own * slope)
-    for i in range(k):
-        given.covariance[k, i] = given.covariance[i, k] = own * direction[i]
-    given.covariance[k, k], given.step[k], given.members[k] = own, own * slope, entry
-    given.used[0] = k + 1
+    """Make an entry active, given its row of H and the log-density's gradient in it.
+
+    `coupling` and `slopes` are scratch space.
+    """
+    count = given.used[0]
+    gradient -= regress(given, h_row, coupling, slopes)
+    # With the others integrated out, its precision is a Schur complement of P.
+    from_data = max(h_row[entry] + dot(coupling, slopes, count), 0.0)
+    variance = 1 / (from_data + 1 / prior_variance)
+    to_mean = variance * gradient
+    _rank_one_update(given, slopes, variance, to_mean)
+
+    for i in range(count):
+        given.covariance[count, i] = variance * slopes[i]
+        given.covariance[i, count] = variance * slopes[i]
+    given.covariance[count, count] = variance
+    given.to_mean[count] = to_mean
+    given.active[count] = entry
+    given.used[0] = count + 1

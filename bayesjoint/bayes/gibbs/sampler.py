@@ -1,4 +1,4 @@
-"""Sample the real prior times the surrogate's quadratics. Nothing here touches the rows.
+"""Sample the true prior times the surrogate's quadratics. Nothing here touches the rows.
 
 Each move is reversible, and so is any run of them in a random order. That run can therefore be
 proposed to the true posterior, and accepted by the ratio of importance weights (Liu, 2001).
@@ -10,33 +10,183 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.bayes.gibbs import conditional as normal
-from bayesjoint.bayes.gibbs import hierarchy as priors
-from bayesjoint.bayes.gibbs import roots
-from bayesjoint.bayes.gibbs.conditional import Conditional, dot
-from bayesjoint.bayes.gibbs.hierarchy import SLAB, Hierarchy
+from bayesjoint.bayes.gibbs import conditional, groups, random_terms, shrinkage
+from bayesjoint.bayes.gibbs.conditional import Whitened, dot
+from bayesjoint.bayes.gibbs.hierarchy import HYPER_PER_BLOCK, Hierarchy
+from bayesjoint.bayes.gibbs.state import MODE, State, unpack
+from bayesjoint.bayes.priors.variables import Law
 from bayesjoint.compile.jit import jit, jit_inner
 
-_LOCAL_TRIES, _HYPER_TRIES, _ROOT_TRIES = 4, 2, 3
-#: The move to another centre, in a list of `Hierarchy.moves`.
+#: The move to another mode, in a list of `Hierarchy.moves`.
 JUMP = -1
+#: The Metropolis proposals in each move of a hyperparameter.
+_HYPER_PROPOSALS = 2
+#: Those in each move of a random term's variance parameters.
+_RANDOM_PROPOSALS = 3
+#: The sd of a step in a hyperparameter's log is log-uniform, from this down to `_STEP_RANGE`
+#: times this, so that it needs no tuning.
+_LONGEST_STEP = 2
+_STEP_RANGE = 0.15
 
 
 class Quadratics(NamedTuple):
-    """Each centre's log-likelihood, c + b'θ - θ'Hθ/2, and the `least` variances of members.
+    """The stand-in for the log-likelihood near each mode, c + b'θ - θ'Hθ/2.
 
-    Each centre's `anchors` are its usual `hierarchy.log_scales`.
+    Attributes
+    ----------
+    h, b, c : ndarray
+        With the modes along the first axis.
+    thresholds : ndarray
+        The prior variance above which each coefficient is active.
+    typical_log_scales : ndarray
+        The mean of `state.log_scales` at each mode.
     """
 
     h: Array
     b: Array
     c: Array
-    least: Array
-    anchors: Array
+    thresholds: Array
+    typical_log_scales: Array
+
+
+@jit
+def run(
+    prior: Hierarchy,
+    quadratics: Quadratics,
+    states: Array,
+    moves: Array,
+    redraw: bool,
+    out: Array,
+    rng: np.random.Generator,
+) -> None:
+    """Advance each chain's state in place, and record it in the (chains, draws, ·) array `out`.
+
+    Each draw makes all the `moves`. With `redraw`, it first draws the active entries afresh.
+    """
+    size = prior.edges[-1]
+    covariance = np.empty((size, size))
+    work = groups.workspace(prior)
+    first_hyper = len(prior.local_law)
+    first_term = first_hyper + len(prior.hyper_law)
+    thresholds = quadratics.thresholds
+    for chain in range(len(states)):
+        state = unpack(prior, states[chain])
+        for draw in range(out.shape[1]):
+            whitened = whiten(prior, quadratics, state)
+            if redraw:
+                _redraw_active(state.theta, whitened, rng)
+            given = conditional.from_whitened(whitened, covariance)
+
+            # Only a group's move keeps `given` up to date.
+            outdated = False
+            for move in moves:
+                if move == JUMP:
+                    _jump(prior, quadratics, state, rng)
+                    outdated = True
+                elif move >= first_term:
+                    _move_random_term(prior, quadratics, state, move - first_term, rng)
+                    outdated = True
+                elif move >= first_hyper:
+                    _move_hyper(prior, quadratics, state, move - first_hyper, rng)
+                    outdated = True
+                else:
+                    if outdated:
+                        whitened = whiten(prior, quadratics, state)
+                        given = conditional.from_whitened(whitened, covariance)
+                        outdated = False
+                    mode = int(state.vector[MODE])
+                    h = quadratics.h[mode]
+                    b = quadratics.b[mode]
+                    groups.move(prior, h, b, thresholds, state, move, given, work, rng)
+            _copy(state.vector, out[chain, draw])
 
 
 @jit_inner
-def _height(h: Array, b: Array, theta: Array) -> float:
+def _copy(source: Array, destination: Array) -> None:
+    """Copy a vector by a loop, which Numba compiles much faster than an assignment to a slice."""
+    for j in range(len(source)):
+        destination[j] = source[j]
+
+
+@jit
+def whiten(prior: Hierarchy, quadratics: Quadratics, state: State) -> Whitened:
+    """Factorise the distribution of a state's active entries, given all the rest of it."""
+    mode = int(state.vector[MODE])
+    variances = shrinkage.variances(prior, state.local, state.hyper)
+    h, _ = random_terms.with_precision(prior.random, state.vector, quadratics.h[mode])
+    return conditional.whiten(h, quadratics.b[mode], state.theta, variances, quadratics.thresholds)
+
+
+@jit
+def _redraw_active(theta: Array, whitened: Whitened, rng: np.random.Generator) -> None:
+    """Draw the active entries from their joint distribution, and update u to match."""
+    u = whitened.u
+    change = np.empty(len(u))
+    for i in range(len(u)):
+        drawn = rng.standard_normal()
+        change[i] = drawn - u[i]
+        u[i] = drawn
+    conditional.shift(theta, whitened.active, whitened.root, change)
+
+
+@jit
+def _move_hyper(
+    prior: Hierarchy, quadratics: Quadratics, state: State, index: int, rng: np.random.Generator
+) -> None:
+    """Update a hyperparameter: a probability by a Gibbs draw, and a scale by Metropolis steps."""
+    hyper = state.hyper
+    if prior.hyper_law[index] == Law.BETA:
+        hyper[index] = shrinkage.draw_inclusion_rate(prior, index, state.local, rng)
+        return
+
+    mode = int(state.vector[MODE])
+    h = quadratics.h[mode]
+    b = quadratics.b[mode]
+    block = index // HYPER_PER_BLOCK
+    theta = state.theta
+    new_theta = theta.copy()
+    new_hyper = hyper.copy()
+    for _ in range(_HYPER_PROPOSALS):
+        direction = rng.standard_normal()
+        new_hyper[index] = hyper[index] + direction * _LONGEST_STEP * _STEP_RANGE ** rng.random()
+        log_ratio = shrinkage.log_hyperprior(prior, index, new_hyper[index])
+        log_ratio -= shrinkage.log_hyperprior(prior, index, hyper[index])
+        log_ratio += _rescale_block(prior, h, state, block, new_hyper, new_theta)
+        log_ratio += _quadratic_change(h, b, theta, new_theta)
+        if math.log(rng.random()) < log_ratio:
+            hyper[index] = new_hyper[index]
+            _copy(new_theta, theta)
+
+
+@jit_inner
+def _rescale_block(
+    prior: Hierarchy, h: Array, state: State, block: int, new_hyper: Array, new_theta: Array
+) -> float:
+    """Fill in a block's shrunk coefficients, rescaled to suit new hyperparameters.
+
+    Each keeps its ratio to its conditional sd, (H_jj + 1/v)^(-1/2). So it follows its prior sd
+    where the data say little, and stays put where they say much. Return the change in their
+    log-prior, plus the log of the Jacobian.
+    """
+    theta = state.theta
+    log_ratio = 0.0
+    for group in range(len(state.local)):
+        value = state.local[group]
+        if prior.block[group] != block or prior.local_law[group] == Law.CONSTANT or value == 0:
+            continue
+        variance = shrinkage.variance(prior, group, value, state.hyper)
+        new_variance = shrinkage.variance(prior, group, value, new_hyper)
+        for j in range(prior.edges[group], prior.edges[group + 1]):
+            # What multiplies the square of θ_j over its prior sd.
+            factor = (1 + variance * h[j, j]) / (1 + new_variance * h[j, j])
+            new_theta[j] = theta[j] * math.sqrt(factor * new_variance / variance)
+            log_ratio += (math.log(factor) + theta[j] ** 2 / variance * (1 - factor)) / 2
+    return log_ratio
+
+
+@jit_inner
+def _quadratic(h: Array, b: Array, theta: Array) -> float:
+    """Return b'θ - θ'Hθ/2, at a cost that grows only with θ's non-zero entries."""
     total = 0.0
     for j in range(len(theta)):
         if theta[j] != 0:
@@ -45,225 +195,90 @@ def _height(h: Array, b: Array, theta: Array) -> float:
 
 
 @jit_inner
-def _evidence(precision: Array, linear: Array, variance: float, work: Array) -> float:
-    """Return log ∫ exp(linear'x - x'Px/2) N(x; 0, variance) dx.
-
-    `work` gets the Cholesky factor L of P + I/variance, and L⁻¹ linear in the row after it.
-    """
-    size, total = len(linear), 0.0
-    for i in range(size if variance > 0 else 0):
-        row, solved = work[i], work[size]
-        for m in range(i):
-            row[m] = (precision[i, m] - dot(row, work[m], m)) / work[m, m]
-        pivot = max(precision[i, i] - dot(row, row, i), 0.0) + 1 / variance
-        row[i] = math.sqrt(pivot)
-        solved[i] = (linear[i] - dot(row, solved, i)) / row[i]
-        total += (solved[i] ** 2 - math.log(pivot * variance)) / 2
+def _quadratic_change(h: Array, b: Array, theta: Array, new_theta: Array) -> float:
+    """Return the change in b'θ - θ'Hθ/2: the step, times the gradient at its midpoint."""
+    total = 0.0
+    for j in range(len(theta)):
+        if new_theta[j] != theta[j]:
+            h_midpoint = (dot(h[j], theta, len(theta)) + dot(h[j], new_theta, len(theta))) / 2
+            total += (new_theta[j] - theta[j]) * (b[j] - h_midpoint)
     return total
 
 
-@jit_inner
-def _move_group(
-    prior: Hierarchy,
-    q: Quadratics,
-    state: Array,
-    group: int,
-    given: Conditional,
-    space: Array,
-    rng: np.random.Generator,
-) -> None:
-    """Update a group's local variable with θ integrated out, and then its coefficients.
-
-    The members follow along their regression on it, so collinear columns trade places freely.
-    """
-    (theta, local, hyper), centre = priors.unpack(prior, state), int(state[-1])
-    h, b = q.h[centre], q.b[centre]
-    first, size = prior.edges[group], prior.edges[group + 1] - prior.edges[group]
-    directions, precision, work, linear = space[0], space[1], space[2], space[3, 0][:size]
-    against = space[3, 1]
-    for j in range(first, first + size if local[group] else first):
-        normal.leave(given, j, against)
-    count = given.used[0]
-    for i in range(size):
-        row = h[first + i]
-        linear[i] = b[first + i] - dot(row, theta, len(theta))
-        linear[i] -= normal.response(given, row, against, directions[i])
-        for m in range(i + 1):
-            precision[i, m] = precision[m, i] = row[first + m] + dot(against, directions[m], count)
-    for i in range(size):
-        linear[i] += dot(precision[i], theta[first:], size)
-    now = local[group]
-    variance = priors.variance(prior, group, now, hyper)
-    evidence = _evidence(precision, linear, variance, work)
-    for _ in range(1 if prior.kind[group] == SLAB else _LOCAL_TRIES):
-        new, ratio = priors.propose_local(prior, group, now, local, hyper, rng)
-        other = priors.variance(prior, group, new, hyper)
-        found = _evidence(precision, linear, other, work)
-        if math.log(rng.random()) < found - evidence + ratio:
-            now, variance, evidence = new, other, found
-    # A member that stays as it was is left to the joint update, and costs no evaluation.
-    if now != local[group] or 0 < variance <= q.least[first]:
-        local[group] = now
-        _evidence(precision, linear, variance, work)
-        for i in range(size - 1, -1, -1):
-            value = 0.0
-            if variance > 0:
-                value = (work[size, i] + rng.standard_normal()) / work[i, i]
-                for m in range(i):
-                    work[size, m] -= work[i, m] * value
-            for m in range(count):
-                theta[given.members[m]] += directions[i, m] * (value - theta[first + i])
-            theta[first + i] = value
-    for j in range(first, first + size if variance > q.least[first] else first):
-        normal.join(given, j, h, b, theta, variance, space[3])
+@jit
+def _jump(prior: Hierarchy, quadratics: Quadratics, state: State, rng: np.random.Generator) -> None:
+    """Propose another mode, with the prior's log-scales shifted as the modes' typical ones are."""
+    count = len(quadratics.c)
+    mode = int(state.vector[MODE])
+    new_mode = (mode + 1 + int(rng.random() * (count - 1))) % count  # any other, uniformly
+    proposal = unpack(prior, state.vector.copy())
+    proposal.vector[MODE] = new_mode
+    steps = quadratics.typical_log_scales[new_mode] - quadratics.typical_log_scales[mode]
+    log_ratio = shrinkage.rescale(prior, proposal.local, proposal.hyper, steps)
+    # Every coefficient that is in moves, so that both states have the same active entries.
+    thresholds = np.zeros(len(state.theta))
+    _transport(prior, quadratics, state, proposal, thresholds, log_ratio, rng)
 
 
 @jit
-def _move_hyper(
-    prior: Hierarchy, q: Quadratics, state: Array, which: int, rng: np.random.Generator
+def _move_random_term(
+    prior: Hierarchy, quadratics: Quadratics, state: State, term: int, rng: np.random.Generator
 ) -> None:
-    """Update a hyperparameter. A coefficient follows it as far as the data leave it free to."""
-    (theta, local, hyper), h, b = (
-        priors.unpack(prior, state),
-        q.h[int(state[-1])],
-        q.b[int(state[-1])],
-    )
-    if which % 2 and prior.settings[which // 2, 0] == SLAB:
-        hyper[which] = priors.draw_rate(prior, which // 2, local, rng)
-        return
-    trial, other = theta.copy(), hyper.copy()
-    for _ in range(_HYPER_TRIES):
-        other[which] = hyper[which] + rng.standard_normal() * 2 * 0.15 ** rng.random()
-        ratio = priors.log_hyperprior(prior, which, other[which])
-        ratio -= priors.log_hyperprior(prior, which, hyper[which])
-        for group in range(len(local)):
-            if prior.block[group] == which // 2 and prior.kind[group] and local[group]:
-                old = priors.variance(prior, group, local[group], hyper)
-                new = priors.variance(prior, group, local[group], other)
-                for j in range(prior.edges[group], prior.edges[group + 1]):
-                    kept = (1 + old * h[j, j]) / (1 + new * h[j, j])
-                    trial[j] = theta[j] * math.sqrt(kept * new / old)
-                    ratio += (math.log(kept) + theta[j] ** 2 / old * (1 - kept)) / 2
-        for j in range(len(theta)):
-            if trial[j] != theta[j]:
-                middle = (dot(h[j], theta, len(theta)) + dot(h[j], trial, len(theta))) / 2
-                ratio += (trial[j] - theta[j]) * (b[j] - middle)
-        if math.log(rng.random()) < ratio:
-            hyper[which] = other[which]
-            for j in range(len(theta)):
-                theta[j] = trial[j]
-
-
-@jit
-def _carry(
-    prior: Hierarchy, q: Quadratics, state: Array, other: Array, least: Array, threshold: float
-) -> None:
-    """Propose the `other` state, with θ at the same place within its normal distribution.
-
-    It is accepted if the log-ratio of the densities of θ passes the `threshold`.
-    """
-    now, new = int(state[-1]), int(other[-1])
-    (theta, local, hyper), (trial, new_local, new_hyper) = (
-        priors.unpack(prior, state),
-        priors.unpack(prior, other),
-    )
-    before, after = (
-        priors.variances(prior, local, hyper),
-        priors.variances(prior, new_local, new_hyper),
-    )
-    old_h, old_log_det = roots.with_precision(prior.random, state, q.h[now])
-    h, log_det = roots.with_precision(prior.random, other, q.h[new])
-    members, old_root, old_u = normal.frame(old_h, q.b[now], theta, before, least)
-    moved, root, u = normal.frame(h, q.b[new], theta, after, least)
-    if len(moved) != len(members):  # a variance has underflowed
-        return
-    normal.shift(trial, members, root, old_u - u)
-    ratio = q.c[new] + _height(h, q.b[new], trial) + log_det
-    ratio -= q.c[now] + _height(old_h, q.b[now], theta) + old_log_det
-    for i, j in enumerate(members):
-        ratio += math.log(root[i, i] / old_root[i, i]) + math.log(before[j] / after[j]) / 2
-        ratio += (theta[j] ** 2 / before[j] - trial[j] ** 2 / after[j]) / 2
-    if ratio > threshold:
-        for j in range(len(state)):
-            state[j] = other[j]
-
-
-@jit
-def _jump(prior: Hierarchy, q: Quadratics, state: Array, rng: np.random.Generator) -> None:
-    """Move to another centre, and the prior's scales by the difference between the usual ones."""
-    now, count, other = int(state[-1]), len(q.c), state.copy()
-    other[-1] = new = (now + 1 + int(rng.random() * (count - 1))) % count
-    _, local, hyper = priors.unpack(prior, other)
-    ratio = priors.rescale(prior, local, hyper, q.anchors[new] - q.anchors[now])
-    every = 0 * q.least  # so that both frames have the same members
-    _carry(prior, q, state, other, every, math.log(rng.random()) - ratio)
-
-
-@jit
-def _move_roots(
-    prior: Hierarchy, q: Quadratics, state: Array, term: int, rng: np.random.Generator
-) -> None:
-    """Update a random term's roots, with its own coefficients integrated out."""
-    random, own = prior.random, 0 * q.least + np.inf
+    """Update a random term's variance parameters, with its own coefficients integrated out."""
+    random = prior.random
+    # Only the term's own coefficients are active.
+    thresholds = np.full(len(state.theta), np.inf)
     for j in random.entries[random.edges[term] : random.edges[term + 1]]:
-        own[j] = 0.0
-    for _ in range(_ROOT_TRIES):
-        other = state.copy()
-        ratio = roots.propose(random, term, other, rng)
-        _carry(prior, q, state, other, own, math.log(rng.random()) - ratio)
+        thresholds[j] = 0.0
+    proposal = unpack(prior, np.empty(len(state.vector)))
+    for _ in range(_RANDOM_PROPOSALS):
+        _copy(state.vector, proposal.vector)
+        log_ratio = random_terms.propose(random, term, proposal.vector, rng)
+        _transport(prior, quadratics, state, proposal, thresholds, log_ratio, rng)
 
 
 @jit
-def frame(prior: Hierarchy, q: Quadratics, state: Array) -> tuple[Array, Array, Array]:
-    """Return a state's `conditional.frame`."""
-    (theta, local, hyper), centre = priors.unpack(prior, state), int(state[-1])
-    variances = priors.variances(prior, local, hyper)
-    h = roots.with_precision(prior.random, state, q.h[centre])[0]
-    return normal.frame(h, q.b[centre], theta, variances, q.least)
-
-
-@jit
-def run(
+def _transport(
     prior: Hierarchy,
-    q: Quadratics,
-    states: Array,
-    moves: Array,
-    redraw: bool,
-    kept: Array,
+    quadratics: Quadratics,
+    state: State,
+    proposal: State,
+    thresholds: Array,
+    log_ratio: float,
     rng: np.random.Generator,
 ) -> None:
-    """Make these moves in each chain, and record them, once for each draw that `kept` holds.
+    """Give a proposal the θ that has the state's whitened coordinates u, and accept or reject it.
 
-    With `redraw`, a run of moves begins with a new draw of the members.
+    That is as good as integrating the active entries out. The proposal comes with the state's θ,
+    and `log_ratio` is what its other variables add to the log of the Metropolis-Hastings ratio.
     """
-    size, widest = prior.edges[-1], 1
-    for group in range(len(prior.kind)):
-        widest = max(widest, prior.edges[group + 1] - prior.edges[group])
-    covariance, space = np.empty((size, size)), np.empty((4, widest + 1, size))
-    for chain, state in enumerate(states):
-        for draw in range(kept.shape[1]):
-            members, root, u = frame(prior, q, state)
-            if redraw:
-                change = np.empty(len(u))
-                for i in range(len(u)):
-                    new = rng.standard_normal()
-                    change[i], u[i] = new - u[i], new
-                normal.shift(state, members, root, change)
-            given, stale = normal.conditional(members, root, u, covariance), False
-            for move in moves:
-                if move == JUMP:
-                    _jump(prior, q, state, rng)
-                elif move >= len(prior.kind) + 2 * len(prior.settings):
-                    _move_roots(
-                        prior, q, state, move - len(prior.kind) - 2 * len(prior.settings), rng
-                    )
-                elif move >= len(prior.kind):
-                    _move_hyper(prior, q, state, move - len(prior.kind), rng)
-                else:
-                    if stale:
-                        members, root, u = frame(prior, q, state)
-                        given = normal.conditional(members, root, u, covariance)
-                    _move_group(prior, q, state, move, given, space, rng)
-                stale = not 0 <= move < len(prior.kind)
-            for j in range(len(state)):
-                kept[chain, draw, j] = state[j]
+    log_uniform = math.log(rng.random())
+    theta = state.theta
+    mode = int(state.vector[MODE])
+    b = quadratics.b[mode]
+    h, half_log_det = random_terms.with_precision(prior.random, state.vector, quadratics.h[mode])
+    variances = shrinkage.variances(prior, state.local, state.hyper)
+    old = conditional.whiten(h, b, theta, variances, thresholds)
+
+    new_theta = proposal.theta
+    new_mode = int(proposal.vector[MODE])
+    new_b = quadratics.b[new_mode]
+    new_h, new_half_log_det = random_terms.with_precision(
+        prior.random, proposal.vector, quadratics.h[new_mode]
+    )
+    new_variances = shrinkage.variances(prior, proposal.local, proposal.hyper)
+    new = conditional.whiten(new_h, new_b, theta, new_variances, thresholds)
+    if len(new.active) != len(old.active):  # a variance has underflowed
+        return
+    conditional.shift(new_theta, old.active, new.root, old.u - new.u)
+
+    # The quadratics, which include the prior of the random terms' coefficients.
+    log_ratio += quadratics.c[new_mode] + _quadratic(new_h, new_b, new_theta) + new_half_log_det
+    log_ratio -= quadratics.c[mode] + _quadratic(h, b, theta) + half_log_det
+    for i, j in enumerate(old.active):
+        # The Jacobian, and then the coefficient's normal prior.
+        log_ratio += math.log(new.root[i, i] / old.root[i, i])
+        log_ratio += math.log(variances[j] / new_variances[j]) / 2
+        log_ratio += (theta[j] ** 2 / variances[j] - new_theta[j] ** 2 / new_variances[j]) / 2
+    if log_ratio > log_uniform:
+        _copy(proposal.vector, state.vector)

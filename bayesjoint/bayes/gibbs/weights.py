@@ -5,42 +5,54 @@ from scipy.special import softmax
 
 from bayesjoint.arrays import Array
 
-_EVEN = 1e-6  # log-weights this close together need no smoothing, and have no tail to fit
-_BEARABLE, _SHORTER = 0.5, 0.7  # the efficiency that a step of tempering keeps, and its search
+#: Log-weights within this range need no smoothing, and have no tail to fit.
+_EQUAL = 1e-6
+#: The efficiency that a step of tempering must keep.
+_STEP_EFFICIENCY = 0.5
+#: What multiplies a step of tempering that does not keep it.
+_BACKTRACK = 0.7
 
 
 def smoothed(log_weights: Array) -> tuple[Array, float]:
     """Smooth the weights by PSIS (Vehtari and others, 2024), and return them with Pareto's k."""
     from arviz_stats.base import array_stats
 
-    if np.ptp(log_weights) < _EVEN:
+    if np.ptp(log_weights) < _EQUAL:
         return log_weights, 0.0
-    flat = np.maximum(log_weights.ravel(), -1e300)
+    finite = np.maximum(log_weights, -1e300)
     try:
-        found, k = array_stats.psislw(-flat)  # it takes log-likelihoods, and negates them
+        # It takes log-likelihoods, and negates them.
+        smooth, pareto_k = array_stats.psislw(-finite.ravel())
     except ValueError:  # the largest weights are all equal, as those of a stuck chain are
-        return flat.reshape(log_weights.shape), np.inf
-    return found.reshape(log_weights.shape), float(k) if np.isfinite(k) else np.inf
+        return finite, np.inf
+    if not np.isfinite(pareto_k):
+        pareto_k = np.inf
+    return smooth.reshape(log_weights.shape), float(pareto_k)
 
 
 def efficiency(log_weights: Array) -> float:
-    """Return Kish's effective share of the draws."""
+    """Return Kish's effective sample size, (Σw)²/Σw², as a share of the draws."""
     return float(1 / (log_weights.size * (softmax(log_weights) ** 2).sum()))
 
 
-def bearable(gaps: Array, most: float) -> float:
-    """Return a rise in the power of the weights, up to `most`, that leaves them fairly even."""
+def tempering_step(gaps: Array, most: float) -> float:
+    """Return a power, up to `most`, at which the weights exp(power · gap) are efficient enough."""
     finite = gaps[np.isfinite(gaps)]
-    while efficiency(most * finite) < _BEARABLE:
-        most *= _SHORTER
-    return most
+    step = most
+    while efficiency(step * finite) < _STEP_EFFICIENCY:
+        step *= _BACKTRACK
+    return step
 
 
 def resample(log_weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Choose draws from each chain systematically.
+    """Return the (chains, count) indices of draws chosen from each chain by systematic resampling.
 
     They keep their order, so repeats show as autocorrelation, and any ESS allows for the weights.
     """
-    ends = softmax(log_weights, axis=1).cumsum(axis=1)
-    marks = (np.arange(count) + rng.random((len(ends), 1))) / count
-    return np.array([end.searchsorted(at * end[-1]) for end, at in zip(ends, marks, strict=True)])
+    cumulative = softmax(log_weights, axis=1).cumsum(axis=1)
+    offsets = rng.random((len(cumulative), 1))
+    grids = (np.arange(count) + offsets) / count
+    # Rounding can leave a chain's total under 1, so the grid is scaled to it.
+    return np.array(
+        [sums.searchsorted(grid * sums[-1]) for sums, grid in zip(cumulative, grids, strict=True)]
+    )

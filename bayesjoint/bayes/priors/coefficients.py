@@ -1,4 +1,7 @@
-"""Shrinkage priors on the standardised coefficients of one part."""
+"""Shrinkage priors on the standardised coefficients of one part.
+
+Each built-in prior is a `ScaleMixture`, and is defined here and nowhere else.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,6 +13,7 @@ import pytensor.tensor as pt
 import scipy
 
 from bayesjoint.arrays import Array, Tensor
+from bayesjoint.bayes.priors.variables import Law, Variable, Variables
 from bayesjoint.compile.special import log_ndtr
 
 #: Maps θ, or a block of it, to unconstrained values of some variables, by name.
@@ -44,6 +48,16 @@ class Shrunk:
     centred: Tensor
     margins: Array = field(default_factory=lambda: np.zeros((0, 2), int))
 
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return len(self.term)
+
+    @property
+    def term_count(self) -> int:
+        """The number of terms."""
+        return int(self.term.max()) + 1
+
 
 class Prior(ABC):
     """A prior on coefficients of standardised columns, for a standardised response.
@@ -53,6 +67,8 @@ class Prior(ABC):
 
     #: The default of NUTS's ``target_accept`` under this prior.
     target_accept: ClassVar[float] = 0.85
+    #: Whether a term can be exactly zero, so that it has a probability of inclusion.
+    selects: ClassVar[bool] = False
 
     @abstractmethod
     def coefficients(self, part: Shrunk) -> Tensor:
@@ -66,15 +82,35 @@ class Prior(ABC):
         return {}
 
 
-def _check_positive(prior: Prior, *names: str) -> None:
-    for name in names:
-        value = getattr(prior, name)
-        if value is not None and not 0 < value < np.inf:
-            raise ValueError(f"{type(prior).__name__} needs a positive {name}, not {value!r}.")
+class ScaleMixture(Prior):
+    """A prior under which θ_j ~ N(0, s_j²), and s_j is a function of other random variables.
+
+    Two things define it: `variables` declares their laws, and the static method
+    ``conditional_sd(local, *hyper)`` gives s_j. The graph that NUTS samples is built from these,
+    and the Gibbs sampler tabulates the first and compiles the second. So ``conditional_sd`` must
+    serve for both tensors and floats, as arithmetic and `numpy.sqrt` do.
+    """
+
+    @abstractmethod
+    def variables(self, terms: int, n: Tensor) -> Variables:
+        """Declare the variables for a part with this many terms, in a model of n rows."""
+
+    @abstractmethod
+    def scales(self, part: Shrunk) -> Tensor:
+        """Add the `variables` to the current PyMC model, and return each coefficient's s_j."""
+
+    def _variables_of(self, part: Shrunk) -> Variables:
+        return self.variables(part.term_count, part.shared_n)
+
+    def _check_positive(self, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and not 0 < value < np.inf:
+                raise ValueError(f"{type(self).__name__} needs a positive {name}, not {value!r}.")
 
 
 @dataclass(frozen=True)
-class Normal(Prior):
+class Normal(ScaleMixture):
     """θ_j ~ N(0, sd²): no selection.
 
     Parameters
@@ -85,17 +121,26 @@ class Normal(Prior):
     sd: float = 1.0
 
     def __post_init__(self) -> None:
-        _check_positive(self, "sd")
+        self._check_positive("sd")
+
+    def variables(self, terms: int, n: Tensor) -> Variables:
+        """Declare the sd, which is constant."""
+        return Variables(local=Variable("sd", Law.CONSTANT, unit=self.sd))
+
+    @staticmethod
+    def conditional_sd(sd: Tensor) -> Tensor:
+        """Return the sd itself."""
+        return sd
 
     def scales(self, part: Shrunk) -> Tensor:
-        """Return each coefficient's scale."""
-        return pt.as_tensor(np.full(len(part.term), float(self.sd)))
+        """Return each coefficient's sd."""
+        return pt.as_tensor(np.full(part.size, float(self.sd)))
 
     def coefficients(self, part: Shrunk) -> Tensor:
         """Return independent normal variables."""
         import pymc as pm
 
-        return pm.Normal(f"{part.name}_slopes", 0, self.sd, shape=len(part.term))
+        return pm.Normal(f"{part.name}_slopes", 0, self.sd, shape=part.size)
 
     def start(self, part: Shrunk, theta: Array) -> dict[str, Array]:
         """Start at the coefficients themselves."""
@@ -103,7 +148,7 @@ class Normal(Prior):
 
 
 @dataclass(frozen=True)
-class Laplace(Prior):
+class Laplace(ScaleMixture):
     """The Bayesian lasso of Park and Casella (2008): p(θ_j) = (r/2) exp(-r|θ_j|).
 
     Parameters
@@ -113,46 +158,68 @@ class Laplace(Prior):
     """
 
     rate: float | None = None
+    #: The shape and rate of the gamma prior on the width 1/r.
     width_prior: ClassVar[tuple[float, float]] = (2, 5)
 
     def __post_init__(self) -> None:
-        _check_positive(self, "rate")
+        self._check_positive("rate")
 
-    def _width(self, part: Shrunk) -> Tensor:
-        import pymc as pm
+    def variables(self, terms: int, n: Tensor) -> Variables:
+        """Declare an exponential variable e_j for each coefficient, and the width 1/r."""
+        if self.rate is None:
+            width = Variable("width", Law.GAMMA, self.width_prior)
+        else:
+            width = Variable("width", Law.CONSTANT, unit=1 / self.rate)
+        return Variables(local=Variable("local", Law.EXPONENTIAL), hyper=(width,))
 
-        return 1 / self.rate if self.rate else pm.Gamma(f"{part.name}_width", *self.width_prior)
+    @staticmethod
+    def conditional_sd(local: Tensor, width: Tensor) -> Tensor:
+        """Return √(2e_j)/r, which makes a normal variable Laplace (Andrews and Mallows, 1974)."""
+        return width * np.sqrt(2 * local)
 
     def scales(self, part: Shrunk) -> Tensor:
-        """Add the variables that make the prior a mixture of normals, and return their scales."""
-        import pymc as pm
-
-        local = pm.Exponential(f"{part.name}_local", 1, shape=len(part.term))
-        return self._width(part) * pt.sqrt(2 * local)
+        """Add the exponential variables and the width, and return each coefficient's sd."""
+        declared = self._variables_of(part)
+        (width,) = declared.hyper
+        local = declared.local.add_to_model(part.name, part.size)
+        return self.conditional_sd(local, width.add_to_model(part.name))
 
     def coefficients(self, part: Shrunk) -> Tensor:
         """Return Laplace quantiles of normal variables, which have no kink to slow NUTS down."""
         import pymc as pm
 
-        width = self._width(part)
-        z = pm.Normal(f"{part.name}_z", shape=len(part.term))
+        # The exponential variables are integrated out.
+        (declared_width,) = self._variables_of(part).hyper
+        width = declared_width.add_to_model(part.name)
+        z = pm.Normal(f"{part.name}_z", shape=part.size)
+        # 2Φ(-|z|) is uniform, so minus its log is the size of a standard Laplace variable.
         size = -np.log(2) - log_ndtr(-pt.abs(z))
         if self.rate is not None:
             return width * pt.sign(z) * size
+
         # A centred coefficient is the standard Laplace variable itself, reweighted to this width.
-        pm.Potential(f"{part.name}_centring", part.centred * (size - size / width - pt.log(width)))
-        return (width + part.centred * (1 - width)) * pt.sign(z) * size
+        log_density_ratio = size - size / width - pt.log(width)
+        pm.Potential(f"{part.name}_centring", part.centred * log_density_ratio)
+        multiplier = width + part.centred * (1 - width)  # 1 if centred, and else the width
+        return multiplier * pt.sign(z) * size
 
     def start(self, part: Shrunk, theta: Array) -> dict[str, Array]:
         """Start at the coefficients, with the rate that suits them."""
-        width = 1 / self.rate if self.rate else np.abs(theta).mean() + 1 / np.sqrt(part.n)
-        unit = width if self.rate else np.where(part.centred.get_value(), 1.0, width)
-        z = -np.sign(theta) * scipy.special.ndtri_exp(-np.abs(theta) / unit - np.log(2))
+        multiplier: float | Array
+        if self.rate is None:
+            # The second term keeps the width positive when every coefficient is zero.
+            width = np.abs(theta).mean() + 1 / np.sqrt(part.n)
+            multiplier = np.where(part.centred.get_value(), 1.0, width)
+        else:
+            width = 1 / self.rate
+            multiplier = width
+        log_tail = -np.abs(theta) / multiplier - np.log(2)
+        z = -np.sign(theta) * scipy.special.ndtri_exp(log_tail)
         return {f"{part.name}_z": z, f"{part.name}_width": np.log(width)}
 
 
 @dataclass(frozen=True)
-class Horseshoe(Prior):
+class Horseshoe(ScaleMixture):
     """The regularised horseshoe of Piironen and Vehtari (2017), in non-centred form.
 
     θ_j = z_j τ λ_j c / √(c² + τ²λ_j²), with z_j ~ N(0, 1), λ_j ~ C⁺(0, 1), τ ~ C⁺(0, τ₀) and
@@ -175,49 +242,61 @@ class Horseshoe(Prior):
     target_accept: ClassVar[float] = 0.97
 
     def __post_init__(self) -> None:
-        _check_positive(self, "expected", "slab_scale", "slab_df")
+        self._check_positive("expected", "slab_scale", "slab_df")
 
     def odds(self, terms: int) -> float:
         """Return p₀/(p - p₀) for a part with this many terms."""
-        expected = min(self.expected or min(terms / 3, 10), 0.9 * terms)
+        expected = min(terms / 3, 10) if self.expected is None else self.expected
+        expected = min(expected, 0.9 * terms)
         return float(expected / (terms - expected))
 
-    def scales(self, part: Shrunk) -> Tensor:
-        """Add the global, local and slab variables, and return each coefficient's scale."""
-        import pymc as pm
+    def variables(self, terms: int, n: Tensor) -> Variables:
+        """Declare each term's λ_j, and then τ and c²."""
+        tau = Variable("global", Law.HALF_CAUCHY, unit=self.odds(terms) / np.sqrt(n))
+        half_df = self.slab_df / 2
+        slab = Variable("slab", Law.INVERSE_GAMMA, (half_df, half_df), unit=self.slab_scale**2)
+        return Variables(local=Variable("local", Law.HALF_CAUCHY), hyper=(tau, slab), by_term=True)
 
-        name, terms = part.name, int(part.term.max()) + 1
-        tau = pm.HalfCauchy(f"{name}_global", 1) * (self.odds(terms) / pt.sqrt(part.shared_n))
-        scale = tau * pm.HalfCauchy(f"{name}_local", 1, shape=terms)
-        slab = pm.InverseGamma(f"{name}_slab", self.slab_df / 2, self.slab_df / 2)
-        scale = scale / pt.sqrt(1 + scale**2 / (slab * self.slab_scale**2))
-        return scale if terms == len(part.term) else scale[part.term]
+    @staticmethod
+    def conditional_sd(local: Tensor, tau: Tensor, slab_variance: Tensor) -> Tensor:
+        """Return τλ_j/√(1 + τ²λ_j²/c²)."""
+        unregularised = tau * local
+        return unregularised / np.sqrt(1 + unregularised**2 / slab_variance)
+
+    def scales(self, part: Shrunk) -> Tensor:
+        """Add the global, local and slab variables, and return each coefficient's sd."""
+        declared = self._variables_of(part)
+        declared_tau, declared_slab = declared.hyper
+        tau = declared_tau.add_to_model(part.name)
+        local = declared.local.add_to_model(part.name, part.term_count)
+        slab_variance = declared_slab.add_to_model(part.name)
+        by_term = self.conditional_sd(local, tau, slab_variance)
+        return by_term if part.term_count == part.size else by_term[part.term]
 
     def coefficients(self, part: Shrunk) -> Tensor:
-        """Return z times its regularised scale."""
+        """Return z times its sd, or where a coefficient is centred, a z that has that sd."""
         import pymc as pm
 
-        scale = self.scales(part)
-        z = pm.Normal(
-            f"{part.name}_z", 0, pt.switch(part.centred, scale, 1.0), shape=len(part.term)
-        )
-        return z * pt.switch(part.centred, 1.0, scale)
+        sd = self.scales(part)
+        z = pm.Normal(f"{part.name}_z", 0, pt.switch(part.centred, sd, 1.0), shape=part.size)
+        return z * pt.switch(part.centred, 1.0, sd)
 
     def start(self, part: Shrunk, theta: Array) -> dict[str, Array]:
-        """Give each term a local scale near its size."""
-        tau = self.odds(part.term.max() + 1) / np.sqrt(part.n)
-        size = np.maximum(np.sqrt(np.bincount(part.term, theta**2) / np.bincount(part.term)), tau)
-        slab = max(self.slab_scale, size.max()) ** 2
-        inverse = np.sqrt(1 / size**2 + 1 / slab)[part.term]
+        """Start τ at τ₀, and each τλ_j at the root mean square of its term's coefficients."""
+        tau = self.odds(part.term_count) / np.sqrt(part.n)
+        mean_square = np.bincount(part.term, theta**2) / np.bincount(part.term)
+        size = np.maximum(np.sqrt(mean_square), tau)
+        slab_variance = max(self.slab_scale, size.max()) ** 2
+        inverse_sd = np.sqrt(1 / size**2 + 1 / slab_variance)[part.term]
         return {
             f"{part.name}_local": np.log(size / tau),
-            f"{part.name}_slab": np.log(slab / self.slab_scale**2),
-            f"{part.name}_z": theta * np.where(part.centred.get_value(), 1.0, inverse),
+            f"{part.name}_slab": np.log(slab_variance / self.slab_scale**2),
+            f"{part.name}_z": theta * np.where(part.centred.get_value(), 1.0, inverse_sd),
         }
 
 
 @dataclass(frozen=True)
-class SpikeSlab(Prior):
+class SpikeSlab(ScaleMixture):
     """Each term is zero or normal: θ_j = γ_j z_j √v, with z_j ~ N(0, 1) and γ_j ~ Bernoulli(π).
 
     The columns of a term share γ_j, and an interaction has γ_j = 0 unless all the terms that it
@@ -237,22 +316,41 @@ class SpikeSlab(Prior):
     excluded: float = 2.0
     slab_shape: float = 1.0
     slab_scale: float = 0.25
+    selects: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        _check_positive(self, "included", "excluded", "slab_shape", "slab_scale")
+        self._check_positive("included", "excluded", "slab_shape", "slab_scale")
+
+    def variables(self, terms: int, n: Tensor) -> Variables:
+        """Declare each term's γ_j, and then v and π."""
+        slab = Variable("slab", Law.INVERSE_GAMMA, (self.slab_shape, self.slab_scale))
+        rate = Variable("rate", Law.BETA, (self.included, self.excluded))
+        return Variables(local=Variable("in", Law.BERNOULLI), hyper=(slab, rate), by_term=True)
+
+    @staticmethod
+    def conditional_sd(included: Tensor, slab_variance: Tensor) -> Tensor:
+        """Return γ_j √v."""
+        return included * np.sqrt(slab_variance)
+
+    def scales(self, part: Shrunk) -> Tensor:
+        """Return √v where a term and all its margins are in, and elsewhere 0."""
+        declared = self._variables_of(part)
+        slab, rate = declared.hyper
+        indicator = declared.local._replace(parameters=(rate.add_to_model(part.name),))
+        drawn = indicator.add_to_model(part.name, part.term_count)
+
+        # Row j marks term j and its margins, so the product counts those that were drawn out.
+        needs = np.eye(part.term_count)
+        interactions, margins = part.margins.T
+        needs[interactions, margins] = 1
+        included = pt.eq(needs @ (1 - drawn), 0)
+        return self.conditional_sd(included[part.term], slab.add_to_model(part.name))
 
     def coefficients(self, part: Shrunk) -> Tensor:
-        """Return the slab's values where a term and all its margins are in."""
+        """Return z times its sd."""
         import pymc as pm
 
-        name, terms = part.name, int(part.term.max()) + 1
-        rate = pm.Beta(f"{name}_rate", self.included, self.excluded)
-        drawn = pm.Bernoulli(f"{name}_in", rate, shape=terms)
-        needs = np.eye(terms)
-        needs[tuple(part.margins.T)] = 1
-        included = pt.eq(needs @ (1 - drawn), 0)
-        slab = pm.InverseGamma(f"{name}_slab", self.slab_shape, self.slab_scale)
-        return included[part.term] * pt.sqrt(slab) * pm.Normal(f"{name}_z", shape=len(part.term))
+        return self.scales(part) * pm.Normal(f"{part.name}_z", shape=part.size)
 
 
 PRIORS: dict[str, Prior] = {
@@ -261,3 +359,8 @@ PRIORS: dict[str, Prior] = {
     "normal": Normal(),
     "spike_slab": SpikeSlab(),
 }
+
+
+def is_built_in(prior: Prior) -> bool:
+    """Tell whether a prior is of a built-in class. A subclass is not: it may have another graph."""
+    return any(type(prior) is type(known) for known in PRIORS.values())
