@@ -11,6 +11,17 @@ from helpers import generator
 
 ROOT = Path(__file__).parents[1]
 SECOND = json.loads((ROOT / "tests/reference/second-implementation.json").read_text("utf-8"))
+#: How many figures of each table the second implementation gives.
+FIGURE_COUNTS = {
+    "skew_t_normal": 27,
+    "lognormal": 12,
+    "mixture": 18,
+    "student": 12,
+    "skew": 4,
+    "alignment": 2,
+    "estimation": 14,
+    "selection": 6,
+}
 
 
 @pytest.fixture
@@ -24,21 +35,54 @@ def shortfall(metric, ours, se, theirs):
     """How far ours is on the wrong side of theirs, in standard errors of the difference."""
     mean, their_se = theirs
     z = (ours - mean) / np.hypot(se, their_se or se)
-    return z if metric.endswith(("MSE", "ME", "PE")) else -z if metric == "correct" else abs(z)
+    if metric.endswith(("MSE", "ME", "PE")):
+        return z
+    return -z if metric == "correct" else abs(z)
 
 
-@pytest.mark.parametrize("name", SECOND)
+@pytest.mark.parametrize(
+    ("metric", "ours", "expected"),
+    [
+        ("scale MSE", 2.0, 2),  # an error is worse when larger
+        ("scale MSE", 0.0, -2),
+        ("correct", 2.0, -2),  # a share of correct fits when smaller
+        ("correct", 0.0, 2),
+        ("a0 = 0", 2.0, 2),  # and a test's size or power when it differs
+        ("a0 = 0", 0.0, 2),
+    ],
+)
+def test_a_shortfall_has_the_sign_of_the_worse_side(metric, ours, expected):
+    assert shortfall(metric, ours, 0.3, (1.0, 0.4)) == pytest.approx(expected)
+
+
+def test_every_table_of_the_second_implementation_is_counted():
+    assert SECOND.keys() == FIGURE_COUNTS.keys()
+
+
+@pytest.mark.parametrize("name", FIGURE_COUNTS)
 def test_a_published_table_is_no_worse_than_the_second_implementation(name, tables):
     paper = tables("paper")
     figures = pd.read_csv(paper.FOLDER / f"{name}.csv")
     settings = [column for column in figures if column not in paper.FIGURES]
     cells = [paper.cell_key(cell) for cell in figures[settings].to_dict("records")]
     figures = figures.assign(cell=cells).set_index(["cell", "method", "metric"])
+    assert figures.index.is_unique
+    compared = 0
     for cell, methods in SECOND[name].items():
         for method, metrics in methods.items():
             for metric, theirs in metrics.items():
-                ours, se = figures.loc[(cell, method, metric), ["ours", "se"]]
-                assert shortfall(metric, ours, se, theirs) < 3, (cell, method, metric)
+                key = (cell, method, metric)
+                figure = figures.loc[key]
+                assert shortfall(metric, figure["ours"], figure["se"], theirs) < 3, key
+                # Neither a vague figure, nor one without its hardest samples, may pass that way.
+                assert 0 < figure["se"] < figure["ours"] / 2, key
+                assert figure["runs"] >= 20, key
+                assert figure["failed"] == 0, key
+                # An estimator with half the error of the same method is some other estimator.
+                their_mean, _ = theirs
+                assert figure["ours"] > their_mean / 2, key
+                compared += 1
+    assert compared == FIGURE_COUNTS[name]
 
 
 @pytest.mark.manual
@@ -65,13 +109,18 @@ def test_an_estimator_is_no_worse_than_the_second_implementation(
 ):
     simulate, rng = getattr(tables(module), trial), generator()
     found = pd.DataFrame([dict(simulate(rng, **cell))[method]() for _ in range(runs)])
-    for metric, theirs in SECOND[name][tables("paper").cell_key(cell)][method].items():
+    expected = SECOND[name][tables("paper").cell_key(cell)][method]
+    assert expected
+    for metric, theirs in expected.items():
+        assert np.isfinite(found[metric]).all(), metric  # the mean would skip a NaN
         # Four, because these samples are drawn afresh under each seed.
         assert shortfall(metric, found[metric].mean(), found[metric].sem(), theirs) < 4, metric
 
 
 def test_the_pages_show_what_the_files_hold(tables):
-    for path, text in tables("pages").renewed().items():
+    pages = tables("pages").renewed()
+    assert ROOT / "docs/papers/README.md" in pages
+    for path, text in pages.items():
         assert path.read_text("utf-8") == text
 
 
@@ -84,6 +133,7 @@ def test_every_printed_figure_is_judged_once(tables):
         for metric, value in method.items()
         if metric != "seconds"  # the thesis's timings are not comparable
     ]
+    assert len(printed) == 2213
     papers = tables("verdicts").PAPERS.values()
     judged = pd.concat(table.figures() for paper in papers for table in paper if table.file)
     assert sorted(judged.query("printed != 0")["printed"]) == pytest.approx(

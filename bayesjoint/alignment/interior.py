@@ -1,78 +1,127 @@
-"""Maxima at finite skewness."""
+"""Maxima at finite skewness, in the points x of `profile.py`."""
 
 import numpy as np
 from scipy import optimize
 
 from bayesjoint.alignment import starts
-from bayesjoint.alignment.profile import GAIN, Maximum, Profile
+from bayesjoint.alignment.profile import TOLERANCE, Maximum, Profile
 from bayesjoint.arrays import Array
 
-#: From mild to nearly half-normal skewness, at which every direction is tried.
+#: The slants at which every direction is tried, from mild to nearly half-normal skewness.
 SLANTS = (0.7, 2.0, 6.0, 30.0)
 #: An η this short has no direction to speak of, and gains nothing over the normal model.
-FAINT = 1e-8
-_CELLS = 1_000_000  # points times rows, in one chunk of the grid
+NEGLIGIBLE_SLANT = 1e-8
+#: Points times rows, in one chunk of the grid.
+_CELLS = 1_000_000
+#: The most Newton steps for an unrestricted η.
+_NEWTON_STEPS = 300
 
 
 class Interior:
-    """Tries a grid of directions and slants, and climbs from the best."""
+    """Tries a grid of directions and slants, and climbs from the best.
+
+    Attributes
+    ----------
+    grid : ndarray
+        The points, as (slants, directions, entries of x).
+    skewing : ndarray
+        `Profile.skewing` at each. It is the costly part of the loss, and serves every hypothesis.
+    """
 
     def __init__(self, profile: Profile, directions: Array) -> None:
-        mean = profile.z.mean(axis=0)
-        if profile.known:  # an η that points away from the mean does worse than none
+        self.profile = profile
+        if profile.location_is_known:
+            mean = profile.z.mean(axis=0)
+            # An η that points away from the mean does worse than none.
             directions = directions[directions @ mean >= 0]
-        self.profile, self.near = profile, starts.neighbours(directions)
-        slants = np.outer(SLANTS, np.ones(len(directions)))[..., None]
-        if profile.known:
-            # The best slant can be tiny, so the mildest is Newton's first step from zero.
-            slants[0, :, 0] = np.sqrt(np.pi / 2) * directions @ mean + FAINT
-            self.grid = slants * directions
+            self.grid = _grid_about_location(directions, mean)
         else:
-            # These give the skew-normal the sample's mean and variance.
-            shift = np.sqrt(2 / np.pi) * slants / np.hypot(1, slants)
-            self.grid = slants * np.append(np.sqrt(1 - shift**2) * directions, shift, -1)
-        chunks = np.array_split(self.grid, 1 + slants.size * profile.n // _CELLS, axis=1)
+            self.grid = _grid_about_mean(directions)
+        self.neighbours = starts.neighbours(directions)
+
+        chunk_count = 1 + len(SLANTS) * len(directions) * profile.n // _CELLS
+        chunks = np.array_split(self.grid, chunk_count, axis=1)
         self.skewing = np.hstack([profile.skewing(chunk) for chunk in chunks])
 
-    def search(self, j: int | None, floor: float) -> Maximum:
-        """Return the best maximum under hypothesis j, whose loss cannot be below `floor`."""
-        losses = self.skewing + self.profile.gaussian(self.grid, j)[0]
-        chosen = starts.dips(losses.min(axis=0), self.near, floor, self.profile.n)
-        points = self.grid[losses.argmin(axis=0)[chosen], chosen]
-        normal = Maximum(0.0, FAINT * np.eye(self.grid.shape[-1])[j or 0])
-        return min(normal, *(climb(self.profile, x, j) for x in points))
+    def search(self, j: int | None, lower_bound: float) -> Maximum:
+        """Return the best maximum under hypothesis j, whose loss cannot be below `lower_bound`."""
+        profile = self.profile
+        losses = self.skewing + profile.gaussian(self.grid, j).loss
+        chosen = starts.local_minima(losses.min(axis=0), self.neighbours, lower_bound, profile.n)
+        best_slant = losses.argmin(axis=0)
+        points = self.grid[best_slant[chosen], chosen]
+        return min(self._normal_model(j), *(climb(profile, x, j) for x in points))
+
+    def _normal_model(self, j: int | None) -> Maximum:
+        """Return the fit without skewness, which meets every hypothesis.
+
+        Its η keeps a negligible length along principal axis j, so that it has a direction.
+        """
+        x = np.zeros(self.grid.shape[-1])
+        x[0 if j is None else j] = NEGLIGIBLE_SLANT
+        return Maximum(0.0, x)
+
+
+def _grid_about_location(directions: Array, mean: Array) -> Array:
+    """Return v at each slant in each direction, for a known ξ about which z has this mean."""
+    slants = np.outer(SLANTS, np.ones(len(directions)))
+    # The best slant can be tiny, so the mildest is replaced by Newton's first step from zero.
+    slants[0] = np.sqrt(np.pi / 2) * directions @ mean + NEGLIGIBLE_SLANT
+    return slants[..., None] * directions
+
+
+def _grid_about_mean(directions: Array) -> Array:
+    """Return (v, c) at each slant in each direction, matching the sample's mean and variance.
+
+    A standard skew-normal of slant α has the mean b = √(2/π) α/√(1 + α²) and the variance 1 - b².
+    It is therefore √(1 - b²) z + b, and α times that is η'(y - ξ).
+    """
+    slants = np.outer(SLANTS, np.ones(len(directions)))[..., None]
+    mean = np.sqrt(2 / np.pi) * slants / np.hypot(1, slants)
+    sd = np.sqrt(1 - mean**2)
+    return slants * np.append(sd * directions, mean, axis=-1)
 
 
 def climb(profile: Profile, start: Array, j: int | None) -> Maximum:
-    """Return a local maximum, or the point where the way to infinite skewness stalls."""
-    # Steps are in units of a rough curvature, as cliffs and valleys differ by many powers of ten.
-    cliffs = profile.rows * np.sqrt(profile.skewing_slopes(start)[1])[:, None]
-    valleys = np.diag(1 / profile.widths(start, j))
-    steps = np.linalg.inv(np.linalg.qr(np.vstack([cliffs, valleys]), "r")) / np.sqrt(profile.n)
+    """Return a local maximum under hypothesis j, or where the way to infinite skewness stalls."""
+    # The curvature differs between directions by many powers of ten, so the optimiser moves in
+    # coordinates that about whiten it. It is A'A, where A stacks a square root of the skewing
+    # loss's Hessian on a rough one of the normal factor's.
+    row_curvatures = profile.skewing_derivatives(start).second
+    of_skewing = profile.rows * np.sqrt(row_curvatures)[:, None]
+    of_gaussian = np.diag(1 / profile.widths(start, j))
+    cholesky = np.linalg.qr(np.vstack([of_skewing, of_gaussian]), mode="r")
+    basis = np.linalg.inv(cholesky) / np.sqrt(profile.n)
 
-    def loss(move: Array) -> tuple[float, Array]:
-        x = start + steps @ move
-        value, gradient = profile.gaussian(x, j)
-        gradient = gradient + profile.skewing_slopes(x)[0] @ profile.rows
-        return profile.n * float(value + profile.skewing(x)), profile.n * gradient @ steps
+    def total_loss(move: Array) -> tuple[float, Array]:
+        x = start + basis @ move
+        gaussian = profile.gaussian(x, j)
+        loss = float(gaussian.loss + profile.skewing(x))
+        gradient = gaussian.gradient + profile.skewing_derivatives(x).first @ profile.rows
+        return profile.n * loss, profile.n * gradient @ basis
 
-    found = optimize.minimize(loss, 0 * start, jac=True, method="SLSQP", tol=GAIN)
-    return Maximum(found.fun / profile.n, start + steps @ found.x)
+    no_move = np.zeros(len(start))
+    found = optimize.minimize(total_loss, no_move, jac=True, method="SLSQP", tol=TOLERANCE)
+    return Maximum(found.fun / profile.n, start + basis @ found.x)
 
 
-def free_skew(profile: Profile) -> Array:
-    """With ξ known, Σ is the scatter about it, and the likelihood is concave in η.
+def unrestricted_skew(profile: Profile) -> Array:
+    """Return the best v for a known ξ (Chen, 2011, equations 4.4 and 4.5).
 
-    Newton's method follows η even when ξ is at the edge of the data and it runs to infinity.
+    Σ is then the scatter about ξ, and the likelihood is concave in η. Newton's method follows η
+    even when ξ is at the edge of the data, where η runs to infinity.
     """
-    x = np.zeros(profile.p)
-    for _ in range(300):
-        slope, curvature = profile.skewing_slopes(x)
-        root = np.sqrt(curvature) + 1e-150
-        step = np.linalg.lstsq(profile.rows * root[:, None], -slope / root)[0]
-        if -profile.n * slope @ profile.rows @ step < GAIN:
+    v = np.zeros(profile.p)
+    for _ in range(_NEWTON_STEPS):
+        first, second = profile.skewing_derivatives(v)
+        # The step as weighted least squares, which copes with a singular Hessian.
+        root_weights = np.sqrt(second) + 1e-150
+        step, *_ = np.linalg.lstsq(profile.rows * root_weights[:, None], -first / root_weights)
+        predicted_gain = -profile.n * first @ profile.rows @ step
+        if predicted_gain < TOLERANCE:
             break
-        while profile.skewing(x + step) > profile.skewing(x):
+        loss = profile.skewing(v)
+        while profile.skewing(v + step) > loss:
             step /= 2
-        x += step
-    return x
+        v += step
+    return v

@@ -3,38 +3,67 @@
 import numpy as np
 
 from bayesjoint.alignment import starts
-from bayesjoint.alignment.boundary import Boundary, separating
-from bayesjoint.alignment.interior import FAINT, Interior, climb, free_skew
+from bayesjoint.alignment.boundary import Boundary, nearest_feasible
+from bayesjoint.alignment.interior import NEGLIGIBLE_SLANT, Interior, climb, unrestricted_skew
 from bayesjoint.alignment.profile import Maximum, Profile
+from bayesjoint.arrays import Array
 
 #: A maximum too steep for the grid lies near a supremum at infinity. It is sought from this slant.
-STEEP = 15.0
+_STEEP_SLANT = 15.0
 
 
 def maximise(profile: Profile) -> tuple[list[Maximum], Maximum]:
     """Return the supremum with η along each eigenvector, and the unrestricted one."""
     directions = starts.directions(profile.sd)
     interior = Interior(profile, directions)
-
-    def with_boundary(best: Maximum, j: int | None, floor: float) -> Maximum:
-        if boundary is None or boundary.floor > best.loss + starts.REACH / profile.n:
-            return best
-        edge = boundary.search(j, floor)
-        return min(best, edge, climb(profile, STEEP * starts.unit(edge.x), j))
-
-    if profile.known:
-        x = free_skew(profile)
-        inside = separating(profile, x)
-        free = Maximum(float(profile.skewing(x)), x, inside is not None)
-        # Rows that are level with ξ count for as much under a null as without one.
-        boundary = None if inside is None else Boundary(profile, directions, inside, free.loss)
+    if profile.location_is_known:
+        unrestricted, boundary = _given_location(profile, directions)
     else:
-        boundary = Boundary(profile, directions, np.eye(profile.p + 1)[-1], -np.log(2))
-        free = with_boundary(interior.search(None, -np.inf), None, -np.inf)
+        boundary = _boundary_of_free_location(profile, directions)
+        finite = interior.search(None, lower_bound=-np.inf)
+        unrestricted = _best_with_boundary(finite, boundary, None, lower_bound=-np.inf)
+
+    # No null hypothesis can do better than the unrestricted fit, and that fit is a good start.
+    has_direction = np.linalg.norm(unrestricted.x) > NEGLIGIBLE_SLANT
     nulls = []
     for j in range(profile.p):
-        best = interior.search(j, free.loss)
-        if not free.infinite and np.linalg.norm(free.x) > FAINT:
-            best = min(best, climb(profile, free.x, j))
-        nulls.append(with_boundary(best, j, free.loss))
-    return nulls, free
+        best = interior.search(j, unrestricted.loss)
+        if has_direction and not unrestricted.infinite:
+            best = min(best, climb(profile, unrestricted.x, j))
+        if boundary is not None:
+            best = _best_with_boundary(best, boundary, j, unrestricted.loss)
+        nulls.append(best)
+    return nulls, unrestricted
+
+
+def _given_location(profile: Profile, directions: Array) -> tuple[Maximum, Boundary | None]:
+    """Return the unrestricted supremum for a known ξ, and the boundary if there is one.
+
+    Infinite skewness is possible only if the rows do not surround ξ, and it is then the best.
+    """
+    x = unrestricted_skew(profile)
+    loss = float(profile.skewing(x))
+    feasible = nearest_feasible(profile, x)
+    if feasible is None:
+        return Maximum(loss, x), None
+    # Rows that are level with ξ keep Φ = ½ under every hypothesis, so all share this limit.
+    boundary = Boundary(profile, directions, feasible, skewing_limit=loss)
+    return Maximum(loss, x, infinite=True), boundary
+
+
+def _boundary_of_free_location(profile: Profile, directions: Array) -> Boundary:
+    """Return the boundary for an unknown ξ, which can always move behind every row."""
+    only_c = np.append(np.zeros(profile.p), 1.0)
+    return Boundary(profile, directions, only_c, skewing_limit=-np.log(2))  # every Φ tends to 1
+
+
+def _best_with_boundary(
+    finite: Maximum, boundary: Boundary, j: int | None, lower_bound: float
+) -> Maximum:
+    """Return the best of a finite maximum, the supremum at infinity, and a maximum near that."""
+    profile = boundary.profile
+    if boundary.least_loss > finite.loss + starts.CLIMBING_GAIN / profile.n:
+        return finite
+    at_infinity = boundary.search(j, lower_bound)
+    steep = climb(profile, _STEEP_SLANT * starts.unit(at_infinity.x), j)
+    return min(finite, at_infinity, steep)

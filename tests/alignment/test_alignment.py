@@ -130,10 +130,10 @@ def test_profile_is_the_likelihood_of_a_model_that_meets_the_hypothesis(known, j
 
     for x in generator(3).normal(size=(5, 4 - known)):
         value, gradient = profile.gaussian(x, j)
-        gradient = gradient + profile.skewing_slopes(x)[0] @ profile.rows
+        gradient = gradient + profile.skewing_derivatives(x).first @ profile.rows
         assert_allclose(value + profile.skewing(x), by_scipy(x), atol=1e-8)
         assert_allclose(gradient, numeric_gradient(by_scipy, x, 1e-5), atol=1e-4, rtol=1e-4)
-        curvature = profile.rows.T * profile.skewing_slopes(x)[1] @ profile.rows
+        curvature = profile.rows.T * profile.skewing_derivatives(x).second @ profile.rows
         assert_allclose(curvature, numeric_hessian(profile.skewing, x), atol=1e-5)
         if j is not None:
             _, scatter, skew = profile.parameters(Maximum(0, x), j)

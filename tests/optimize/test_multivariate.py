@@ -235,14 +235,16 @@ def test_a_choice_spoilt_by_near_copies_warns():
     frame = simulate(200, 3, 2)
     with quiet(bj.FitWarning):
         fit = bj.Model(FORMULA, frame.assign(y1=frame.y0 + 1e-5 * frame.y1)).fit("lasso")
-    assert any("nearly copies" in note for note in fit.notes)
+    (note,) = [note for note in fit.notes if note.code == "rough_choice"]
+    assert "nearly copies" in note.remedy
 
 
 def test_the_e_step_is_the_conditional_expectation():
     objective = bj.Model(FORMULA, simulate(), "skew_t", nu=5)._objective("standardised")
     theta = Problem.of(objective, Options(None)).pilot.start
-    rows, (_, precision, skew) = objective.evaluate(theta).saved, objective.layout.split(theta)
-    r = rows.residuals[:, 0]
+    e_step = objective.evaluate(theta).saved
+    _, precision, skew = objective.layout.split(theta)
+    r = e_step.residuals[:, 0]
 
     def moment(f):
         def integrand(z, w):
@@ -256,7 +258,7 @@ def test_the_e_step_is_the_conditional_expectation():
     expected = np.array([moment(lambda z, w: w), moment(lambda z, w: z * w**0.5)]) / moment(
         lambda z, w: 1
     )
-    assert_allclose([rows.mixing[0], rows.latent[0]], expected, rtol=1e-6)
+    assert_allclose([e_step.mixing[0], e_step.latent[0]], expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

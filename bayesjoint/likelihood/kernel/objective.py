@@ -1,20 +1,13 @@
-"""The kernel likelihood: a linear model with an unknown error density."""
+"""The kernel likelihood of Chen, Ma and Zhou: a linear model with an unknown error density."""
 
 import copy
 import math
-import threading
 from collections.abc import Mapping
-from functools import cache
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
-from pytensor.compile.mode import Mode
-from pytensor.graph.replace import vectorize_graph
 
 from bayesjoint.arrays import Array, Params, Tensor
-from bayesjoint.compile.graphs import doubles
 from bayesjoint.data import scaling
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.data.table import Table
@@ -22,37 +15,40 @@ from bayesjoint.families import Kernel
 from bayesjoint.families.kernel import log_density
 from bayesjoint.families.parameters import LOCATION
 from bayesjoint.likelihood.base import Point
+from bayesjoint.likelihood.kernel.derivatives import (
+    Variable,
+    densities_and_score,
+    score_derivatives,
+)
 from bayesjoint.likelihood.layout import Layout
 from bayesjoint.likelihood.regression import Regression
 from bayesjoint.predict.kernel import KernelPredictor
 from bayesjoint.spec import Spec
 
+#: Columns times rows, in one batch of second derivatives.
+_BATCH_CELLS = 600_000
+#: The density at the median is at least this share of the uniform one over the residuals' range.
+_LEAST_DENSITY = 0.1
+#: The least sd of a row's score, by which a solver divides.
+_LEAST_SCORE_SD = 1e-12
 
-@cache
-@doubles()
-def _compiled(kind: str, thread: int) -> Any:
-    """Compile the rows' "value" and gradient in r, or the gradient's derivative along many v.
 
-    The derivative is in the "residuals" or in the "weights". Each thread has its own function,
-    which keeps buffers between calls. Most of the work is inside the kernel sums, so the Python
-    linker serves, and saves half a minute of compiling.
-    """
-    r, w, h, v, many = pt.dvector(), pt.dvector(), pt.dscalar(), pt.dvector(), pt.dmatrix()
-    rows = log_density(r, w, h)
-    score = pytensor.grad(None, r, known_grads={rows: w})
-    inputs, outputs = [r, w, h], [rows, score]
-    if kind != "value":
-        along = pytensor.grad(None, r if kind == "residuals" else w, known_grads={score: v})
-        inputs, outputs = [*inputs, many], vectorize_graph(along, {v: many})
-    return pytensor.function(inputs, outputs, mode=Mode(linker="py", optimizer="merge"))
+class KernelRows(NamedTuple):
+    """What `KernelObjective` keeps in `Point.saved`: the residuals, from which all else follows."""
+
+    residuals: Array
 
 
 class KernelObjective(Regression):
     """Σ_j log f̂(y_j - x_j'β), where f̂ is the kernel density estimate of the same residuals.
 
-    The sum does not depend on the intercept. So θ's first entry is the intercept's distance from
-    the residuals' centre, with the normal log-likelihood of that centre's estimate. It is zero at
-    the maximum, and gives the intercept its standard error and its posterior spread.
+    That is equation 2.6 of *Distribution Regression*. The sum does not depend on the intercept,
+    which is set to the residuals' centre: their mean or median. So θ's first entry is the
+    intercept's *distance* from that centre, and the loss gains the normal log-likelihood of the
+    centre's estimate. That entry is zero at the maximum, and gives the intercept its standard
+    error and its posterior spread.
+
+    The objective cannot be evaluated until `smoothed` has given it a bandwidth.
     """
 
     family: Kernel
@@ -62,45 +58,62 @@ class KernelObjective(Regression):
         super().__init__(spec, table, w, coordinates)
         self._block = self._build([LOCATION], shift_free=True)["location"]
         self._arrange(Layout([self._block]))
-        self._intercept = np.arange(self.size) < self._block.scaling.intercept
-        self._precision = 0.0
+        self._is_intercept = np.zeros(self.size, bool)
+        if self._block.scaling.intercept:
+            self._is_intercept[0] = True
+        # One row's information on the centre: the reciprocal of its influence's variance.
+        self._centre_precision = 0.0
 
     def smoothed(self, constants: Mapping[str, float], start: Array) -> Self:
-        """Return the objective at these bandwidths; `start` sizes the intercept's uncertainty."""
+        """Return the objective at these bandwidths.
+
+        The residuals at the θ `start` give the variance of the centre.
+        """
         other = copy.copy(self)
         other.constants = dict(constants)
-        other._precision = self.n / (self.w @ other._influence(self.residuals(start)) ** 2)
+        influence = other._centre_influence(self.residuals(start))
+        other._centre_precision = self.n / (self.w @ influence**2)
         return other
 
     def as_fitted(self, constants: Mapping[str, float], theta: Array, penalised: bool) -> Self:
         """Return the objective at the fit's bandwidth."""
         return self.smoothed(constants, theta)
 
+    @property
+    def _bandwidth(self) -> float:
+        return self.constants["bandwidth"]
+
     def residuals(self, theta: Array) -> Array:
-        """Return y less the slopes' share of the predictor."""
-        return self.y - self.linear(np.where(self._intercept, 0.0, theta), "location")
+        """Return y less the predictor, with θ's intercept left out."""
+        slopes = np.where(self._is_intercept, 0.0, theta)
+        return self.y - self.linear(slopes, "location")
 
     def _centre(self, residuals: Array) -> float:
+        """Return the residuals' mean or median, as the family asks."""
         if self.family.intercept == "mean":
             return float(self.w @ residuals / self.n)
         return scaling.quantile(residuals, self.w, 0.5)
 
-    def _influence(self, residuals: Array) -> Array:
-        """Return each row's influence on the centre, in the units of θ."""
+    def _centre_influence(self, residuals: Array) -> Array:
+        """Return the centre's influence function at each row, in the units of θ.
+
+        For the mean it is r - centre. For the median it is ±1/(2 f̂(centre)).
+        """
         deviations = residuals - self._centre(residuals)
-        if self.family.intercept == "median":
-            h = self.constants["bandwidth"]
-            bells = np.exp(-((deviations / h) ** 2) / 2) / (h * math.sqrt(2 * math.pi))
-            density = self.w @ bells / self.n
-            deviations = np.where(deviations > 0, 0.5, -0.5) / max(density, 0.1 / np.ptp(residuals))
-        return deviations / self._block.stretch
+        if self.family.intercept == "mean":
+            return deviations / self._block.stretch
+        h = self._bandwidth
+        kernels = np.exp(-((deviations / h) ** 2) / 2) / (h * math.sqrt(2 * math.pi))
+        # The median of an even number of rows may lie in a gap, where the estimate vanishes.
+        density = max(self.w @ kernels / self.n, _LEAST_DENSITY / np.ptp(residuals))
+        return np.where(deviations > 0, 0.5, -0.5) / density / self._block.stretch
 
     def squares(self, theta: Array) -> float:
-        """Return the weighted sum of squares about the residuals' mean."""
+        """Return the weighted sum of squared residuals, about their mean given an intercept."""
         residuals = self.residuals(theta)
-        return float(
-            self.w @ (residuals - self._intercept.any() * self.w @ residuals / self.n) ** 2
-        )
+        if self._block.scaling.intercept:
+            residuals = residuals - self.w @ residuals / self.n
+        return float(self.w @ residuals**2)
 
     def gic_deviance(self, theta: Array, loss: float) -> float:
         """Return n log(RSS/n), as Chen, Ma and Zhou define the criterion."""
@@ -108,92 +121,134 @@ class KernelObjective(Regression):
 
     def evaluate(self, theta: Array) -> Point:
         """Return the loss and its gradient."""
-        residuals, restoring = self.residuals(theta), self._precision * self._intercept * theta
-        rows, score = _compiled("value", threading.get_ident())(
-            residuals, self.w, self.constants["bandwidth"]
-        )
-        size = self._block.stretch * math.sqrt(score @ (score / self.w) / self.n)
-        score_sd = np.where(self._intercept, math.sqrt(self._precision), max(size, 1e-12))
-        gradient = np.where(self._intercept, restoring, self.x @ score / self.n)
-        return Point(
-            theta,
-            float(restoring @ theta / 2 - self.w @ rows / self.n),
-            gradient,
-            score_sd,
-            residuals,
-        )
+        residuals = self.residuals(theta)
+        log_densities, score = densities_and_score(residuals, self.w, self._bandwidth)
 
-    def _along(self, point: Point, index: Array, kind: str) -> Array:
-        """Differentiate the gradient along each column, a few columns at a time."""
-        function, h = _compiled(kind, threading.get_ident()), self.constants["bandwidth"]
-        batches = np.array_split(index, min(len(index), 1 + len(index) * len(self.w) // 600_000))
-        found = np.vstack([function(point.saved, self.w, h, self.x[some]) for some in batches])
-        return found * ~self._intercept[index, None]
+        # The intercept's term in the loss is ½ precision · θ₀².
+        centre_gradient = np.where(self._is_intercept, self._centre_precision * theta, 0.0)
+        loss = float(centre_gradient @ theta / 2 - self.w @ log_densities / self.n)
+        gradient = np.where(self._is_intercept, centre_gradient, self.x @ score / self.n)
+
+        # `score` includes each row's weight, and every column has the sd `stretch`.
+        slope_sd = self._block.stretch * math.sqrt(score @ (score / self.w) / self.n)
+        centre_sd = math.sqrt(self._centre_precision)
+        score_sd = np.where(self._is_intercept, centre_sd, max(slope_sd, _LEAST_SCORE_SD))
+        return Point(theta, loss, gradient, score_sd, KernelRows(residuals))
+
+    def _column_derivatives(self, point: Point, index: Array, by: Variable) -> Array:
+        """Differentiate x'∂ℓ/∂r by each row's residual or weight, for these entries' columns x.
+
+        The result is (entries, rows), and is zero for the intercept.
+        """
+        saved: KernelRows = point.saved
+        batch_count = min(len(index), 1 + len(index) * len(self.w) // _BATCH_CELLS)
+        derivatives = np.vstack(
+            [
+                score_derivatives(by, saved.residuals, self.w, self._bandwidth, self.x[batch])
+                for batch in np.array_split(index, batch_count)
+            ]
+        )
+        derivatives[self._is_intercept[index]] = 0.0
+        return derivatives
 
     def hessian(self, point: Point, index: Array) -> Array:
-        """Return the loss's second derivatives."""
-        fixed = self._intercept[index]
-        matrix = -self._along(point, index, "residuals") @ self.x[index].T * ~fixed / self.n
-        return (matrix + matrix.T) / 2 + np.diag(self._precision * fixed)
+        """Return the loss's second derivatives: -X'(∂²ℓ/∂r²)X/n, and the centre's precision."""
+        is_intercept = self._is_intercept[index]
+        matrix = -self._column_derivatives(point, index, "residuals") @ self.x[index].T / self.n
+        matrix[:, is_intercept] = 0.0
+        of_centre = np.diag(np.where(is_intercept, self._centre_precision, 0.0))
+        return (matrix + matrix.T) / 2 + of_centre
 
     def _scores(self, point: Point, index: Array) -> Array:
-        """Return the infinitesimal jackknife's, since the rows' terms are dependent."""
-        scores = -self._along(point, index, "weights")
-        scores[self._intercept[index]] = self._precision * self._influence(point.saved)
+        """Return the derivative of the total score in each row's weight.
+
+        That is the infinitesimal jackknife. A row's own term would not do, since each row enters
+        the others' densities too.
+        """
+        saved: KernelRows = point.saved
+        scores = -self._column_derivatives(point, index, "weights")
+        of_centre = self._centre_precision * self._centre_influence(saved.residuals)
+        scores[self._is_intercept[index]] = of_centre
         return scores
 
     def _mean_curvature(self, point: Point) -> float:
-        """Return the loss's curvature along a column of signs, unrelated to the residuals."""
-        column = np.empty(len(self.w))
-        column[np.argsort(point.saved)] = (-1.0) ** np.arange(len(column))
-        function = _compiled("residuals", threading.get_ident())
-        along = function(point.saved, self.w, self.constants["bandwidth"], column[None])
-        return float(-along[0] @ column / self.n)
+        """Return the loss's curvature along a column of unit variance, unrelated to the residuals.
+
+        That column alternates between 1 and -1, in the order of the residuals.
+        """
+        saved: KernelRows = point.saved
+        signs = np.empty(len(self.w))
+        signs[np.argsort(saved.residuals)] = (-1.0) ** np.arange(len(signs))
+        (derivative,) = score_derivatives(
+            "residuals", saved.residuals, self.w, self._bandwidth, signs[None]
+        )
+        return float(-derivative @ signs / self.n)
 
     def score_covariance(self, point: Point, index: Array) -> Array:
-        """Give lone rows, whose own residuals say little, the variance that the others show."""
-        scores, slopes = self.scores(point, index), ~self._intercept[index]
-        x, lone = self.x[index] * slopes[:, None], scaling.lone_rows(self.x[index], self.w)
-        if not (lone.any() and slopes.any()):
+        """Return the covariance of one row's score, allowing for lone rows.
+
+        A lone row nearly decides a coefficient by itself, as in a rare level of a factor. Its
+        residual is then fitted, and its score says little. It gets the others' variance instead.
+        """
+        scores = self.scores(point, index)
+        is_slope = ~self._is_intercept[index]
+        is_lone = scaling.lone_rows(self.x[index], self.w)
+        if not (is_lone.any() and is_slope.any()):
             return scaling.gram(scores, self.w) / self.n
-        others = self.w * ~lone
-        variance = (scores[slopes] ** 2).sum(axis=0) @ others / ((x**2).sum(axis=0) @ others)
-        scores[np.ix_(slopes, lone)] = 0.0
-        # Their own curvature says as little, so the sandwich's bread is undone for them.
-        hessian, moments = self.hessian(point, index), scaling.gram(x, self.w) / self.n
-        usual = self._mean_curvature(point)
-        through = hessian @ np.linalg.pinv(usual * moments) @ x
-        own = variance * scaling.gram(through, self.w * lone)
-        return (scaling.gram(scores, self.w) + own) / self.n
+
+        # A row's score is about x times a scalar, whose variance the other rows estimate.
+        x = np.where(is_slope[:, None], self.x[index], 0.0)
+        other_weights = np.where(is_lone, 0.0, self.w)
+        score_squares = (scores[is_slope] ** 2).sum(axis=0) @ other_weights
+        column_squares = (x**2).sum(axis=0) @ other_weights
+        variance = score_squares / column_squares
+        scores[np.ix_(is_slope, is_lone)] = 0.0
+
+        # A lone row's own curvature says as little. The sandwich will multiply by the inverse of
+        # the Hessian, so this cancels that, and puts the expected Hessian in its place.
+        expected_hessian = self._mean_curvature(point) * (scaling.gram(x, self.w) / self.n)
+        adjusted_x = self.hessian(point, index) @ np.linalg.pinv(expected_hessian) @ x
+        lone_weights = np.where(is_lone, self.w, 0.0)
+        of_lone_rows = variance * scaling.gram(adjusted_x, lone_weights)
+        return (scaling.gram(scores, self.w) + of_lone_rows) / self.n
 
     def params(self, theta: Tensor) -> dict[str, Tensor]:
-        """Return the coefficients, with the intercept that centres the residuals."""
-        partial = self.y - self.offsets["location"]
-        if self.family.intercept == "mean":  # the columns have mean zero
-            centre: Tensor = self._centre(partial)
+        """Return the coefficients, with the intercept that centres the residuals.
+
+        θ is a (draws, size) array, or the graph of one vector. A graph takes no assignment, so the
+        intercept is picked out by multiplying.
+        """
+        less_offset = self.y - self.offsets["location"]
+        centre: Tensor
+        if self.family.intercept == "mean":
+            # The columns have mean zero, so the slopes do not move the residuals' mean.
+            centre = self._centre(less_offset)
         elif isinstance(theta, np.ndarray):
-            centre = np.array([[self._centre(self.residuals(row))] for row in theta])
+            centre = np.array([[self._centre(self.residuals(draw))] for draw in theta])
         else:
-            centre = scaling.graph_quantile(
-                partial - (theta * ~self._intercept) @ self.x, self.w, 0.5
-            )
-        return self.layout.unpack(theta + self._intercept * centre / self._block.stretch)
+            slopes = theta * ~self._is_intercept
+            centre = scaling.graph_quantile(less_offset - slopes @ self.x, self.w, 0.5)
+        return self.layout.unpack(theta + self._is_intercept * centre / self._block.stretch)
 
     def deviations(self, theta: Array, index: Array, root: Array) -> Params:
-        """Carry the root to the user's units, in which the centre is a constant."""
+        """Carry a root of the covariance of these entries of θ to the user's units.
+
+        The centre counts as a constant, since θ's intercept already holds its uncertainty.
+        """
         steps = np.zeros((len(root), self.size))
         steps[:, index] = root
         return {"location": self._block.stretch * self._block.scaling.to_user(steps)}
 
     def graph_data(self) -> dict[str, Array]:
-        """Return the response, the design, and the constants of the kernel."""
+        """Return the response, the design, the bandwidth and the centre's precision."""
         return super().graph_data() | {
-            "bandwidth": np.array(self.constants["bandwidth"]),
-            "precision": np.array(self._precision),
+            "bandwidth": np.array(self._bandwidth),
+            "precision": np.array(self._centre_precision),
         }
 
     def graph(self, data: dict[str, Tensor], blocks: list[Tensor]) -> Tensor:
-        """Return the rows of the pseudo-likelihood."""
-        residuals = data["y"] - self.graph_predictors(data, blocks)[0]
-        centre = data["precision"] * (self._intercept * blocks[0] ** 2).sum() / 2
-        return log_density(residuals, data["w"], data["bandwidth"]) - centre
+        """Return each row's log f̂(r_j), less the intercept's term."""
+        (theta,) = blocks
+        (location,) = self.graph_predictors(data, blocks)
+        of_centre = data["precision"] * (self._is_intercept * theta**2).sum() / 2
+        return log_density(data["y"] - location, data["w"], data["bandwidth"]) - of_centre

@@ -1,30 +1,81 @@
-"""One pass over the rows of several responses, for standardised x and residuals r.
+"""One pass over the rows of several responses, which gives the gradient and the E-step together.
 
-The family's loop gives the derivatives of log p in Q = r'Ωr and u = η'r. They are the E-step:
-E[W|y] = -2 ∂logp/∂Q, and E[Z√W|y] = ∂logp/∂u + u E[W|y].
+A row has p standardised columns x and q residuals r. Its log-density depends on r only through the
+distance Q = r'Ωr and the slant u = η'r, and the family's compiled loop differentiates it in those.
+
+Chen (2011, section 3.2) writes the skew-t with two latent variables: W ~ χ²_ν/ν, which multiplies
+the precision, and a Z > 0, which skews. By Fisher's identity, the same derivatives give their
+conditional expectations (equation 3.22):
+
+    E[W|y] = -2 ∂logp/∂Q,    E[Z√W|y] = ∂logp/∂u + u E[W|y].
+
+Every *mean* here is over the rows, by their weights.
 """
 
+import operator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.compile.jit import jit
 
+# The rows of the arguments of `Elliptical.radial_loop`.
+_DISTANCE = 0
+_SLANT = 1
+_LOG_NU = 2
+_DIMENSION = 3
 
-@dataclass(frozen=True)
-class EStep:
-    """The weighted means that the conditional steps need, and the rows behind them.
+# The rows of its outputs. The two for log ν mean that only if the loop differentiates by ν.
+_LOGP = 0
+_DISTANCE_SCORE = 1
+_SLANT_SCORE = 2
+_NU_SCORE = 3
+_NU_CURVATURE = -1
+
+
+class RowMeans(NamedTuple):
+    """The means over all rows, or one chunk's share of them.
 
     Attributes
     ----------
-    products : ndarray
-        The mean of E[W|y] (x, r) r'.
-    skew_scores : ndarray
-        The mean of ∂logp/∂u (x, r).
-    nu_curvature : float
-        The mean second derivative in log ν, if that is being estimated.
+    products : (p + q, q) ndarray
+        Of E[W|y] x r' in the first p rows, and of E[W|y] r r' in the others.
+    skew_scores : (p + q,) ndarray
+        Of x ∂logp/∂u, and then of r ∂logp/∂u.
+    logp : float
+        Of the log-density, less ½ log|Ω|.
+    nu_score, nu_score_square, nu_curvature : float
+        Of its derivative in log ν, that one's square, and its second derivative. They have no
+        meaning unless ν is being estimated.
+    """
+
+    products: Array
+    skew_scores: Array
+    logp: float
+    nu_score: float
+    nu_score_square: float
+    nu_curvature: float
+
+    def plus(self, other: "RowMeans") -> "RowMeans":
+        """Add another chunk's share."""
+        return RowMeans._make(map(operator.add, self, other))
+
+
+@dataclass(frozen=True)
+class EStep:
+    """What `MultivariateObjective` keeps in `Point.saved`.
+
+    Attributes
+    ----------
+    covariance, skew : ndarray
+        Ω⁻¹ and η.
+    products, skew_scores, nu_curvature
+        As in `RowMeans`. They are all that the conditional steps need.
+    residual_chunks, output_chunks : tuple of ndarray
+        The residuals and the loop's outputs, as each thread left them. They are joined on demand.
     """
 
     covariance: Array
@@ -37,61 +88,88 @@ class EStep:
 
     @cached_property
     def residuals(self) -> Array:
-        """(responses, rows)."""
+        """The residuals, as (responses, rows)."""
         return np.concatenate(self.residual_chunks).T
 
     @property
-    def out(self) -> Array:
-        """The loop's value, scores and curvatures."""
+    def outputs(self) -> Array:
+        """The loop's log-density, scores and curvatures, as (outputs, rows)."""
         return np.concatenate(self.output_chunks, axis=1)
+
+    def scores(self, with_nu: bool) -> Array:
+        """Return each row's derivatives in Q, u and perhaps log ν, as (2 or 3, rows)."""
+        last = _NU_SCORE if with_nu else _SLANT_SCORE
+        return self.outputs[_DISTANCE_SCORE : last + 1]
 
     @property
     def mixing(self) -> Array:
-        """E[W|y]."""
-        return -2 * self.out[1]
+        """Each row's E[W|y]."""
+        return -2 * self.outputs[_DISTANCE_SCORE]
 
     @property
     def latent(self) -> Array:
-        """E[Z√W|y]."""
-        return self.out[2] + self.skew @ self.residuals * self.mixing
+        """Each row's E[Z√W|y]."""
+        slant = self.skew @ self.residuals
+        return self.outputs[_SLANT_SCORE] + slant * self.mixing
 
 
 @jit
-def distances(
+def loop_arguments(
     x: Array, z: Array, coefficients: Array, precision: Array, skew: Array, log_nu: float
 ) -> tuple[Array, Array]:
-    """Return the (rows, responses) residuals, and the loop's arguments Q, u, log ν and dim."""
-    (n, q), residuals = z.shape, np.dot(x, coefficients.T)
+    """Return the residuals z - B'x, and each row's Q, u, log ν and q for the family's loop.
+
+    `x`, the responses `z` and the residuals have the rows along their first axis.
+    """
+    n, q = z.shape
+    residuals = np.dot(x, coefficients.T)
     for i in range(n):
         for k in range(q):
             residuals[i, k] = z[i, k] - residuals[i, k]
-    weighted, arguments = np.dot(residuals, precision), np.empty((4, n))
+
+    times_precision = np.dot(residuals, precision)
+    arguments = np.empty((4, n))
     for i in range(n):
-        distance = slant = 0.0
+        distance = 0.0
+        slant = 0.0
         for k in range(q):
-            distance += weighted[i, k] * residuals[i, k]
+            distance += times_precision[i, k] * residuals[i, k]
             slant += skew[k] * residuals[i, k]
-        arguments[0, i], arguments[1, i] = distance, slant
-        arguments[2, i], arguments[3, i] = log_nu, q
+        arguments[_DISTANCE, i] = distance
+        arguments[_SLANT, i] = slant
+        arguments[_LOG_NU, i] = log_nu
+        arguments[_DIMENSION, i] = q
     return residuals, arguments
 
 
 @jit
-def moments(x: Array, residuals: Array, share: Array, out: Array) -> tuple[Array, Array, Array]:
-    """Return `products`, `skew_scores`, and the means of log p and of three derivatives in ν."""
-    (n, p), q = x.shape, residuals.shape[1]
-    weighted, skew_scores, totals = np.empty((n, p + q)), np.zeros(p + q), np.zeros(4)
+def row_means(
+    x: Array, residuals: Array, share: Array, outputs: Array
+) -> tuple[Array, Array, float, float, float, float]:
+    """Return the fields of `RowMeans`, given each row's `share` of the total weight."""
+    n, p = x.shape
+    q = residuals.shape[1]
+    weighted = np.empty((n, p + q))  # x and r side by side, times share · E[W|y]
+    skew_scores = np.zeros(p + q)
+    logp = 0.0
+    nu_score = 0.0
+    nu_score_square = 0.0
+    nu_curvature = 0.0
     for i in range(n):
-        weight, skew_score = -2 * share[i] * out[1, i], share[i] * out[2, i]
+        weight = -2 * share[i] * outputs[_DISTANCE_SCORE, i]
+        slant_score = share[i] * outputs[_SLANT_SCORE, i]
         for j in range(p):
             weighted[i, j] = weight * x[i, j]
-            skew_scores[j] += skew_score * x[i, j]
+            skew_scores[j] += slant_score * x[i, j]
         for k in range(q):
             weighted[i, p + k] = weight * residuals[i, k]
-            skew_scores[p + k] += skew_score * residuals[i, k]
-        for k, value in enumerate((out[0, i], out[3, i], out[3, i] ** 2, out[-1, i])):
-            totals[k] += share[i] * value
-    return np.dot(weighted.T, residuals), skew_scores, totals
+            skew_scores[p + k] += slant_score * residuals[i, k]
+        logp += share[i] * outputs[_LOGP, i]
+        nu_score += share[i] * outputs[_NU_SCORE, i]
+        nu_score_square += share[i] * outputs[_NU_SCORE, i] ** 2
+        nu_curvature += share[i] * outputs[_NU_CURVATURE, i]
+    products = np.dot(weighted.T, residuals)
+    return products, skew_scores, logp, nu_score, nu_score_square, nu_curvature
 
 
 @jit
@@ -103,19 +181,38 @@ def chain_rule(
     skew: Array,
     skewed: Array,
 ) -> tuple[Array, Array]:
-    """Return the loss's gradient in B, Ω and η, and the sd of one row's score in each."""
-    q, p = len(skew), len(skew_scores) - len(skew)
-    weighted, size = np.dot(precision, products[:p].T), q * p + q * (q + 1) // 2 + len(skewed)
-    gradient, score_sd, at = np.empty(size), np.empty(size), q * p
+    """Return the loss's gradient in B, Ω and η, and about the sd of one row's score in each.
+
+    With Σ = Ω⁻¹, and means over the rows, the gradient is
+
+        in B':  η mean(x ∂logp/∂u)' - Ω mean(E[W|y] r x'),
+        in Ω:   ½ (mean(E[W|y] r r') - Σ),
+        in η:   -mean(r ∂logp/∂u), for the `skewed` responses.
+    """
+    q = len(skew)
+    p = len(skew_scores) - q
+    size = q * p + q * (q + 1) // 2 + len(skewed)
+    gradient = np.empty(size)
+    score_sd = np.empty(size)
+    at = 0  # the next entry of θ
+
+    through_distance = np.dot(precision, products[:p].T)
     for k in range(q):
         for j in range(p):
-            gradient[k * p + j] = skew[k] * skew_scores[j] - weighted[k, j]
-            score_sd[k * p + j] = np.sqrt(precision[k, k] + skew[k] ** 2)
+            gradient[at] = skew[k] * skew_scores[j] - through_distance[k, j]
+            score_sd[at] = np.sqrt(precision[k, k] + skew[k] ** 2)
+            at += 1
+
+    for k in range(q):
         for j in range(k, q):
-            gradient[at] = (products[p + k, j] - covariance[k, j]) / (1 + (j == k))
+            # An entry of θ off the diagonal stands in Ω twice, which cancels the half.
+            difference = products[p + k, j] - covariance[k, j]
+            gradient[at] = difference / 2 if j == k else difference
             score_sd[at] = np.sqrt(covariance[k, k] * covariance[j, j])
             at += 1
+
     for k in skewed:
-        gradient[at], score_sd[at] = -skew_scores[p + k], np.sqrt(covariance[k, k])
+        gradient[at] = -skew_scores[p + k]
+        score_sd[at] = np.sqrt(covariance[k, k])
         at += 1
     return gradient, score_sd

@@ -1,30 +1,52 @@
-"""Mallows's Cp as MRCEII uses it (Chen, 2011). Its answers must not change."""
+"""Mallows's Cp as MRCEII uses it (Chen, 2011, equation 2.19). Its answers must not change.
+
+Given Ω, η and the E-step, the step in B is a weighted least-squares problem with a lasso penalty
+(equations 2.17 and 3.20). Cp is RSS/σ̂² - n + 2d in that problem, for d nonzero coefficients.
+"""
 
 import numpy as np
 
+from bayesjoint.arrays import Array
+from bayesjoint.likelihood.multivariate.e_step import EStep
 from bayesjoint.likelihood.multivariate.objective import MultivariateObjective
 from bayesjoint.optimize.tuning.tuner import Step
 
 
-def least_cp(objective: MultivariateObjective, steps: list[Step]) -> Step:
-    """Return the best of the steps at one tau_precision.
+def least_cp(objective: MultivariateObjective, steps: list[Step]) -> int:
+    """Return the position of the best of the steps, which share one tau_precision.
 
-    The residuals are whitened by the chosen fit, so the choice is repeated until it stays.
+    The least-squares problem is itself set by the chosen step. So the choice begins in the middle,
+    and is repeated until it returns to a step that it has chosen before.
     """
-    x, z, layout = objective.x, objective.z, objective.layout
-    if len(x) >= len(objective.w):
+    if len(objective.x) >= len(objective.w):
         raise ValueError("select='cp' needs more rows than columns, to estimate the variance.")
-    slopes = np.array([layout.split(step.theta)[0] for step in steps])
-    chosen, seen = len(steps) // 2, set()
+    candidates = np.array([objective.layout.split(step.theta).coefficients for step in steps])
+    chosen = len(steps) // 2
+    seen = set()
     while chosen not in seen:
         seen.add(chosen)
-        e_step = objective.evaluate(steps[chosen].theta).saved
-        _, precision, skew = layout.split(steps[chosen].theta)
-        metric, w = precision + np.outer(skew, skew), objective.w * e_step.mixing
-        target = z - np.outer(np.linalg.solve(metric, skew), e_step.latent / e_step.mixing)
-        least_squares = np.linalg.solve((x * w) @ x.T, (x * w) @ target.T).T
-        residuals = target - np.vstack([least_squares[None], slopes]) @ x
-        full, *squares = (((metric @ r) * r).sum(axis=0) @ w for r in residuals)
-        variance = full / (objective.q * (objective.n - len(x)))
-        chosen = int(np.argmin(squares / variance + 2 * np.count_nonzero(slopes, axis=(1, 2))))
-    return steps[chosen]
+        chosen = int(np.argmin(_cp(objective, steps[chosen].theta, candidates)))
+    return chosen
+
+
+def _cp(objective: MultivariateObjective, theta: Array, candidates: Array) -> Array:
+    """Return Cp, but for a constant, of each candidate B' in the least-squares problem at θ."""
+    x = objective.x
+    e_step: EStep = objective.evaluate(theta).saved
+    _, precision, skew = objective.layout.split(theta)
+
+    # The thesis's Ω₀ and Y₀, and the rows' weights.
+    metric = precision + np.outer(skew, skew)
+    skew_shift = np.outer(np.linalg.solve(metric, skew), e_step.latent / e_step.mixing)
+    target = objective.z - skew_shift
+    w = objective.w * e_step.mixing
+
+    def residual_squares(coefficients: Array) -> float:
+        residuals = target - coefficients @ x
+        return ((metric @ residuals) * residuals).sum(axis=0) @ w
+
+    weighted_x = x * w
+    unpenalised = np.linalg.solve(weighted_x @ x.T, weighted_x @ target.T).T
+    variance = residual_squares(unpenalised) / (objective.q * (objective.n - len(x)))
+    squares = np.array([residual_squares(coefficients) for coefficients in candidates])
+    return squares / variance + 2 * np.count_nonzero(candidates, axis=(1, 2))
