@@ -3,20 +3,24 @@
 import threading
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
 from bayesjoint.arrays import Tensor
 
-_BUILDING = threading.RLock()  # PyTensor's settings are shared by all threads
+#: Held while PyTensor's settings are changed, which all threads see.
+_BUILDING = threading.RLock()
+#: The scalar Ops whose result is zero in some rows by design.
+_MASKS = (ps.Switch, ps.EQ, ps.LogicalComparison)
+#: The scalar Ops through which such a zero can pass.
+_PASSING_ZEROS = (ps.Mul, ps.TrueDiv, ps.Add, ps.Sub, ps.Neg, ps.Cast, ps.Second)
 
 
 @contextmanager
@@ -32,6 +36,7 @@ def fingerprint(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable
 
     It holds every constant, and every Op itself, whose equality covers its inner graphs.
     """
+    # An input is known by its position, and any other variable by its node and output.
     place: dict[Tensor, Hashable] = {variable: i for i, variable in enumerate(inputs)}
     nodes: list[Hashable] = []
 
@@ -45,44 +50,57 @@ def fingerprint(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Hashable
     for node in toposort(outputs, blockers=inputs):
         place |= {output: (len(nodes), i) for i, output in enumerate(node.outputs)}
         nodes.append((node.op, *map(identify, node.inputs)))
-    return tuple(variable.type for variable in inputs), tuple(nodes), tuple(map(identify, outputs))
+    input_types = tuple(variable.type for variable in inputs)
+    return input_types, tuple(nodes), tuple(map(identify, outputs))
 
 
 def inlined(value: Tensor) -> Tensor:
     """Write out the operations, such as `pt.logaddexp`, that PyTensor keeps as small graphs."""
     while True:
-        ops = (node for node in toposort([value]) if isinstance(node.op, OpFromGraph))
-        # One that a user made may state its own derivatives.
-        if not (node := next((n for n in ops if type(n.op) is not OpFromGraph), None)):
+        node = next(filter(_is_built_in_subgraph, toposort([value])), None)
+        if node is None:
             return value
-        op: Any = node.op
-        new = dict(zip(op.inner_inputs, node.inputs, strict=True))
-        for step in toposort(op.inner_outputs):
-            made = step.op.make_node(*(new.get(x, x) for x in step.inputs))
-            new.update(zip(step.outputs, made.outputs, strict=True))
-        own = [new.get(output, output) for output in op.inner_outputs]
-        value = graph_replace(value, dict(zip(node.outputs, own, strict=True)), strict=False)
+        replacements = dict(zip(node.outputs, _written_out(node), strict=True))
+        value = graph_replace(value, replacements, strict=False)
+
+
+def _is_built_in_subgraph(node: Apply) -> bool:
+    """Tell whether a node is a subclass of `OpFromGraph`, as PyTensor's own are.
+
+    A plain one is a user's, and is left alone, since it may state its own derivatives.
+    """
+    return isinstance(node.op, OpFromGraph) and type(node.op) is not OpFromGraph
+
+
+def _written_out(node: Apply) -> list[Tensor]:
+    """Return the outputs of an `OpFromGraph`'s inner graph, built anew on the node's inputs."""
+    outer = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+    for step in toposort(node.op.inner_outputs):
+        rebuilt = step.op.make_node(*(outer.get(x, x) for x in step.inputs))
+        outer.update(zip(step.outputs, rebuilt.outputs, strict=True))
+    return [outer.get(output, output) for output in node.op.inner_outputs]
 
 
 def shield_branches(outputs: list[Tensor]) -> list[Tensor]:
     """Keep a NaN in the branch that a switch did not take out of derivatives.
 
-    Differentiating multiplies that branch's slope by a switch that is zero. So every product
-    with such a zero, at any remove, is made zero itself.
+    Differentiating multiplies that branch's slope by a switch that is zero, and 0 × NaN is NaN.
+    So every product with such a zero, at any remove, is made zero itself.
     """
-    new: dict[Tensor, Tensor] = {}
-    masked: set[Tensor] = set()
+    rebuilt: dict[Tensor, Tensor] = {}
+    masks: set[Tensor] = set()  # the variables that a switch or a comparison can make zero
     for node in toposort(outputs):
-        inputs, op = [new.get(x, x) for x in node.inputs], getattr(node.op, "scalar_op", None)
+        op = getattr(node.op, "scalar_op", None)
+        inputs = [rebuilt.get(x, x) for x in node.inputs]
         results = node.outputs if inputs == node.inputs else node.op.make_node(*inputs).outputs
-        zeros = [x for x in (inputs[:1] if isinstance(op, ps.TrueDiv) else inputs) if x in masked]
+
+        # Only the numerator of a quotient can make it zero.
+        operands = inputs[:1] if isinstance(op, ps.TrueDiv) else inputs
+        masked = [x for x in operands if x in masks]
         if isinstance(op, ps.Mul | ps.TrueDiv):
-            for zero in zeros:
-                results = [pt.switch(pt.eq(zero, 0), 0, results[0])]
-        linear = isinstance(
-            op, ps.Mul | ps.TrueDiv | ps.Add | ps.Sub | ps.Neg | ps.Cast | ps.Second
-        )
-        if isinstance(op, ps.Switch | ps.EQ | ps.LogicalComparison) or (zeros and linear):
-            masked.add(results[0])
-        new.update(zip(node.outputs, results, strict=True))
-    return [new.get(output, output) for output in outputs]
+            for factor in masked:
+                results = [pt.switch(pt.eq(factor, 0), 0, results[0])]
+        if isinstance(op, _MASKS) or (masked and isinstance(op, _PASSING_ZEROS)):
+            masks.add(results[0])
+        rebuilt.update(zip(node.outputs, results, strict=True))
+    return [rebuilt.get(output, output) for output in outputs]

@@ -1,11 +1,13 @@
 """Numba compilation, cached on disk."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import numba
 import wrapt
 from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
 
 from bayesjoint.compile import cache
 
@@ -13,7 +15,7 @@ from bayesjoint.compile import cache
 _FASTMATH = {"arcp", "contract", "nsz", "reassoc"}
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Any:
+def jit(function: Callable[..., object], **options: object) -> Dispatcher:
     """Compile a function on first use, without the GIL, and cache it on disk."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     compiled = numba.njit(fastmath=_FASTMATH, **options)(function)
@@ -21,7 +23,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     return compiled
 
 
-def jit_inner(function: Callable[..., Any]) -> Any:
+def jit_inner(function: Callable[..., object]) -> Dispatcher:
     """Compile a small function that makes no array, for compiled loops to call.
 
     It does not count references to its arguments, which can cost more than its own work.
@@ -29,24 +31,25 @@ def jit_inner(function: Callable[..., Any]) -> Any:
     return jit(function, _nrt=False)
 
 
-def c_callback(function: Callable[..., Any], signature: Any) -> Any:
+def c_callback(function: Callable[..., object], signature: Signature) -> CFunc:
     """Compile a function now, for C code to call, and cache it on disk."""
-    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, {})
+    # `numba.cfunc` would compile it before our cache could be attached.
+    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options={})
     cache.attach(compiled, function)
     compiled.compile()
     return compiled
 
 
-def numba_form(op: type) -> Callable[[Callable[..., Any]], None]:
+def numba_form(op: type) -> Callable[[Callable[..., object]], None]:
     """Register how PyTensor compiles an Op, once its Numba backend is imported.
 
     That import takes half a second, and a fit has no use for it.
     """
 
-    def defer(funcify: Callable[..., Any]) -> None:
-        wrapt.register_post_import_hook(
-            lambda backend: backend.basic.register_funcify_and_cache_key(op)(funcify),
-            "pytensor.link.numba.dispatch",
-        )
+    def defer(funcify: Callable[..., object]) -> None:
+        def register(backend: ModuleType) -> None:
+            backend.basic.register_funcify_and_cache_key(op)(funcify)
+
+        wrapt.register_post_import_hook(register, "pytensor.link.numba.dispatch")
 
     return defer

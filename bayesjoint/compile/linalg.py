@@ -6,22 +6,33 @@ from scipy.linalg import lapack
 from bayesjoint.arrays import Array
 from bayesjoint.compile.jit import jit
 
-_SAFE = 1e-13  # the least share of its diagonal entry that a squared pivot keeps
-_LARGE = 150  # rows of a matrix, beyond which LAPACK's blocking outweighs the cost of calling it
+#: The least share of its diagonal entry that a squared pivot must keep.
+_SAFE = 1e-13
+#: The rows of a matrix, beyond which LAPACK's blocking outweighs the cost of calling it.
+_LARGE = 150
+#: The least eigenvalue that `make_definite` leaves, as a share of the largest.
+_LEAST_EIGENVALUE = 1e-9
 
 
 @jit
 def factorise(matrix: Array) -> bool:
-    """Overwrite the lower triangle with the Cholesky factor, if it is safely positive definite."""
+    """Overwrite the lower triangle with the Cholesky factor, row by row.
+
+    Return False, with the work unfinished, if the matrix is not safely positive definite.
+    """
     for i in range(len(matrix)):
         row = matrix[i]
         for j in range(i + 1):
-            other, total = matrix[j], row[j]
+            earlier_row = matrix[j]
+            remainder = row[j]
             for k in range(j):
-                total -= row[k] * other[k]
-            if j == i and not total > _SAFE * abs(row[i]):
+                remainder -= row[k] * earlier_row[k]
+            if j < i:
+                row[j] = remainder / earlier_row[j]
+            elif remainder > _SAFE * abs(row[i]):
+                row[i] = np.sqrt(remainder)
+            else:
                 return False
-            row[j] = np.sqrt(total) if j == i else total / other[j]
     return True
 
 
@@ -34,13 +45,14 @@ def make_definite(matrix: Array, score_sd: Array) -> Array:
     """Flip the negative eigenvalues of a curvature, measured in units of `score_sd`."""
     units = score_sd[:, None] * score_sd
     values, vectors = np.linalg.eigh(matrix / units)
-    floor = 1e-9 * max(-values[0], values[-1], 1.0)
+    floor = _LEAST_EIGENVALUE * max(np.abs(values).max(), 1.0)
     return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T * units
 
 
 @jit
 def substitute(root: Array, x: Array) -> None:
     """Overwrite x with the solution of L L' y = x, where L is the lower triangle of `root`."""
+    # Forwards through L, and then backwards through L'.
     for a in range(len(x)):
         for b in range(a):
             x[a] -= root[a, b] * x[b]
@@ -65,26 +77,34 @@ def log_determinant(root: Array) -> float:
 @jit
 def invert(matrix: Array) -> tuple[Array, float]:
     """Return the inverse and the `log_determinant`. The former is void if the latter is -inf."""
-    root, inverse = matrix.copy(), np.zeros(matrix.shape)
+    root = matrix.copy()
     log_det = log_determinant(root)
-    for i in range(len(root) if log_det > -np.inf else 0):
-        row = inverse[i]
+    root_inverse = np.zeros(matrix.shape)
+    if log_det == -np.inf:
+        return root_inverse, log_det
+
+    # Each row of L⁻¹ follows from those before it, and then (LL')⁻¹ = L⁻¹' L⁻¹.
+    for i in range(len(root)):
+        row = root_inverse[i]
         row[i] = 1.0
         for k in range(i):
-            factor, other = root[i, k], inverse[k]
+            factor = root[i, k]
+            earlier_row = root_inverse[k]
             for j in range(k + 1):
-                row[j] -= factor * other[j]
+                row[j] -= factor * earlier_row[j]
         for j in range(i + 1):
             row[j] /= root[i, i]
-    return np.dot(inverse.T, inverse), log_det
+    return np.dot(root_inverse.T, root_inverse), log_det
 
 
 def inverse_of(matrix: Array) -> tuple[Array, float]:
-    """Return what `invert` does, from outside compiled loops."""
+    """Return what `invert` does, from outside compiled loops, by LAPACK if the matrix is large."""
     if len(matrix) < _LARGE:
         return invert(matrix)
+    # The transpose is the same matrix, in the order that LAPACK wants.
     root, failed = lapack.dpotrf(matrix.T, lower=1)
     if failed or not (root.diagonal() ** 2 > _SAFE * matrix.diagonal()).all():
         return root, -np.inf
-    half = lapack.dpotri(root, lower=1)[0]
-    return half + np.tril(half, -1).T, 2 * float(np.log(root.diagonal()).sum())
+    lower, _ = lapack.dpotri(root, lower=1)
+    log_det = 2 * float(np.log(root.diagonal()).sum())
+    return lower + np.tril(lower, -1).T, log_det
