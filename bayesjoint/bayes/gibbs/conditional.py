@@ -15,6 +15,26 @@ from bayesjoint.arrays import Array
 from bayesjoint.compile.jit import jit, jit_inner
 
 
+class Quadratics(NamedTuple):
+    """The stand-in for the log-likelihood near each mode, c + b'θ - θ'Hθ/2.
+
+    Attributes
+    ----------
+    h, b, c : ndarray
+        With the modes along the first axis.
+    thresholds : ndarray
+        The prior variance above which each coefficient is active.
+    typical_log_scales : ndarray
+        The mean of `state.log_scales` at each mode.
+    """
+
+    h: Array
+    b: Array
+    c: Array
+    thresholds: Array
+    typical_log_scales: Array
+
+
 class Whitened(NamedTuple):
     """The active entries of θ, written as their mean plus R'u, so that u is standard normal.
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.gibbs import conditional, shrinkage
-from bayesjoint.bayes.gibbs.conditional import Conditional, dot
+from bayesjoint.bayes.gibbs.conditional import Conditional, Quadratics, dot
 from bayesjoint.bayes.gibbs.hierarchy import Hierarchy
-from bayesjoint.bayes.gibbs.state import State
+from bayesjoint.bayes.gibbs.state import MODE, State
 from bayesjoint.bayes.priors.variables import Law
 from bayesjoint.compile.jit import jit, jit_inner
 
@@ -64,9 +64,7 @@ def workspace(prior: Hierarchy) -> Workspace:
 @jit_inner
 def move(
     prior: Hierarchy,
-    h: Array,
-    b: Array,
-    thresholds: Array,
+    quadratics: Quadratics,
     state: State,
     group: int,
     given: Conditional,
@@ -74,6 +72,9 @@ def move(
     rng: np.random.Generator,
 ) -> None:
     """Update a group's local variable and then its coefficients, and keep `given` up to date."""
+    mode = int(state.vector[MODE])
+    h = quadratics.h[mode]
+    b = quadratics.b[mode]
     theta = state.theta
     first = prior.edges[group]
     size = prior.edges[group + 1] - first
@@ -99,9 +100,10 @@ def move(
 
     # An active group whose variance is unchanged is left to the joint update of all the active
     # entries. If θ stays as it was, the true likelihood need not be evaluated again.
-    if value != old_value or 0 < variance <= thresholds[first]:
+    threshold = quadratics.thresholds[first]
+    if value != old_value or 0 < variance <= threshold:
         _draw_coefficients(theta, first, size, variance, given, work, rng)
-    if variance > thresholds[first]:
+    if variance > threshold:
         for j in range(first, first + size):
             gradient = b[j] - dot(h[j], theta, len(theta)) - theta[j] / variance
             conditional.activate(given, j, h[j], gradient, variance, work.coupling, work.slopes[0])

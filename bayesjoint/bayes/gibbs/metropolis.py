@@ -12,8 +12,8 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.gibbs import sampler
+from bayesjoint.bayes.gibbs.conditional import Quadratics
 from bayesjoint.bayes.gibbs.hierarchy import Hierarchy
-from bayesjoint.bayes.gibbs.sampler import Quadratics
 from bayesjoint.bayes.gibbs.state import MODE, unpack
 from bayesjoint.bayes.gibbs.surrogate import Surrogate
 from bayesjoint.bayes.gibbs.target import Target
@@ -192,9 +192,12 @@ def _whiten_all(prior: Hierarchy, quadratics: Quadratics, states: Array) -> tupl
 
     States differ in their numbers of active entries, so both are padded with zeros.
     """
-    everyone = [sampler.whiten(prior, quadratics, unpack(prior, vector)) for vector in states]
+    everyone = []
     most_active = 0
-    for whitened in everyone:
+    for vector in states:
+        state = unpack(prior, vector)
+        whitened = sampler.factorise(prior, quadratics, state, quadratics.thresholds).whitened
+        everyone.append(whitened)
         most_active = max(most_active, len(whitened.active))
     basis = np.zeros((len(states), most_active, prior.edges[-1]))
     u = np.zeros((len(states), most_active))

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.gibbs import conditional, groups, random_terms, shrinkage
-from bayesjoint.bayes.gibbs.conditional import Whitened, dot
+from bayesjoint.bayes.gibbs.conditional import Quadratics, Whitened, dot
 from bayesjoint.bayes.gibbs.hierarchy import HYPER_PER_BLOCK, Hierarchy
 from bayesjoint.bayes.gibbs.state import MODE, State, unpack
 from bayesjoint.bayes.priors.variables import Law
@@ -29,24 +29,24 @@ _LONGEST_STEP = 2
 _STEP_RANGE = 0.15
 
 
-class Quadratics(NamedTuple):
-    """The stand-in for the log-likelihood near each mode, c + b'θ - θ'Hθ/2.
+class Factorised(NamedTuple):
+    """The distribution of a state's active entries, given all the rest of it.
 
     Attributes
     ----------
-    h, b, c : ndarray
-        With the modes along the first axis.
-    thresholds : ndarray
-        The prior variance above which each coefficient is active.
-    typical_log_scales : ndarray
-        The mean of `state.log_scales` at each mode.
+    h, b : ndarray
+        Its mode's quadratic, with the random terms' prior precision S added to H.
+    constant : float
+        That quadratic's c, plus ½ log|S|.
+    variances : ndarray
+        The prior variance of each coefficient.
     """
 
     h: Array
     b: Array
-    c: Array
-    thresholds: Array
-    typical_log_scales: Array
+    constant: float
+    variances: Array
+    whitened: Whitened
 
 
 @jit
@@ -72,7 +72,7 @@ def run(
     for chain in range(len(states)):
         state = unpack(prior, states[chain])
         for draw in range(out.shape[1]):
-            whitened = whiten(prior, quadratics, state)
+            whitened = factorise(prior, quadratics, state, thresholds).whitened
             if redraw:
                 _redraw_active(state.theta, whitened, rng)
             given = conditional.from_whitened(whitened, covariance)
@@ -91,13 +91,10 @@ def run(
                     outdated = True
                 else:
                     if outdated:
-                        whitened = whiten(prior, quadratics, state)
+                        whitened = factorise(prior, quadratics, state, thresholds).whitened
                         given = conditional.from_whitened(whitened, covariance)
                         outdated = False
-                    mode = int(state.vector[MODE])
-                    h = quadratics.h[mode]
-                    b = quadratics.b[mode]
-                    groups.move(prior, h, b, thresholds, state, move, given, work, rng)
+                    groups.move(prior, quadratics, state, move, given, work, rng)
             _copy(state.vector, out[chain, draw])
 
 
@@ -109,12 +106,16 @@ def _copy(source: Array, destination: Array) -> None:
 
 
 @jit
-def whiten(prior: Hierarchy, quadratics: Quadratics, state: State) -> Whitened:
-    """Factorise the distribution of a state's active entries, given all the rest of it."""
+def factorise(
+    prior: Hierarchy, quadratics: Quadratics, state: State, thresholds: Array
+) -> Factorised:
+    """Factorise the distribution of the entries whose prior variances exceed their thresholds."""
     mode = int(state.vector[MODE])
+    h, half_log_det = random_terms.with_precision(prior.random, state.vector, quadratics.h[mode])
+    b = quadratics.b[mode]
     variances = shrinkage.variances(prior, state.local, state.hyper)
-    h, _ = random_terms.with_precision(prior.random, state.vector, quadratics.h[mode])
-    return conditional.whiten(h, quadratics.b[mode], state.theta, variances, quadratics.thresholds)
+    whitened = conditional.whiten(h, b, state.theta, variances, thresholds)
+    return Factorised(h, b, quadratics.c[mode] + half_log_det, variances, whitened)
 
 
 @jit
@@ -217,7 +218,9 @@ def _jump(prior: Hierarchy, quadratics: Quadratics, state: State, rng: np.random
     log_ratio = shrinkage.rescale(prior, proposal.local, proposal.hyper, steps)
     # Every coefficient that is in moves, so that both states have the same active entries.
     thresholds = np.zeros(len(state.theta))
-    _transport(prior, quadratics, state, proposal, thresholds, log_ratio, rng)
+    old = factorise(prior, quadratics, state, thresholds)
+    new = factorise(prior, quadratics, proposal, thresholds)
+    _transport(state, old, proposal, new, log_ratio, rng)
 
 
 @jit
@@ -231,54 +234,47 @@ def _move_random_term(
     for j in random.entries[random.edges[term] : random.edges[term + 1]]:
         thresholds[j] = 0.0
     proposal = unpack(prior, np.empty(len(state.vector)))
+    current = factorise(prior, quadratics, state, thresholds)
     for _ in range(_RANDOM_PROPOSALS):
         _copy(state.vector, proposal.vector)
         log_ratio = random_terms.propose(random, term, proposal.vector, rng)
-        _transport(prior, quadratics, state, proposal, thresholds, log_ratio, rng)
+        new = factorise(prior, quadratics, proposal, thresholds)
+        if _transport(state, current, proposal, new, log_ratio, rng):
+            current = new
 
 
 @jit
 def _transport(
-    prior: Hierarchy,
-    quadratics: Quadratics,
     state: State,
+    old: Factorised,
     proposal: State,
-    thresholds: Array,
+    new: Factorised,
     log_ratio: float,
     rng: np.random.Generator,
-) -> None:
+) -> bool:
     """Give a proposal the θ that has the state's whitened coordinates u, and accept or reject it.
 
     That is as good as integrating the active entries out. The proposal comes with the state's θ,
     and `log_ratio` is what its other variables add to the log of the Metropolis-Hastings ratio.
+    Tell whether it was accepted, in which case `new` describes the state.
     """
     log_uniform = math.log(rng.random())
-    theta = state.theta
-    mode = int(state.vector[MODE])
-    b = quadratics.b[mode]
-    h, half_log_det = random_terms.with_precision(prior.random, state.vector, quadratics.h[mode])
-    variances = shrinkage.variances(prior, state.local, state.hyper)
-    old = conditional.whiten(h, b, theta, variances, thresholds)
+    active, old_root, old_u = old.whitened
+    new_active, new_root, new_u = new.whitened
+    if len(new_active) != len(active):  # a variance has underflowed
+        return False
+    conditional.shift(proposal.theta, active, new_root, old_u - new_u)
+    _copy(old_u, new_u)
 
-    new_theta = proposal.theta
-    new_mode = int(proposal.vector[MODE])
-    new_b = quadratics.b[new_mode]
-    new_h, new_half_log_det = random_terms.with_precision(
-        prior.random, proposal.vector, quadratics.h[new_mode]
-    )
-    new_variances = shrinkage.variances(prior, proposal.local, proposal.hyper)
-    new = conditional.whiten(new_h, new_b, theta, new_variances, thresholds)
-    if len(new.active) != len(old.active):  # a variance has underflowed
-        return
-    conditional.shift(new_theta, old.active, new.root, old.u - new.u)
-
-    # The quadratics, which include the prior of the random terms' coefficients.
-    log_ratio += quadratics.c[new_mode] + _quadratic(new_h, new_b, new_theta) + new_half_log_det
-    log_ratio -= quadratics.c[mode] + _quadratic(h, b, theta) + half_log_det
-    for i, j in enumerate(old.active):
+    log_ratio += new.constant + _quadratic(new.h, new.b, proposal.theta)
+    log_ratio -= old.constant + _quadratic(old.h, old.b, state.theta)
+    for i, j in enumerate(active):
         # The Jacobian, and then the coefficient's normal prior.
-        log_ratio += math.log(new.root[i, i] / old.root[i, i])
-        log_ratio += math.log(variances[j] / new_variances[j]) / 2
-        log_ratio += (theta[j] ** 2 / variances[j] - new_theta[j] ** 2 / new_variances[j]) / 2
-    if log_ratio > log_uniform:
+        log_ratio += math.log(new_root[i, i] / old_root[i, i])
+        log_ratio += math.log(old.variances[j] / new.variances[j]) / 2
+        log_ratio += state.theta[j] ** 2 / old.variances[j] / 2
+        log_ratio -= proposal.theta[j] ** 2 / new.variances[j] / 2
+    accepted = log_ratio > log_uniform
+    if accepted:
         _copy(proposal.vector, state.vector)
+    return accepted

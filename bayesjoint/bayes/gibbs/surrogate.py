@@ -4,8 +4,9 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.gibbs import sampler
+from bayesjoint.bayes.gibbs.conditional import Quadratics
 from bayesjoint.bayes.gibbs.hierarchy import Hierarchy
-from bayesjoint.bayes.gibbs.sampler import JUMP, Quadratics
+from bayesjoint.bayes.gibbs.sampler import JUMP
 from bayesjoint.bayes.gibbs.target import Evaluation
 from bayesjoint.bayes.priors.variables import Law
 from bayesjoint.families.numerics import log_sum
