@@ -39,7 +39,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_MODULES = {
+#: The public names, by the module that defines them. The imports above repeat this for editors.
+_NAMES_BY_MODULE = {
     "alignment": ["skew_alignment_test"],
     "bayes.priors.coefficients": ["Horseshoe", "Laplace", "Normal", "Prior", "SpikeSlab"],
     "diagnostics.coverage": ["coverage"],
@@ -54,16 +55,17 @@ _MODULES = {
     "results.posterior": ["Posterior"],
     "results.loading": ["load"],
 }
-_HOME = {name: module for module, names in _MODULES.items() for name in names}
-__all__ = sorted(_HOME)
+_MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
+__all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:
     if name in ("families", "plots", "sklearn"):
         return import_module(f"{__name__}.{name}")
-    if name not in _HOME:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+    module = import_module(f"{__name__}.{_MODULE_OF[name]}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

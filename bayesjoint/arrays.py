@@ -7,14 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 type Array = NDArray[Any]
-type Tensor = Any  # a PyTensor variable, or anything that converts to one
-type Params = dict[str, Array]  # named parameters, with a leading axis of draws
+#: A PyTensor variable, or anything that converts to one. PyTensor's operators have no usable types.
+type Tensor = Any
+#: Parameters by name, each with a leading axis of draws.
+type Params = dict[str, Array]
 type Seed = int | np.random.Generator | None
 
 
 @cache
 def symmetric(size: int) -> Array:
-    """Return the index that unfolds an upper triangle, stored row by row, into its matrix."""
+    """Return the index that unfolds an upper triangle, stored row by row, into its matrix.
+
+    For a size of 2 it is ``[[0, 1], [1, 2]]``, so ``triangle[symmetric(2)]`` is symmetric.
+    """
     index = np.zeros((size, size), int)
     index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
     return np.maximum(index, index.T)

@@ -38,18 +38,22 @@ def warn(message: str, category: type[BayesjointWarning] = FitWarning) -> None:
 
 def listing(items: Iterable[object], most: int = 5) -> str:
     """Quote the first few items and count the rest."""
-    shown = [repr(item) for item in items]
-    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + rest
+    quoted = [repr(item) for item in items]
+    text = ", ".join(quoted[:most])
+    if len(quoted) > most:
+        text += f" and {len(quoted) - most} more"
+    return text
 
 
 def closest(name: str, known: Iterable[str]) -> str:
     """Say which known names a mistyped one may have meant."""
-    folded = {item.casefold(): item for item in known}
-    near = difflib.get_close_matches(name.casefold(), folded, n=3, cutoff=0.5)
-    if near:
-        return f"Did you mean {listing(folded[item] for item in near)}?"
-    return f"Choose from {listing(folded.values(), 12)}." if folded else ""
+    by_lower_case = {item.casefold(): item for item in known}
+    if not by_lower_case:
+        return ""
+    similar = difflib.get_close_matches(name.casefold(), by_lower_case, n=3, cutoff=0.5)
+    if similar:
+        return f"Did you mean {listing(by_lower_case[item] for item in similar)}?"
+    return f"Choose from {listing(by_lower_case.values(), 12)}."
 
 
 def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
@@ -66,5 +70,9 @@ def check_count(argument: str, value: object, least: int = 1) -> None:
 
 
 def printable(text: str) -> str:
-    """Escape control characters, so that a name cannot drive a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    """Escape control characters other than line breaks, so that a name cannot drive a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else _escaped(c) for c in text)
+
+
+def _escaped(character: str) -> str:
+    return character.encode("unicode_escape").decode("ascii")

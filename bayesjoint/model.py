@@ -1,7 +1,13 @@
-"""The front door, which wires data, objectives and the two engines together."""
+"""`Model`, which checks the user's arguments and hands them to the optimiser or to a sampler.
+
+The constructor turns formulas and data into a `Spec`. From that, `likelihood.build` makes an
+`Objective`: the log-likelihood as a function of θ, the vector of standardised coefficients. `fit`
+gives the objective to `optimize`, and `sample` and `approximate` give it to `sampling`. Rows on
+Dask go through `Streamed` in place of both.
+"""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
@@ -12,14 +18,14 @@ from bayesjoint.arrays import Seed
 from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.priors.blocks import ModelPrior, PriorLike, resolve
 from bayesjoint.data import limits
-from bayesjoint.data.frames import Data, as_frame, has_index, is_dask
+from bayesjoint.data.frames import Data, as_frame, empty_frame_like, has_index, is_dask
 from bayesjoint.data.scaling import Coordinates
+from bayesjoint.data.table import Table
 from bayesjoint.errors import (
     DataWarning,
     SamplingWarning,
     check_choice,
     check_count,
-    closest,
     printable,
     warn,
 )
@@ -38,7 +44,8 @@ if TYPE_CHECKING:
 
     from bayesjoint.bayes.graph import Graph
 
-_MOST_CELLS = 10**8
+#: By default, `approximate` stores the pointwise log-likelihood up to this many draws times rows.
+_MOST_POINTWISE_VALUES = 10**8
 
 
 class Model:
@@ -79,6 +86,7 @@ class Model:
         What to do with rows that lack a value in a column that is used.
     """
 
+    #: The rows, if they are on Dask.
     _streamed: Streamed | None = None
 
     def __init__(
@@ -97,10 +105,12 @@ class Model:
         missing: str = "drop",
     ) -> None:
         formulas = {"formula": formula, "scale": scale, "skew": skew, "gate": gate}
-        formulas |= {} if zero is None else {"zero": zero}
+        if zero is not None:
+            formulas["zero"] = zero
         check_choice("missing", missing, ("drop", "raise"))
-        frame = as_frame(cast(Any, data)._meta if is_dask(data) else data)
+        frame = empty_frame_like(data) if is_dask(data) else as_frame(data)
         statement = specify.state(formulas, frame, family, nu, components, weights)
+        # It holds only the latest objective, since each has its own copy of the design matrices.
         self._built: dict[Coordinates, Objective] = {}
         # An objective is built at once, so that bad data are refused here.
         if is_dask(data):
@@ -113,48 +123,29 @@ class Model:
 
     @classmethod
     def _of(cls, spec: Spec) -> Self:
+        """Return the model of a specification that has been checked already."""
         model = cls.__new__(cls)
-        model.spec, model._built = spec, {}
+        model.spec = spec
+        model._built = {}
         return model
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
+        # A pickle leaves out the objective, which is large and is built again on demand.
         return vars(self) | {"_built": {}}
 
     def __repr__(self) -> str:
-        words = [f"  {part}: {prior}" for part, prior in self.priors().items()]
-        return printable(
-            "\n".join([*self.spec.describe(), "Default priors, on the standardised scale:", *words])
-        )
+        lines = [*self.spec.describe(), "Default priors, on the standardised scale:"]
+        lines += [f"  {part}: {prior}" for part, prior in self.priors().items()]
+        return printable("\n".join(lines))
 
     def _objective(self, coordinates: Coordinates) -> Objective:
-        if coordinates == "canonical" and not any(
-            d.has_codings for d in self.spec.designs.values()
-        ):
-            coordinates = "standardised"  # they are the same, so one design serves both
+        """Return the log-likelihood as a function of θ in these coordinates."""
+        depends_on_coding = any(design.has_codings for design in self.spec.designs.values())
+        if coordinates == "canonical" and not depends_on_coding:
+            coordinates = "standardised"  # they are the same, so one objective serves both
         if coordinates not in self._built:
             self._built = {coordinates: likelihood.build(self.spec, coordinates)}
         return self._built[coordinates]
-
-    def _keep(self, keep: str | Iterable[str]) -> tuple[str, ...]:
-        keep = (keep,) if isinstance(keep, str) else tuple(keep)
-        designs = self.spec.designs.items() if keep else ()
-        known = {
-            name for part, d in designs for t in d.terms for name in (t.name, f"{part}.{t.name}")
-        }
-        straight: dict[str, list[str]] = {}  # a smooth is kept whole
-        for part, design in designs:
-            for smooth in design.formula.smooths:
-                own = [f"{part}.{design.terms[k].name}" for k in design.places(smooth.straight)]
-                for name in (smooth.name, f"{part}.{smooth.name}"):
-                    straight[name] = [*straight.get(name, ()), *own]
-        known |= straight.keys()
-        for name in keep:
-            if name not in known:
-                raise ValueError(
-                    f"keep names no term: {name!r}. {closest(str(name), sorted(known))}"
-                )
-        more = [term for name in keep for term in straight.get(name, ()) if term not in keep]
-        return *keep, *dict.fromkeys(more)
 
     def fit(
         self,
@@ -226,37 +217,54 @@ class Model:
             adaptive=bool(adaptive),
             standardize=bool(standardize),
             ridge=ridge,
-            keep=self._keep(keep),
+            keep=specify.kept_terms(self.spec, keep),
             solver=solver,
             seed=_as_int(seed),
             n_jobs=n_jobs,
             folds=folds,
-            validation=None if validation is None else self.spec.rows(validation, True)[0],
+            validation=self._validation_rows(validation),
         )
         if self._streamed:
-            found = self._streamed.fit(options)
-            _warn_dropped(found.objective)
-            return Fit.of(found, options).on(self._streamed)
+            estimate = self._streamed.fit(options)
+            _warn_dropped(estimate.objective)
+            return Fit.of(estimate, options).on(self._streamed)
         objective = self._objective(options.coordinates)
         _warn_dropped(objective)
-        return Fit.of(optimize.estimate(objective, options), options)
+        estimate = optimize.estimate(objective, options)
+        return Fit.of(estimate, options)
+
+    def _validation_rows(self, validation: Data | None) -> Table | None:
+        """Return the complete rows of any validation data."""
+        if validation is None:
+            return None
+        table, _ = self.spec.rows(validation, with_response=True)
+        return table
 
     def _prior(
         self, prior: PriorLike, keep: str | Iterable[str] = (), default: str = "horseshoe"
     ) -> ModelPrior:
-        return resolve(prior, self.spec, self._keep(keep), default)
+        """Return the prior of every part. Those that a dict leaves out get the `default`."""
+        return resolve(prior, self.spec, specify.kept_terms(self.spec, keep), default)
 
     def priors(
         self, prior: PriorLike = "horseshoe", *, keep: str | Iterable[str] = ()
     ) -> dict[str, str]:
         """Say what prior each part would have, on the standardised scale.
 
-        The parts that a dict leaves out get the horseshoe, as in `sample`.
+        Parameters
+        ----------
+        prior, keep
+            As for `sample`. The parts that a dict leaves out get the horseshoe.
+
+        Returns
+        -------
+        dict
+            A description of the prior, by the name of its part.
         """
         return self._prior(prior, keep).describe(self.spec)
 
-    def _sampled(self, prior: ModelPrior) -> Objective:
-        """Return the objective that the prior belongs to."""
+    def _objective_to_sample(self, prior: ModelPrior) -> Objective:
+        """Return the log-likelihood in the coordinates that the prior is stated in."""
         if self._streamed:
             raise ValueError(
                 "sample, sample_prior and to_pymc need all the rows at once, but they are on Dask. "
@@ -269,12 +277,15 @@ class Model:
             raise ValueError("The model has no parameter to sample.")
         _warn_dropped(objective)
         objective.family.retrace()
-        return recipe(self.spec).with_constants(objective, Options(SCAD(), keep=prior.keep))
+        # A constant that is not sampled, such as a kernel's bandwidth, comes from a SCAD fit.
+        options = Options(SCAD(), keep=prior.keep)
+        return recipe(self.spec).with_constants(objective, options)
 
     def _graph(self, prior: ModelPrior, indicators: bool = False) -> "Graph":
-        from bayesjoint.bayes import graph
+        """Return the PyMC model of the prior and the likelihood."""
+        from bayesjoint.bayes import graph  # PyMC is slow to import, and `fit` does not need it
 
-        return graph.build(self._sampled(prior), prior, indicators)
+        return graph.build(self._objective_to_sample(prior), prior, indicators)
 
     def to_pymc(
         self,
@@ -295,6 +306,10 @@ class Model:
         indicators : bool, default False
             Whether a mixture has a categorical variable ``indicator`` for each row, and not the
             sum over them.
+
+        Returns
+        -------
+        pymc.Model
         """
         from bayesjoint.bayes import graph
 
@@ -354,21 +369,30 @@ class Model:
         from bayesjoint import sampling
 
         check_count("draws", draws, 4)
-        check_count("tune", 1 if tune is None else tune)
+        if tune is not None:
+            check_count("tune", tune)
         check_count("chains", chains)
         limits.check_draws(draws * chains, self.spec.width)
-        check_count("thin", 1 if thin is None else thin)
+        if thin is not None:
+            check_count("thin", thin)
         if target_accept is not None and not 0 < target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         if indicators:
             self.spec.require("indicators")
-        chosen, rng = self._prior(prior, keep), np.random.default_rng(seed)
-        given = {"tune": tune, "thin": thin, "target_accept": target_accept}
-        given = {name: value for name, value in given.items() if value is not None}
-        given |= {"draws": draws, "chains": chains} | nutpie
-        found = sampling.by_nuts(self._sampled(chosen), chosen, rng, given)
-        post = Posterior.of(found, chosen.describe(self.spec), chosen.arguments)
-        return _completed(post, log_likelihood, posterior_predictive, indicators, rng)
+
+        model_prior = self._prior(prior, keep)
+        rng = np.random.default_rng(seed)
+        # The sampler chooses those of these that are None, to suit the model.
+        optional = {"tune": tune, "thin": thin, "target_accept": target_accept}
+        settings = {name: value for name, value in optional.items() if value is not None}
+        settings |= {"draws": draws, "chains": chains} | nutpie
+
+        objective = self._objective_to_sample(model_prior)
+        sampled = sampling.by_nuts(objective, model_prior, rng, settings)
+        posterior = Posterior.of(sampled, model_prior.describe(self.spec), model_prior.arguments)
+        _add_groups(posterior, log_likelihood, posterior_predictive, indicators, rng)
+        _warn_of_notes(posterior)
+        return posterior
 
     def approximate(
         self,
@@ -410,19 +434,26 @@ class Model:
         limits.check_draws(draws, self.spec.width)
         if indicators:
             self.spec.require("indicators")
-        chosen, rng = self._prior(prior, keep, "spike_slab"), np.random.default_rng(seed)
+
+        model_prior = self._prior(prior, keep, default="spike_slab")
+        rng = np.random.default_rng(seed)
         if self._streamed:
             if log_likelihood or posterior_predictive or indicators:
-                self.spec.training()  # which refuses
-            found, notes = self._streamed.approximate(chosen, draws, rng)
-            _warn_dropped(found.objective)
+                self.spec.require_rows()
+            sampled, notes = self._streamed.approximate(model_prior, draws, rng)
+            _warn_dropped(sampled.objective)
         else:
-            found, notes = sampling.by_approximation(self._sampled(chosen), chosen, draws, rng)
-        post = Posterior.of(found, chosen.describe(self.spec), chosen.arguments).on(self._streamed)
-        post.notes += notes
+            objective = self._objective_to_sample(model_prior)
+            sampled, notes = sampling.by_approximation(objective, model_prior, draws, rng)
+
+        posterior = Posterior.of(sampled, model_prior.describe(self.spec), model_prior.arguments)
+        posterior = posterior.on(self._streamed)
+        posterior.notes += notes
         if log_likelihood is None:
-            log_likelihood = draws * post.n <= _MOST_CELLS and not self._streamed
-        return _completed(post, log_likelihood, posterior_predictive, indicators, rng)
+            log_likelihood = draws * posterior.n <= _MOST_POINTWISE_VALUES and not self._streamed
+        _add_groups(posterior, log_likelihood, posterior_predictive, indicators, rng)
+        _warn_of_notes(posterior)
+        return posterior
 
     def sample_prior(
         self,
@@ -436,6 +467,12 @@ class Model:
 
         The priors are on the standardised scale, so they use the response's median and spread.
 
+        Parameters
+        ----------
+        prior, seed, keep
+            As for `sample`.
+        draws : int, default 500
+
         Returns
         -------
         xarray.DataTree
@@ -445,37 +482,44 @@ class Model:
 
         check_count("draws", draws)
         limits.check_draws(draws, self.spec.width)
-        built, rng = self._graph(self._prior(prior, keep)), np.random.default_rng(seed)
-        found = Posterior.of(
-            Draws(built.objective, graph.draw_prior(built, draws, rng)[None]), {}, {}
-        )
-        found.add_posterior_predictive(rng)
-        names = ("posterior", "posterior_predictive", "observed_data")
-        return xr.DataTree.from_dict(
-            {name.replace("posterior", "prior"): found.idata[name].to_dataset() for name in names}
-        )
+        model_graph = self._graph(self._prior(prior, keep))
+        rng = np.random.default_rng(seed)
+        one_chain = graph.draw_prior(model_graph, draws, rng)[None]
+
+        # A Posterior labels any draws and simulates from them, so only its groups need new names.
+        result = Posterior.of(Draws(model_graph.objective, one_chain), {}, {})
+        result.add_posterior_predictive(rng)
+        groups = {
+            "prior": result.idata["posterior"].to_dataset(),
+            "prior_predictive": result.idata["posterior_predictive"].to_dataset(),
+            "observed_data": result.idata["observed_data"].to_dataset(),
+        }
+        return xr.DataTree.from_dict(groups)
 
 
-def _completed(
-    post: Posterior,
+def _add_groups(
+    posterior: Posterior,
     log_likelihood: bool,
-    predictive: bool,
+    posterior_predictive: bool,
     indicators: bool,
     rng: np.random.Generator,
-) -> Posterior:
-    """Add the groups that were asked for, and warn of any doubts."""
-    if log_likelihood and post.spec.kind.has("psis"):
-        post.add_log_likelihood()
-    if predictive:
-        post.add_posterior_predictive(rng)
+) -> None:
+    """Add to ``idata`` the groups that were asked for."""
+    if log_likelihood and posterior.spec.kind.has("psis"):
+        posterior.add_log_likelihood()
+    if posterior_predictive:
+        posterior.add_posterior_predictive(rng)
     if indicators:
-        post.add_indicators(rng)
-    for note in post.notes:
+        posterior.add_indicators(rng)
+
+
+def _warn_of_notes(posterior: Posterior) -> None:
+    for note in posterior.notes:
         warn(note, SamplingWarning)
-    return post
 
 
 def _as_int(seed: Seed) -> int:
+    """Return a seed as a whole number, which a fit can store and use again."""
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**31))
     check_count("seed", seed, 0)
@@ -483,6 +527,7 @@ def _as_int(seed: Seed) -> int:
 
 
 def _warn_dropped(objective: Objective) -> None:
+    """Warn of the aliased columns, which have no coefficient in θ."""
     if objective.dropped:
         warn(
             "Constant, or a duplicate of earlier columns, and so held at zero: "

@@ -1,4 +1,7 @@
-"""Threads for long row passes, and joblib for many fits."""
+"""Threads for long passes over the rows, and joblib for many fits.
+
+Only the outermost piece of work is split. What runs inside a thread or a job runs `alone`.
+"""
 
 import operator
 import os
@@ -7,16 +10,29 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache, reduce
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache, partial, reduce
 
 from threadpoolctl import ThreadpoolController
 
-# Fixed, so that sums are taken in one order whatever the number of threads.
+#: The rows in one task. It is fixed, so that sums have one order whatever the number of threads.
 ROWS_PER_CHUNK = 4096
-_PATIENCE = 2.0  # seconds of work before a progress bar appears
-_local = threading.local()
+#: The seconds of work before a progress bar appears.
+_BAR_DELAY = 2.0
+#: Its length in characters.
+_BAR_LENGTH = 20
+
+
+class _ThreadState(threading.local):
+    """What each thread is in the middle of."""
+
+    #: Whether it is doing one piece of some parallel work.
+    is_worker = False
+    #: Whether it is in a loop that has a progress bar.
+    has_bar = False
+
+
+_thread = _ThreadState()
 
 
 @cache
@@ -28,7 +44,7 @@ def _blas() -> ThreadpoolController:
 
 @cache
 def _pool(pid: int) -> ThreadPoolExecutor:
-    """One pool per process id, since threads do not survive a fork."""
+    """Return the threads of one process. A fork needs its own, since they do not survive it."""
     return ThreadPoolExecutor(cores())
 
 
@@ -38,10 +54,12 @@ def cores() -> int:
     from joblib import cpu_count
 
     limit = os.environ.get("OMP_NUM_THREADS", "")
-    return min(cpu_count(), int(limit)) if limit.isdigit() and int(limit) else cpu_count()
+    if limit.isdigit() and int(limit) > 0:
+        return min(cpu_count(), int(limit))
+    return cpu_count()
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> AbstractContextManager[object]:
     """Hold BLAS to one thread: fits split their rows over threads themselves."""
     return _blas().limit(limits=1, user_api="blas")
 
@@ -50,9 +68,9 @@ def _each_chunk[T](function: Callable[[slice], T], n: int, size: int) -> Iterabl
     if n <= size:
         return [function(slice(0, n))]
     chunks = [slice(start, min(start + size, n)) for start in range(0, n, size)]
-    if getattr(_local, "busy", False) or cores() == 1:
+    if _thread.is_worker or cores() == 1:
         return map(function, chunks)
-    return _pool(os.getpid()).map(lambda chunk: _task(function, chunk), chunks)
+    return _pool(os.getpid()).map(partial(_call_alone, function), chunks)
 
 
 def over_rows[T](function: Callable[[slice], T], n: int, size: int = ROWS_PER_CHUNK) -> list[T]:
@@ -60,7 +78,7 @@ def over_rows[T](function: Callable[[slice], T], n: int, size: int = ROWS_PER_CH
     return list(_each_chunk(function, n, size))
 
 
-def sum_over_rows(function: Callable[[slice], Any], n: int, size: int = ROWS_PER_CHUNK) -> Any:
+def sum_over_rows[T](function: Callable[[slice], T], n: int, size: int = ROWS_PER_CHUNK) -> T:
     """Add up `over_rows`, without holding every term."""
     return reduce(operator.add, _each_chunk(function, n, size))
 
@@ -68,21 +86,23 @@ def sum_over_rows(function: Callable[[slice], Any], n: int, size: int = ROWS_PER
 @contextmanager
 def alone() -> Iterator[None]:
     """Mark one piece of parallel work, which must not start threads of its own."""
-    before, _local.busy = getattr(_local, "busy", False), True
+    before = _thread.is_worker
+    _thread.is_worker = True
     try:
         yield
     finally:
-        _local.busy = before
+        _thread.is_worker = before
 
 
-def _task[T](function: Callable[[Any], T], item: Any) -> T:
+def _call_alone[Item, T](function: Callable[[Item], T], item: Item) -> T:
     with alone():
         return function(item)
 
 
-def _job[T](function: Callable[[Any], T], item: Any) -> T:
+def _job[Item, T](function: Callable[[Item], T], item: Item) -> T:
+    """Do one of joblib's jobs, which may be in another process with a BLAS of its own."""
     with one_blas_thread():
-        return _task(function, item)
+        return _call_alone(function, item)
 
 
 def interactive() -> bool:
@@ -94,44 +114,57 @@ def interactive() -> bool:
     return is_terminal or "ipykernel" in sys.modules
 
 
-def run[T](function: Callable[[Any], T], items: Sequence[Any], n_jobs: int, label: str) -> list[T]:
-    """Apply a function to each item through joblib's active backend, keeping their order."""
-    results: Iterable[T] = map(function, items)
-    if n_jobs != 1:
-        from joblib import Parallel, delayed, wrap_non_picklable_objects
+def run[Item, T](
+    function: Callable[[Item], T], items: Sequence[Item], n_jobs: int, label: str
+) -> list[T]:
+    """Apply a function to each item through joblib's active backend, keeping their order.
 
-        try:
-            pool = Parallel(n_jobs, return_as="generator")
-        except ValueError:  # the multiprocessing backend, which cannot pickle a closure either
-            pool, function = Parallel(n_jobs), wrap_non_picklable_objects(function)
-        results = pool(delayed(_job)(function, item) for item in items)
-    done = []
+    `label` names the work on its progress bar.
+    """
+    pending = map(function, items) if n_jobs == 1 else _through_joblib(function, items, n_jobs)
+    results = []
     with _progress(label, len(items)) as advance:
-        for result in results:
-            done.append(result)
-            advance(len(done))
-    return done
+        for result in pending:
+            results.append(result)
+            advance(len(results))
+    return results
+
+
+def _through_joblib[Item, T](
+    function: Callable[[Item], T], items: Sequence[Item], n_jobs: int
+) -> Iterable[T]:
+    from joblib import Parallel, delayed, wrap_non_picklable_objects
+
+    try:
+        pool = Parallel(n_jobs, return_as="generator")
+    except ValueError:
+        # The multiprocessing backend has no generators, and cannot pickle a closure either.
+        pool = Parallel(n_jobs)
+        function = wrap_non_picklable_objects(function)
+    return pool(delayed(_job)(function, item) for item in items)
 
 
 @contextmanager
 def _progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """Show a bar for the outermost loop, once it has run for a while."""
-    if getattr(_local, "watched", False) or not interactive():
+    if _thread.has_bar or not interactive():
         yield lambda done: None
         return
-    start, shown = time.monotonic(), ""
+    start = time.monotonic()
+    shown = ""
 
     # A carriage return works in terminals and notebooks alike; rich's bar needs ipywidgets.
     def advance(done: int) -> None:
         nonlocal shown
-        if time.monotonic() - start > _PATIENCE:
-            shown = f"{label} [{'#' * (20 * done // total):20}] {done}/{total}"
+        if time.monotonic() - start > _BAR_DELAY:
+            bar = "#" * (_BAR_LENGTH * done // total)
+            shown = f"{label} [{bar.ljust(_BAR_LENGTH)}] {done}/{total}"
             print(f"\r{shown}", end="", file=sys.stderr, flush=True)
 
-    _local.watched = True
+    _thread.has_bar = True
     try:
         yield advance
     finally:
-        _local.watched = False
+        _thread.has_bar = False
         if shown:
             print("\r" + " " * len(shown) + "\r", end="", file=sys.stderr, flush=True)

@@ -1,11 +1,14 @@
-"""What a model says: its family, its formulas, and the rows it is fitted to."""
+"""What a model says: its family, its formulas, and the rows it is fitted to.
+
+A `Statement` holds the user's arguments. A `Spec` adds the rows, and the designs learnt from them.
+`specify.py` makes both, and every layer above reads the model from its `Spec`.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesjoint import kinds
@@ -24,6 +27,9 @@ from bayesjoint.families import FAMILIES, Family
 from bayesjoint.families.parameters import GATE, PRECISION, Parameter
 from bayesjoint.families.zeros import WithZeros
 
+#: A printed formula is cut short if its line has this many characters.
+_LONGEST_LINE = 300
+
 
 @dataclass(frozen=True)
 class Statement:
@@ -33,8 +39,16 @@ class Statement:
     ----------
     formulas : dict
         The texts of ``formula``, ``scale``, ``skew`` and ``gate``, and of any ``nu`` and ``zero``.
-    available, reserved : list of str
-        The data's columns, and those that ``.`` and the selectors pass over.
+    available : list of str
+        The data's columns.
+    reserved : list of str
+        The columns that ``.`` and the selectors pass over: the weights and any row names.
+    family : Family
+        The distribution of the response, or of one component of a mixture.
+    nu : float or None
+        The tail parameter ν, if it is fixed.
+    components : int
+        The number of a mixture's components, and otherwise 1.
     strict : bool
         False for a model from a file of format 1, whose formulas were read more leniently.
     """
@@ -54,12 +68,22 @@ class Spec(Statement):
 
     Attributes
     ----------
+    response : Design
+        The left of the formula, with one column for each response.
+    designs : dict
+        The design of each part that has a formula, by the part's name.
     skewed : ndarray or None
-        With several responses, those whose η is estimated.
+        With several responses, marks those whose skewness is estimated.
+    table : Table
+        The columns that the formulas read, in all the input rows.
+    weights : ndarray
+        The case weight of each input row.
     used : ndarray
-        Marks the input rows that are complete and have a positive weight.
-    fitted_rows, total_weight
-        How many those are, and the sum of their weights.
+        Marks the input rows that are fitted: those that are complete and have a positive weight.
+    fitted_rows : int
+        How many those are.
+    total_weight : float
+        The sum of their weights.
     indexed : bool
         Whether the table's index is the user's.
     summaries : dict
@@ -90,14 +114,15 @@ class Spec(Statement):
         """The range of the fitted rows in each numeric factor."""
         if not len(self.table):
             return self.summaries.get("ranges", {})
-        return ranges.learn(self.designs.values(), self.training()[0])
+        table, _ = self.training()
+        return ranges.learn(self.designs.values(), table)
 
     @cached_property
     def sds(self) -> dict[str, list[float]]:
         """The sd of each column in each part, and of each response."""
         if self.summaries:
             return self.summaries["sds"]
-        table = self.training()[0]
+        table, _ = self.training()
         return {part: design.sds(table).tolist() for part, design in self.all_designs.items()}
 
     @cached_property
@@ -106,12 +131,22 @@ class Spec(Statement):
         return kinds.kind_of(self.family, len(self.response.labels), self.components)
 
     def require(self, feature: str, *facts: str, what: str = "") -> None:
-        """Refuse a feature that this model lacks. `facts` are those that only the caller knows."""
-        own = {
-            "normal": self.is_normal,
-            "constant scale": "scale" in self.designs and len(self.designs["scale"].labels) == 1,
-        }
-        self.kind.require(feature, [*facts, *filter(own.get, own)], what)
+        """Raise a `ValueError` unless this model has one of `kinds.FEATURES`.
+
+        Parameters
+        ----------
+        feature : str
+        *facts : str
+            Conditions that hold and that only the caller knows, such as ``"penalised"``.
+        what : str, optional
+            The name by which the user asked for the feature, for the message.
+        """
+        holding = list(facts)
+        if self.is_normal:
+            holding.append("normal")
+        if "scale" in self.designs and len(self.designs["scale"].labels) == 1:
+            holding.append("constant scale")
+        self.kind.require(feature, holding, what)
 
     @cached_property
     def distribution(self) -> Family:
@@ -135,9 +170,9 @@ class Spec(Statement):
         """How a single response follows from its column. One that cannot be undone is refused."""
         self.require("original")
         ((factor, coding),) = self.response.codings.items()
-        found = Transform.of(factor, coding.memory)
-        found.check(self.table.take(self.used))
-        return found
+        transform = Transform.of(factor, coding.memory)
+        transform.check(self.table.take(self.used))
+        return transform
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -146,17 +181,17 @@ class Spec(Statement):
 
     @property
     def estimated(self) -> list[Parameter]:
-        """The family's other parameters."""
+        """The family's parameters that are not `fixed`, the location first."""
         return [part for part in self.distribution.parts if part.name not in self.fixed]
 
     @cached_property
     def parts(self) -> dict[str, Parameter]:
         """Every part that has coefficients, in the order of θ."""
-        own = [part for part in (PRECISION,) if part.name in self.kind.dims]
-        first, *rest = self.estimated
-        known = {*self.designs, *self.kind.dims}
-        parts = [first, *own, *rest, GATE]
-        return {part.name: part for part in parts if part.scalar or part.name in known}
+        location, *others = self.estimated
+        candidates = [location, PRECISION, *others, GATE]
+        # A part that is no scalar takes its shape from a formula, or from the kind of model.
+        shaped = {*self.designs, *self.kind.dims}
+        return {part.name: part for part in candidates if part.scalar or part.name in shaped}
 
     @cached_property
     def random(self) -> dict[str, list[str]]:
@@ -175,14 +210,18 @@ class Spec(Statement):
 
     @property
     def has_many_levels(self) -> bool:
-        """Whether a factor's columns are to be looked up, and never formed."""
-        widths = [len(d.labels) for d in self.designs.values() if d.many_levels is not None]
-        plain = self.kind == kinds.JOINT and not self.random
-        return bool(plain and widths and 2 * max(widths) <= self.fitted_rows)
+        """Whether a factor with many levels is held as codes, and not as indicator columns."""
+        if self.kind != kinds.JOINT or self.random:
+            return False
+        widths = [
+            len(design.labels) for design in self.designs.values() if design.many_levels is not None
+        ]
+        # A design with more columns than half the rows is fitted by methods that need it dense.
+        return bool(widths) and 2 * max(widths) <= self.fitted_rows
 
     @property
     def has_smooths(self) -> bool:
-        """Whether any part has one."""
+        """Whether any part has a smooth."""
         return any(design.curves for design in self.designs.values())
 
     @property
@@ -208,30 +247,31 @@ class Spec(Statement):
     @cached_property
     def width(self) -> int:
         """The number of columns in all the parts, with those of their curves."""
-        return sum(len(d.labels) + sum(c.width for c in d.curves) for d in self.designs.values())
+        designs = self.designs.values()
+        fixed_columns = sum(len(design.labels) for design in designs)
+        curve_columns = sum(curve.width for design in designs for curve in design.curves)
+        return fixed_columns + curve_columns
 
     def without_rows(self) -> Self:
         """Return the model with only the `summaries` of its rows, and only its terms' levels."""
-        levels = {x for d in self.designs.values() for keys in d.levels.values() for x in keys}
-
-        def cleared(columns: dict[str, Any]) -> dict[str, Any]:
-            return {
-                name: column.set_categories([c for c in column.categories if c in levels])
-                if isinstance(column, pd.Categorical)
-                else column
-                for name, column in columns.items()
-            }
-
-        table = self.table.take(np.zeros(0, int))
-        table = replace(table, columns=cleared(table.columns), exact=cleared(table.exact))
-        summaries = {"ranges": self.ranges, "sds": self.sds}
+        fitted_levels = {
+            level
+            for design in self.designs.values()
+            for levels in design.levels.values()
+            for level in levels
+        }
         return replace(
-            self, table=table, weights=np.zeros(0), used=np.zeros(0, bool), summaries=summaries
+            self,
+            table=self.table.without_rows(fitted_levels),
+            weights=np.zeros(0),
+            used=np.zeros(0, bool),
+            summaries={"ranges": self.ranges, "sds": self.sds},
         )
 
     def regrouped(self, table: Table) -> Self:
         """Return the model whose groups know only the levels in these rows."""
-        return replace(self, designs={k: d.regrouped(table) for k, d in self.designs.items()})
+        designs = {part: design.regrouped(table) for part, design in self.designs.items()}
+        return replace(self, designs=designs)
 
     @cached_property
     def covariates(self) -> list[str]:
@@ -240,41 +280,57 @@ class Spec(Statement):
 
     @cached_property
     def coords(self) -> dict[str, list[str] | list[int]]:
-        """The labels along each dimension of the parameters."""
-        found: dict[str, list[str] | list[int]] = {"component": list(range(self.components))}
-        found |= {f"{name}_term": design.labels for name, design in self.designs.items()}
-        found |= {f"{name}_term": labels for name, labels in self.random.items()}
-        found |= dict.fromkeys(("response", "response_2"), self.response.labels)
-        names = (*self.designs, *self.random, *self.kind.dims)
-        used = {dim for name in names for dim in self.dims(name)}
-        return {dim: labels for dim, labels in found.items() if dim in used}
+        """The labels along each dimension of the parameters, as xarray takes them."""
+        coords: dict[str, list[str] | list[int]] = {"component": list(range(self.components))}
+        for part, design in self.designs.items():
+            coords[f"{part}_term"] = design.labels
+        for name, labels in self.random.items():
+            coords[f"{name}_term"] = labels
+        coords["response"] = self.response.labels
+        coords["response_2"] = self.response.labels
+
+        parameters = (*self.designs, *self.random, *self.kind.dims)
+        used = {dim for parameter in parameters for dim in self.dims(parameter)}
+        return {dim: labels for dim, labels in coords.items() if dim in used}
 
     def dims(self, parameter: str) -> tuple[str, ...]:
-        """Return the dimensions of one of the parameters."""
-        usual = (f"{parameter}_term",) if parameter in (*self.designs, *self.random) else ()
-        return *self.kind.leading, *self.kind.dims.get(parameter, usual)
+        """Return the names of a parameter's dimensions, such as ``("component", "scale_term")``."""
+        if parameter in self.kind.dims:
+            return *self.kind.leading, *self.kind.dims[parameter]
+        if parameter in self.designs or parameter in self.random:
+            return *self.kind.leading, f"{parameter}_term"
+        return self.kind.leading
 
     def labelled(
         self, params: Params, constants: dict[str, float], leading: tuple[str, ...] = ()
     ) -> xr.Dataset:
-        """Label parameters that have these leading dimensions."""
-        variables = {name: ((*leading, *self.dims(name)), x) for name, x in params.items()}
+        """Return the parameters as a dataset, with the `constants` as its attributes.
+
+        `leading` names the axes that come before each parameter's own, such as chain and draw.
+        """
+        variables = {
+            name: ((*leading, *self.dims(name)), values) for name, values in params.items()
+        }
         used = {dim for dims, _ in variables.values() for dim in dims}
         coords = {dim: labels for dim, labels in self.coords.items() if dim in used}
         return xr.Dataset(variables, coords, attrs=dict(constants))
 
     def describe(self) -> list[str]:
         """Return the lines that introduce the model in print."""
-        family = self.family.name + "".join(f" ({k} = {v:g})" for k, v in self.fixed.items())
+        family = self.family.name
+        for name, value in self.fixed.items():
+            family += f" ({name} = {value:g})"
         if self.components > 1:
             family = f"mixture of {self.components} {family}"
+
         lines = [f"Model: {family}, {self.fitted_rows} rows", f"  {self.formulas['formula']}"]
-        lines += [
-            f"  {name} ~ {text.strip(' ~')}"
-            for name, text in self.formulas.items()
-            if name == "zero" or (name != "formula" and text.strip(" ~") != "1")
-        ]
-        return [line if len(line) < 300 else line[:296] + " ..." for line in lines]
+        for part, text in self.formulas.items():
+            right_side = text.strip(" ~")
+            # An intercept alone is the default, except that by default there is no zero part.
+            is_default = right_side == "1" and part != "zero"
+            if part != "formula" and not is_default:
+                lines.append(f"  {part} ~ {right_side}")
+        return [_shortened(line) for line in lines]
 
     def observed(self, table: Table) -> Array:
         """Return the response in some rows: a vector, or one column for each of several."""
@@ -288,12 +344,13 @@ class Spec(Statement):
 
     def training(self) -> tuple[Table, Array]:
         """Return the rows that are fitted, and their weights."""
-        self._check_has_rows()
+        self.require_rows()
         if self.used.all():
             return self.table, self.weights
         return self.table.take(self.used), self.weights[self.used]
 
-    def _check_has_rows(self) -> None:
+    def require_rows(self) -> None:
+        """Raise a `ValueError` unless the training rows are in memory."""
         if not len(self.table) and self.streamed:
             raise ValueError(
                 "This needs all the training rows at once, but they are on Dask. Do it with a "
@@ -306,17 +363,48 @@ class Spec(Statement):
             )
 
     def rows(self, data: Data | Table | None, with_response: bool) -> tuple[Table, Array]:
-        """Return the usable rows of new data, or of the input if None, and mark them."""
-        designs = [*self.designs.values(), *[self.response] * with_response]
-        names = columns_of([design.formula for design in designs])
+        """Return the rows in which the model can be evaluated.
+
+        Parameters
+        ----------
+        data : frame, Table or None
+            New data, or None for the model's own input rows.
+        with_response : bool
+            Whether a row needs its response as well as its covariates.
+
+        Returns
+        -------
+        table : Table
+            The usable rows.
+        usable : ndarray
+            Marks them among all the rows of `data`.
+        """
+        designs = list(self.designs.values())
+        if with_response:
+            designs.append(self.response)
+        formulas = [design.formula for design in designs]
+
         if data is None:
-            self._check_has_rows()
-        table: Any = self.table if data is None else data
-        if not isinstance(table, Table):
+            self.require_rows()
+            table = self.table
+        elif isinstance(data, Table):
+            table = data
+        else:
             uses = uses_of([design.formula for design in self.all_designs.values()])
-            table = read_like(as_frame(data), names, uses, self.table)
-        usable = complete([design.formula for design in designs], table)
-        if data is None and not self.used.all():  # dropped rows may hold anything
+            table = read_like(as_frame(data), columns_of(formulas), uses, self.table)
+
+        usable = complete(formulas, table)
+        if data is None and not self.used.all():
+            # Input rows that were not fitted may hold an unseen level or an infinite value.
             for design in designs:
                 usable[np.flatnonzero(usable)] = design.knows(table.take(usable))
-        return table if usable.all() else table.take(usable), usable
+        if not usable.all():
+            table = table.take(usable)
+        return table, usable
+
+
+def _shortened(line: str) -> str:
+    if len(line) < _LONGEST_LINE:
+        return line
+    ellipsis = " ..."
+    return line[: _LONGEST_LINE - len(ellipsis)] + ellipsis

@@ -34,7 +34,7 @@ def test_the_multiprocessing_backend_gives_the_same_results(data):
 
 def test_long_work_shows_one_bar_and_clears_it(monkeypatch, capsys):
     monkeypatch.setattr(parallel, "interactive", lambda: True)
-    monkeypatch.setattr(parallel, "_PATIENCE", -1)
+    monkeypatch.setattr(parallel, "_BAR_DELAY", -1)
     found = parallel.run(lambda k: sum(parallel.run(abs, [k, -k], 1, "Inner")), [1, 2], 1, "Outer")
     shown = capsys.readouterr().err.split("\r")
     assert found == [2, 4]

@@ -1,194 +1,72 @@
-"""The command line's arguments. It imports nothing heavy, so that help is instant."""
+"""The command line. It imports nothing heavy before its arguments are read, so help is instant.
 
-import argparse
+`arguments.py` defines the flags, and `commands.py` has a function for each command.
+"""
+
 import gc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-from bayesjoint import __version__
+from bayesjoint.cli.arguments import build_parser
+from bayesjoint.cli.wording import in_flags
+from bayesjoint.errors import BayesjointWarning, printable
 
-_EXAMPLES = {
-    "fit": 'bayesjoint fit ais.csv "bmi ~ ." --family skew_t_normal --scale lbm --save a.nc',
-    "approximate": 'bayesjoint approximate ais.csv "bmi ~ ." --scale . --seed 1 --plot a.png',
-    "sample": 'bayesjoint sample ais.csv "bmi ~ lbm + ssf" --family student_t --seed 1 --save b.nc',
-    "predict": "bayesjoint predict a.nc new.csv --quantile 0.05 0.95 > predictions.csv",
-    "show": "bayesjoint show a.nc --plot a.png",
-    "effects": "bayesjoint effects a.nc lbm --kind quantile --q 0.9",
-    "compare": "bayesjoint compare a.nc b.nc",
-}
-
-
-def ridge(text: str) -> float | str:
-    """Read the value of --ridge. A mistake in it is reported under this function's name."""
-    return text if text == "auto" else float(text)
-
-
-def _number_or_terms(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _add_reading(command: argparse.ArgumentParser) -> None:
-    group = command.add_argument_group("reading FILE (detected unless given)")
-    group.add_argument("--delimiter", metavar="CHARACTER")
-    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
-    group.add_argument("--encoding", metavar="NAME")
-    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
-    group.add_argument(
-        "--scheduler",
-        metavar="ADDRESS",
-        help="for a folder: a Dask cluster's address, threads (default), processes or synchronous",
-    )
-
-
-def _add_model(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "file",
-        metavar="FILE",
-        help="a CSV, Excel, Parquet, Feather or Stata file, or a Parquet folder",
-    )
-    command.add_argument(
-        "formula", metavar="FORMULA", help='such as "y ~ ." or "y ~ s(x) + (1 | g)"'
-    )
-    add = command.add_argument_group("model").add_argument
-    add(
-        "--family",
-        default="normal",
-        help="normal (default), student_t, gamma, poisson, kernel, ...; a wrong name lists all",
-    )
-    add("--scale", default="1", metavar="TERMS", help="the terms of log sigma^2")
-    add("--skew", default="1", metavar="TERMS", help="the terms of the skewness")
-    add("--nu", type=_number_or_terms, help="a number fixes the tail parameter; or its log's terms")
-    add("--zero", metavar="TERMS", help="the terms of the log-odds of an extra zero, such as 1")
-    add("--bandwidth", type=float, metavar="H", help="fix the bandwidth of the kernel family")
-    add("--components", type=int, default=1, metavar="M", help="2 or more make a mixture")
-    add("--gate", default="1", metavar="TERMS", help="the terms of a mixture's weights")
-    add("--weights", metavar="COLUMN", help="case weights")
-    add("--keep", nargs="+", default=[], metavar="TERM", help="terms that are never shrunk")
-    add("--seed", type=int)
-    add = command.add_argument_group("output").add_argument
-    add("--save", metavar="OUT", help="save the result, for predict and compare")
-    add("--no-data", action="store_true", help="leave the rows out of the saved file")
-    add("--plot", metavar="PNG", help="draw the result and its residuals")
-    add("--json", action="store_true", help="print one JSON object in place of the table")
-    _add_reading(command)
-
-
-def _parser() -> argparse.ArgumentParser:
-    def text(description: str, *examples: str) -> dict[str, Any]:
-        return {
-            "description": description,
-            "epilog": "\n  ".join(["examples:", *examples]),
-            "formatter_class": argparse.RawDescriptionHelpFormatter,
-        }
-
-    about = (
-        "Regression for the location, scale and skewness of a response, with variable selection."
-    )
-    parser = argparse.ArgumentParser("bayesjoint", **text(about, *_EXAMPLES.values()))
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, description: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=description, **text(description, _EXAMPLES[name]))
-
-    fit = command("fit", "select terms by penalised maximum likelihood")
-    add = fit.add_argument_group("penalty").add_argument
-    add("--penalty", default="scad", choices=["scad", "lasso", "mcp", "hard", "none"])
-    add("--tau", type=float, help="fix the penalty's size; by default it is tuned")
-    add("--tau-precision", type=float, metavar="TAU", help="the same, for several responses")
-    add("--select", choices=["bic", "aic", "ebic", "gic", "cv", "cp"], help="the tuning criterion")
-    add(
-        "--ridge", type=ridge, default="auto", help="the slopes' prior precision, or auto (default)"
-    )
-    _add_model(fit)
-    approximate = command("approximate", "draw from a quick, checked posterior, with inclusion")
-    add = approximate.add_argument_group("posterior").add_argument
-    add("--prior", default="spike_slab", choices=["spike_slab", "horseshoe", "laplace", "normal"])
-    add("--draws", type=int, default=4000, help="in all (default 4000)")
-    _add_model(approximate)
-    sample = command("sample", "draw from the posterior by NUTS")
-    add = sample.add_argument_group("sampler").add_argument
-    add("--prior", default="horseshoe", choices=["horseshoe", "laplace", "normal"])
-    add("--draws", type=int, default=1000, help="per chain (default 1000)")
-    add("--chains", type=int, default=4)
-    add("--tune", type=int, help="warm-up steps per chain (300 or 1000, to suit the model)")
-    add("--thin", type=int, metavar="K", help="keep one transition in K")
-    add("--target-accept", type=float, metavar="P", help="nearer 1 gives fewer divergences")
-    _add_model(sample)
-    predict = command("predict", "write predictions as CSV, one line per row of FILE")
-    predict.add_argument("saved", metavar="SAVED", help="a file from --save")
-    predict.add_argument("file", metavar="FILE")
-    predict.add_argument("--quantile", type=float, nargs="+", default=[], metavar="Q")
-    predict.add_argument("--original", action="store_true", help="undo a response such as log(y)")
-    add = predict.add_argument
-    add("--interval", type=float, metavar="P", help="add the ends of each prediction's interval")
-    add("--z-scores", action="store_true", help="add the quantile residual and centile of FILE's y")
-    add("--id", nargs="+", default=[], metavar="COLUMN", help="copy these columns of FILE through")
-    _add_reading(predict)
-    show = command("show", "print a saved result again")
-    show.add_argument("saved", metavar="SAVED")
-    show.add_argument("--plot", metavar="PNG", help="draw the result and its residuals")
-    show.add_argument("--json", action="store_true", help="print one JSON object")
-    effects = command("effects", "print each covariate's average effect")
-    add = effects.add_argument
-    add("saved", metavar="SAVED")
-    add("x", nargs="*", metavar="COLUMN", help="by default, every covariate")
-    add("--kind", choices=["mean", "sd", "quantile", "cdf", "exceedance"], help="default: mean")
-    add("--q", "--quantile", type=float, nargs="+", help="the probabilities of quantiles")
-    add("--y", type=float, nargs="+", help="the thresholds of cdf or exceedance")
-    add("--by", metavar="COLUMN", help="average within the levels of this column")
-    add("--interval", type=float, default=0.95, metavar="P")
-    add("--original", action="store_true", help="undo a response such as log(y)")
-    add("--data", dest="file", metavar="FILE", help="the rows to average over, if not the fitted")
-    add("--csv", action="store_true", help="write CSV in place of the table")
-    add("--json", action="store_true", help="write a JSON list in place of the table")
-    _add_reading(effects)
-    compare = command("compare", "rank saved results by out-of-sample log-density")
-    compare.add_argument("saved", metavar="SAVED", nargs="+")
-    compare.add_argument("--groups", metavar="COLUMN", help="hold out whole levels of this column")
-    compare.add_argument("--score", choices=["log", "crps"], default="log")
-    return parser
+#: The exit status after a user's mistake, which is argparse's too.
+_MISTAKE = 2
+#: The exit status after Ctrl-C, as shells have it.
+_INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return the exit status: 0, or 2 for a user's mistake."""
-    arguments = _parser().parse_args(argv)
+    arguments = build_parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+        if hasattr(stream, "reconfigure"):  # its encoding may lack a letter in a column's name
+            stream.reconfigure(errors="backslashreplace")
     from bayesjoint.cli import commands, folders
-    from bayesjoint.errors import BayesjointWarning, printable
 
-    shown = set()
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        for_programmers = isinstance(message, DeprecationWarning | FutureWarning)
-        if not for_programmers and str(message) not in shown:
-            shown.add(str(message))
-            print(printable(f"warning: {commands.in_flags(str(message))}"), file=sys.stderr)
-
+    run = getattr(commands, arguments.command)
     try:
-        with warnings.catch_warnings(), folders.scheduler(getattr(arguments, "scheduler", None)):
-            warnings.simplefilter("always", BayesjointWarning)
-            warnings.showwarning = show
-            getattr(commands, arguments.command)(arguments)
+        with _plain_warnings(), folders.scheduler(getattr(arguments, "scheduler", None)):
+            run(arguments)
             sys.stdout.flush()
-    except BrokenPipeError:  # as after `| head`
+    except BrokenPipeError:
+        # The reader has gone, as after `| head`. Python flushes again at exit, and must not fail.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     except (ValueError, TypeError, OSError, MemoryError) as error:
         reason = str(error)
         if isinstance(error, OSError) and error.filename:
             reason = f"{error.strerror}: {error.filename}"
-        print(printable(f"error: {commands.in_flags(reason)}"), file=sys.stderr)
-        return 2
+        _print_message("error", reason)
+        return _MISTAKE
     return 0
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each different warning once, as one line without its place in the source."""
+    shown = set()
+
+    def show(message: Warning | str, *args: object, **kwargs: object) -> None:
+        for_programmers = isinstance(message, DeprecationWarning | FutureWarning)
+        text = str(message)
+        if not for_programmers and text not in shown:
+            shown.add(text)
+            _print_message("warning", text)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", BayesjointWarning)
+        warnings.showwarning = show
+        yield
+
+
+def _print_message(severity: str, text: str) -> None:
+    print(printable(f"{severity}: {in_flags(text)}"), file=sys.stderr)
 
 
 def script() -> int:

@@ -2,19 +2,26 @@
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from itertools import batched
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from bayesjoint.streaming.partitions import joined
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
+#: Dask's schedulers that need no cluster.
 _LOCAL = ("threads", "processes", "synchronous")
-_AT_ONCE = 4  # partitions whose predictions are held, before they are written
+#: The results of this many partitions are held, before they are written.
+_AT_ONCE = 4
 
 
 def _dask() -> ModuleType:
+    """Import Dask, which is optional, or tell the user how to get it."""
     try:
         import dask.dataframe
     except ImportError:
@@ -51,31 +58,37 @@ def holds(folder: str, path: Path) -> bool:
     return is_member(path.resolve(), Path(folder).resolve())
 
 
-def read(folder: str) -> Any:
+def read(path: str) -> "dd.DataFrame":
     """Return a lazy frame of the files, whose rows are counted from 1."""
     from bayesjoint.data.files.folder import Folder
 
     dask = _dask()
-    found = Folder.at(folder)
+    folder = Folder.at(path)
     # Dask would make text of dates, decimals, and Booleans among which some are missing.
     with dask.config.set({"dataframe.convert-string": False}):
         return dask.dataframe.from_map(
-            found.layout.read, found.pieces, meta=found.without_rows(), enforce_metadata=False
+            folder.layout.read, folder.pieces, meta=folder.without_rows(), enforce_metadata=False
         )
 
 
-def in_memory(rows: Any, names: Collection[str | None]) -> pd.DataFrame:
-    """Return those of the named columns that a frame has, computed if it is lazy."""
+def in_memory(rows: "pd.DataFrame | dd.DataFrame", names: Collection[str | None]) -> pd.DataFrame:
+    """Compute those of the named columns that a lazy frame has. A pandas frame stays as it is."""
     if isinstance(rows, pd.DataFrame):
         return rows
-    rows = rows[[name for name in rows.columns if name in names]]
-    return joined(*_dask().compute(*rows.to_delayed()))
+    wanted = rows[[name for name in rows.columns if name in names]]
+    partitions = _dask().compute(*wanted.to_delayed())
+    return joined(*partitions)
 
 
-def in_order(rows: Any, function: Callable[[pd.DataFrame], Any]) -> Iterator[Any]:
-    """Yield a function of each partition that has rows."""
-    dask, pieces = _dask(), rows.to_delayed()
-    each = dask.delayed(lambda some: function(some) if len(some) else None)
-    for first in range(0, len(pieces), _AT_ONCE):
-        found = dask.compute(*map(each, pieces[first : first + _AT_ONCE]))
-        yield from (table for table in found if table is not None)
+def in_order[T](rows: "dd.DataFrame", function: Callable[[pd.DataFrame], T]) -> Iterator[T]:
+    """Yield a function of each partition that has rows, computing a few at a time."""
+    dask = _dask()
+
+    def unless_empty(partition: pd.DataFrame) -> T | None:
+        return function(partition) if len(partition) else None
+
+    task = dask.delayed(unless_empty)
+    for partitions in batched(rows.to_delayed(), _AT_ONCE):
+        for result in dask.compute(*map(task, partitions)):
+            if result is not None:
+                yield result

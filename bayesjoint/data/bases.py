@@ -14,11 +14,14 @@ from bayesjoint.arrays import Array
 from bayesjoint.data import limits
 from bayesjoint.errors import DataWarning, warn
 
+#: A call's arguments after x, by name. Their types are the user's, until they have been checked.
 type Arguments = dict[str, Any]
 #: What a call has learnt, which is empty until it has seen the training rows.
 type State = dict[Any, Any]
 
+#: formulaic's names for R's Boundary.knots.
 _BOUNDS = ("lower_bound", "upper_bound")
+#: The arguments of mgcv's cubic regression splines, ``cr`` and the cyclic ``cc``.
 _CUBIC = ("df", "knots", "Boundary.knots", *_BOUNDS, "constraints", "cyclic", "extrapolation")
 #: Each call's arguments after x: R's, in R's order, and then those that only formulaic has.
 _ARGUMENTS = {
@@ -30,9 +33,11 @@ _ARGUMENTS = {
     "cr": _CUBIC,
     "cc": _CUBIC,
 }
+#: The names of these calls.
 LEARNED = tuple(_ARGUMENTS)
 #: How many arguments may go without their names.
 _POSITIONAL = {"poly": 1, "center": 0, "scale": 2, "bs": 5, "ns": 4, "cr": 2, "cc": 2}
+#: Where R's behaviour is not formulaic's default.
 _DEFAULTS: dict[str, Arguments] = {
     "bs": {"extrapolation": "extend"},
     "cr": {"constraints": "center"},
@@ -56,6 +61,9 @@ def evaluate(
 
     Parameters
     ----------
+    name : str
+        One of `LEARNED`.
+    x : ndarray
     args, named
         The arguments after `x`.
     state : dict
@@ -72,7 +80,7 @@ def evaluate(
     if name == "ns":
         result = _natural_basis(x, np.array(state["knots"]), given.get("include_intercept", False))
     else:
-        if "knots" in state:
+        if "knots" in state:  # formulaic would place them again from df
             given.pop("df", None)
         result = TRANSFORMS[name](x, **given, _state=state)  # type: ignore[operator]
     if isinstance(result, dict):
@@ -84,32 +92,47 @@ def evaluate(
 
 
 def _matched(name: str, args: list[Any], named: Arguments) -> Arguments:
-    """Return the arguments under formulaic's names."""
-    usage = f"Write {_USAGE[name]}"
+    """Match the arguments as R does, by name and then by position, and give formulaic's names."""
     if any(isinstance(arg, np.ndarray) for arg in args):
         raise TypeError(f"{name} takes one column. For two, write {name}(a, ...) * {name}(b, ...)")
-    known = _ARGUMENTS[name]
-    given: Arguments = {}
-    for key, value in named.items():
-        key = "intercept" if key == "include_intercept" else key
-        meant = [key] if key in known else [full for full in known if full.startswith(key)]
-        if len(meant) != 1 or len(key) == 1:  # R completes a name, but k is mgcv's and not knots
-            raise TypeError(f"{name} has no argument {key!r}. {usage}")
-        given[meant[0]] = value
-    free = [key for key in known[: _POSITIONAL[name]] if key not in given]
-    if len(args) > len(free):
-        raise TypeError(f"name the arguments of {name}. {usage}")
-    given |= zip(free, args, strict=False)
+    given = {_full_name(name, key): value for key, value in named.items()}
+    positional = _ARGUMENTS[name][: _POSITIONAL[name]]
+    unfilled = [key for key in positional if key not in given]
+    if len(args) > len(unfilled):
+        raise TypeError(f"name the arguments of {name}. Write {_USAGE[name]}")
+    given |= zip(unfilled, args, strict=False)
+    return _for_formulaic(given)
 
+
+def _full_name(function: str, key: str) -> str:
+    """Complete an argument's name from its start, as R does."""
+    if key == "include_intercept":  # formulaic's name
+        key = "intercept"
+    known = _ARGUMENTS[function]
+    if key in known:
+        return key
+    completions = [full for full in known if full.startswith(key)]
+    # One letter is not completed, since k is mgcv's argument and not short for knots.
+    if len(completions) != 1 or len(key) == 1:
+        raise TypeError(f"{function} has no argument {key!r}. Write {_USAGE[function]}")
+    return completions[0]
+
+
+def _for_formulaic(arguments: Arguments) -> Arguments:
+    """Translate R's arguments."""
+    given = dict(arguments)
     given.pop("simple", None)  # it only strips attributes from R's matrix
     if "intercept" in given:
         given["include_intercept"] = bool(given.pop("intercept"))
-    if (ends := given.pop("Boundary.knots", None)) is not None:
-        if len(ends := _sorted_numbers(ends, "Boundary.knots")) != 2:
+    boundary = given.pop("Boundary.knots", None)
+    if boundary is not None:
+        ends = _sorted_numbers(boundary, "Boundary.knots")
+        if len(ends) != 2:
             raise ValueError("Boundary.knots must be two numbers, as in c(0, 9)")
         given |= zip(_BOUNDS, ends, strict=True)
     if given.get("knots") is not None and not isinstance(given["knots"], list):
         given["knots"] = [given["knots"]]
+    # NULL asks for the default, except that constraints=None asks for no constraint.
     return {key: value for key, value in given.items() if value is not None or key == "constraints"}
 
 
@@ -131,7 +154,7 @@ def _check_size(name: str, given: Arguments, rows: int) -> None:
         if not isinstance(given[key], int | float):
             raise TypeError(f"{key} must be one whole number. Write {_USAGE[name]}")
         limits.check(f"as {key}", given[key], most)
-        least = 0 if (name, key) == ("bs", "degree") else 1
+        least = 0 if name == "bs" and key == "degree" else 1  # B-splines of degree 0 are steps
         if given[key] < least or given[key] != int(given[key]):
             raise ValueError(f"{key} must be a positive whole number")
         given[key] = int(given[key])
@@ -141,7 +164,7 @@ def _check_size(name: str, given: Arguments, rows: int) -> None:
 
 
 def _learn(name: str, x: Array, given: Arguments, state: State) -> None:
-    """Check a call against the training rows, and settle its knots."""
+    """Check a call against the training rows, and place the knots of ``bs`` or ``ns``."""
     if name == "poly" and not given.get("raw"):
         distinct = len(np.unique(x))
         if given.get("degree", 1) >= distinct:
@@ -156,51 +179,59 @@ def _learn(name: str, x: Array, given: Arguments, state: State) -> None:
     if not low < high:
         raise ValueError(f"a spline needs a range of values, but this one is {low:g} to {high:g}")
     if name in ("cr", "cc"):
-        _check_cubic(name, x, given, low, high)
+        _check_cubic(name, given, low, high)
         return
 
-    degree = given.get("degree", 3)
-    # A natural spline gives up one column at each end, in being straight beyond it.
-    without_knots = (degree if name == "bs" else 1) + given.get("include_intercept", False)
-    if "knots" in given:
-        inner = _sorted_numbers(given["knots"], "knots")
-        if given.get("df", without_knots + len(inner)) != without_knots + len(inner):
-            raise ValueError(
-                f"these knots give df={without_knots + len(inner)}. Leave out df or knots"
-            )
-    else:
-        count = given.get("df", without_knots) - without_knots
-        if count < 0:
-            lower = ", or the degree lower" * (name == "bs")
-            raise ValueError(f"df must be at least {without_knots}{lower}")
-        inner = _quantiles(x[(x >= low) & (x <= high)], count)
+    inner = _inner_knots(name, x[(x >= low) & (x <= high)], given)
     inner = _inside(name, inner, x, low, high)
+    order = given.get("degree", 3) + 1  # B-splines repeat each end knot this often
     state["lower_bound"] = low
     state["upper_bound"] = high
-    state["knots"] = [low] * (degree + 1) + inner + [high] * (degree + 1)
+    state["knots"] = [low] * order + inner + [high] * order
 
 
-def _check_cubic(name: str, x: Array, given: Arguments, low: float, high: float) -> None:
+def _inner_knots(name: str, x: Array, given: Arguments) -> list[float]:
+    """Return the knots that were given, or as many quantiles of x as make `df` columns."""
+    # A natural spline gives up one column at each end, in being straight beyond it.
+    df_without_knots: int = given.get("degree", 3) if name == "bs" else 1
+    if given.get("include_intercept"):
+        df_without_knots += 1
+
+    if "knots" in given:
+        knots = _sorted_numbers(given["knots"], "knots")
+        df = df_without_knots + len(knots)
+        if given.get("df", df) != df:
+            raise ValueError(f"these knots give df={df}. Leave out df or knots")
+        return knots
+
+    count = given.get("df", df_without_knots) - df_without_knots
+    if count < 0:
+        alternative = ", or the degree lower" if name == "bs" else ""
+        raise ValueError(f"df must be at least {df_without_knots}{alternative}")
+    if count == 0:
+        return []
+    if not len(x):
+        raise ValueError("no value lies between its Boundary.knots")
+    return np.quantile(x, np.arange(1, count + 1) / (count + 1)).tolist()
+
+
+def _check_cubic(name: str, given: Arguments, low: float, high: float) -> None:
     """Leave in `given` only the inner knots of ``cr`` or ``cc``, from which formulaic learns."""
     if ("df" in given) == ("knots" in given):
         raise ValueError(f"it needs either df or knots. Write {_USAGE[name]}")
     if "knots" in given:
         # mgcv lists the two ends among the knots.
-        inner = [knot for knot in _sorted_numbers(given["knots"], "knots") if low != knot != high]
+        knots = _sorted_numbers(given["knots"], "knots")
+        inner = [knot for knot in knots if knot not in (low, high)]
         if inner and not (low < inner[0] and inner[-1] < high):
             raise ValueError(
                 f"its knots must lie between the ends, {low:g} and {high:g}. To move those, write "
                 f"Boundary.knots=c({min(low, inner[0]):g}, {max(high, inner[-1]):g})"
             )
         given["knots"] = inner
-    if name == "cr" and given["constraints"] and (given.get("df") == 1 or given.get("knots") == []):
+    has_no_inner_knot = given.get("df") == 1 or given.get("knots") == []
+    if name == "cr" and given["constraints"] and has_no_inner_knot:
         raise ValueError("with no knot between its ends it is a straight line. Write x itself")
-
-
-def _quantiles(x: Array, count: int) -> list[float]:
-    if count and not len(x):
-        raise ValueError("no value lies between its Boundary.knots")
-    return np.quantile(x, np.arange(1, count + 1) / (count + 1)).tolist() if count else []
 
 
 def _inside(name: str, knots: list[float], x: Array, low: float, high: float) -> list[float]:
@@ -225,7 +256,9 @@ def _natural_basis(x: Array, knots: Array, intercept: bool) -> Array:
     1992, Statistical Models in S, chapter 7). With C those two constraints, the last columns of Q
     in C' = QR span them.
     """
-    splines = np.eye(len(knots) - 4)[:, 0 if intercept else 1 :]
+    splines = np.eye(len(knots) - 4)  # the coefficients of each cubic B-spline by itself
+    if not intercept:
+        splines = splines[:, 1:]
     constraints = scipy.interpolate.BSpline(knots, splines, 3)(knots[[0, -1]], nu=2)
     free = np.linalg.qr(constraints.T, "complete").Q[:, 2:]
     natural = scipy.interpolate.BSpline(knots, splines @ free, 3)

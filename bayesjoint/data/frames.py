@@ -14,14 +14,19 @@ type Data = pd.DataFrame | Mapping[Any, Any] | Any
 ROW_NAMES = ("rownames", "row.names", "Row.names", "Unnamed: 0", "...1", "__index_level_0__")
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
     """Tell whether this is a Dask DataFrame, without importing Dask."""
     return type(data).__module__.startswith("dask") and type(data).__name__ == "DataFrame"
 
 
-def is_dask_column(values: Any) -> bool:
+def is_dask_column(values: object) -> bool:
     """Tell whether this is a Dask Series, without importing Dask."""
     return type(values).__module__.startswith("dask") and type(values).__name__ == "Series"
+
+
+def empty_frame_like(dask_frame: Any) -> pd.DataFrame:
+    """Return a pandas frame with the columns of a Dask frame, and no rows."""
+    return as_frame(dask_frame._meta)
 
 
 def as_frame(given: Data) -> pd.DataFrame:
@@ -44,54 +49,66 @@ def as_frame(given: Data) -> pd.DataFrame:
 
 def as_column(values: Any) -> Any:
     """Return whatever has an index as a Series, and other values as pandas keeps them exactly."""
-    library = type(values).__module__.partition(".")[0]
+    library, _, _ = type(values).__module__.partition(".")
     if library == "xarray" and values.ndim == 1:
         return values.to_series() if values.indexes else values.to_numpy()
     if library == "polars":
-        if values.dtype.base_type().__name__ == "Enum":
-            return pd.Categorical(values.to_list(), values.dtype.categories.to_list())
-        zoned = getattr(values.dtype, "time_zone", None)
-        if zoned or (values.dtype.is_integer() and values.has_nulls()):
-            return pd.array(values.to_list())
-        return values.to_numpy()
+        return _from_polars(values)
     if isinstance(values, Mapping):
         return pd.Series(values)
-    if (
-        isinstance(values, list)
-        and None in values
-        and pd.api.types.infer_dtype(values) == "integer"
-    ):
-        return pd.array(values)
+    has_gaps = isinstance(values, list) and None in values
+    if has_gaps and pd.api.types.infer_dtype(values) == "integer":
+        return pd.array(values)  # as doubles, long identifiers would lose their last digits
     return values
 
 
+def _from_polars(series: Any) -> Any:
+    """Convert a polars series, keeping what NumPy would lose: levels, time zones and digits."""
+    dtype = series.dtype
+    if dtype.base_type().__name__ == "Enum":
+        return pd.Categorical(series.to_list(), dtype.categories.to_list())
+    is_zoned = getattr(dtype, "time_zone", None)
+    if is_zoned or (dtype.is_integer() and series.has_nulls()):
+        return pd.array(series.to_list())
+    return series.to_numpy()
+
+
 def _from_columns(columns: dict[Any, Any]) -> pd.DataFrame:
+    """Make a frame, in the order of the first column that has an index. Scalars are repeated."""
     lengths = {name: len(column) for name, column in columns.items() if np.ndim(column)}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns differ in length: {lengths}.")
-    series = {name: column for name, column in columns.items() if isinstance(column, pd.Series)}
-    index = next(iter(series.values())).index if series else None
-    for name, column in series.items():
-        if index is not None and not column.index.equals(index):
-            if len(series) < len(lengths):
-                raise ValueError(
-                    f"Column {name!r} has another index than {next(iter(series))!r}, so the "
-                    "columns that have none cannot be lined up with both."
-                )
-            columns[name] = aligned(column, index, f"Column {name!r}")
-    return pd.DataFrame(columns, index=index if lengths else [0])
+    if not lengths:
+        return pd.DataFrame(columns, index=[0])
+    with_index = [name for name, column in columns.items() if isinstance(column, pd.Series)]
+    if not with_index:
+        return pd.DataFrame(columns)
+
+    first, *others = with_index
+    index = columns[first].index
+    for name in others:
+        if columns[name].index.equals(index):
+            continue
+        if len(with_index) < len(lengths):
+            raise ValueError(
+                f"Column {name!r} has another index than {first!r}, so the "
+                "columns that have none cannot be lined up with both."
+            )
+        columns[name] = aligned(columns[name], index, f"Column {name!r}")
+    return pd.DataFrame(columns, index=index)
 
 
 def aligned(values: pd.Series, index: pd.Index, what: str) -> pd.Series:
     """Return the values that have these labels, in their order."""
     if values.index.equals(index):
         return values
-    if not values.index.is_unique:
-        reason = "repeats labels"
-    elif (absent := ~index.isin(values.index)).any():
-        reason = f"lacks {listing(index[absent].tolist(), 3)}"
+    if values.index.is_unique:
+        absent = index[~index.isin(values.index)]
+        if not len(absent):
+            return values.reindex(index)
+        reason = f"lacks {listing(absent.tolist(), 3)}"
     else:
-        return values.reindex(index)
+        reason = "repeats labels"
     raise ValueError(
         f"{what} cannot be lined up with the data, because its index {reason}. "
         "To go by position, pass its .to_numpy()."
@@ -100,7 +117,8 @@ def aligned(values: pd.Series, index: pd.Index, what: str) -> pd.Series:
 
 def per_row(values: Any, index: pd.Index, indexed: bool, what: str) -> Any:
     """Return one value for each row. `indexed` tells whether the rows' index is the user's."""
-    if isinstance(values := as_column(values), pd.Series):
+    values = as_column(values)
+    if isinstance(values, pd.Series):
         if not indexed and not values.index.equals(index):
             raise ValueError(
                 f"{what} has an index, but the data have none to line it up with. "
@@ -112,7 +130,7 @@ def per_row(values: Any, index: pd.Index, indexed: bool, what: str) -> Any:
     return values
 
 
-def has_index(data: Any) -> bool:
+def has_index(data: object) -> bool:
     """Tell whether the rows of some data have labels of their own."""
     if isinstance(data, Mapping):
         return any(isinstance(as_column(column), pd.Series) for column in data.values())

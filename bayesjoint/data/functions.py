@@ -6,23 +6,44 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesjoint.arrays import Array
 from bayesjoint.data import bases, censoring, dates
-from bayesjoint.data.bases import LEARNED
-from bayesjoint.data.levels import BOOLEANS, as_factor, is_boolean, label, respelt, spellings
+from bayesjoint.data.bases import LEARNED, State
+from bayesjoint.data.levels import (
+    BOOLEANS,
+    as_factor,
+    by_level,
+    is_boolean,
+    label,
+    respelt,
+    spellings,
+)
 from bayesjoint.errors import listing
 
-_ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
-    name: getattr(np, name)
-    for name in "log log2 log10 log1p exp expm1 sqrt square abs sign floor sin cos tan tanh".split()
-} | {"I": np.asarray, "offset": np.asarray}
-_PAIRWISE = {name: getattr(np, name) for name in ("minimum", "maximum", "power")}
-FUNCTIONS = (*_ELEMENTWISE, *_PAIRWISE, *LEARNED, "date", "C", "relevel", "c", "Treatment")
+#: A value in a formula, whose type the user decides and each function checks. It is a column of
+#: doubles, a categorical, a dict of columns, a number, text, a Boolean, None, or a list of values.
+type Value = Any
+
+_FROM_NUMPY = "log log2 log10 log1p exp expm1 sqrt square abs sign floor sin cos tan tanh".split()
+#: The functions of one number.
+_ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
+    **{name: getattr(np, name) for name in _FROM_NUMPY},
+    "I": np.asarray,
+    "offset": np.asarray,
+}
+#: The functions of two numbers.
+_PAIRWISE = {"minimum": np.minimum, "maximum": np.maximum, "power": np.power}
+#: The functions that make a term, as a message lists them.
+_TERM_FUNCTIONS = (*_ELEMENTWISE, *_PAIRWISE, *LEARNED, "date", "C", "relevel")
+#: Those, and the two that only make arguments for them.
+FUNCTIONS = (*_TERM_FUNCTIONS, "c", "Treatment")
 #: R's and patsy's names for ours.
 ALIASES = {"factor": "C", "as.factor": "C", "pmin": "minimum", "pmax": "maximum", "Surv": "surv"}
 REFERENCE_ADVICE = (
     "A factor's first level is its reference. To choose it, write C(g, Treatment('b')) or "
     "C(g, levels=['b', 'a'])."
 )
+#: What to write for functions of R and of other libraries. A key lists the names that it serves.
 _ADVICE = {
     "s te": "A smooth must be a whole term of a right-hand side.",
     "rcs": "That is a natural spline. Write ns(x, knots=c(4, 6), Boundary.knots=c(1, 9)), with the "
@@ -48,140 +69,198 @@ _ADVICE = {
 
 def advice(name: str) -> str:
     """Say what to write for a function that a formula may not call."""
-    found = [text for names, text in _ADVICE.items() if name in names.split()]
-    return found[0] if found else f"It may call {', '.join(FUNCTIONS[:-2])}."
+    for names, text in _ADVICE.items():
+        if name in names.split():
+            return text
+    return f"It may call {', '.join(_TERM_FUNCTIONS)}."
 
 
-def numbers(value: Any) -> Any:
+def numbers(value: Value) -> Value:
     """Return a value as doubles, if arithmetic has a meaning for it."""
     if isinstance(value, int):
+        # By way of text, a whole number beyond the largest double becomes infinite.
         return np.float64(str(int(value)))
     if isinstance(value, pd.Categorical) and is_boolean(value):
-        return np.array([*(BOOLEANS[c.lower()] for c in value.categories), np.nan])[value.codes]
+        return by_level(value, [BOOLEANS[level.lower()] for level in value.categories])
     if not isinstance(value, np.ndarray | np.float64):
         raise TypeError("arithmetic needs numbers, not text, a list or a basis")
     return value
 
 
 def call(
-    name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any], strict: bool = True
-) -> Any:
+    name: str, args: list[Value], named: dict[str, Value], state: State, strict: bool = True
+) -> Value:
     """Apply a function. `state` keeps what it learns from the training rows.
 
     `strict` is False for the formula of a file of format 1.
     """
     if name in LEARNED:
-        if not args or not isinstance(x := numbers(args[0]), np.ndarray):
+        x = numbers(args[0]) if args else None
+        if not isinstance(x, np.ndarray):
             raise TypeError(f"{name} needs a column first, without a name, as in {name}(x, ...)")
         return bases.evaluate(name, x, args[1:], named, state, strict)
     if name in censoring.CALLS:
-        return _limits(name, args, named, state)
+        return _call_censoring(name, args, named, state)
     if name == "c" and not named:
-        return [item for arg in args for item in (arg if isinstance(arg, list) else [arg])]
-    if name in _SPECIAL:
+        return _concatenated(args)
+    if name in _OF_LABELS:
         try:
-            return _SPECIAL[name](state, *args, **named)
+            return _OF_LABELS[name](state, *args, **named)
         except TypeError:
             usage = "Write date(x) or date(x, order='dmy')." if name == "date" else REFERENCE_ADVICE
             raise TypeError(f"{name} does not take these arguments. {usage}") from None
-    if named or len(args) != 1 + (name in _PAIRWISE):
-        hint = ". For another base, write log2(x), log10(x) or I(log(x) / log(3))" * (name == "log")
-        raise TypeError(f"{name} takes {1 + (name in _PAIRWISE)} unnamed argument(s){hint}")
-    if name in _ELEMENTWISE and isinstance(args[0], list):  # as in knots=log(c(10, 100))
-        return [_ELEMENTWISE[name](numbers(item)) for item in args[0]]
-    return (_ELEMENTWISE | _PAIRWISE)[name](*map(numbers, args))
+    return _call_numeric(name, args, named)
 
 
-def _limits(name: str, args: list[Any], named: dict[str, Any], state: dict[Any, Any]) -> Any:
+def _concatenated(values: list[Value]) -> list[Value]:
+    """Return R's ``c(...)``, which flattens the lists among its arguments."""
+    items = []
+    for value in values:
+        items += value if isinstance(value, list) else [value]
+    return items
+
+
+def _call_numeric(name: str, args: list[Value], named: dict[str, Value]) -> Value:
+    count = 2 if name in _PAIRWISE else 1
+    if named or len(args) != count:
+        message = f"{name} takes {count} unnamed argument(s)"
+        if name == "log":
+            message += ". For another base, write log2(x), log10(x) or I(log(x) / log(3))"
+        raise TypeError(message)
+    if name in _PAIRWISE:
+        return _PAIRWISE[name](*map(numbers, args))
+    function = _ELEMENTWISE[name]
+    (argument,) = args
+    if isinstance(argument, list):  # as in knots=log(c(10, 100))
+        return [function(numbers(item)) for item in argument]
+    return function(numbers(argument))
+
+
+def _call_censoring(
+    name: str, args: list[Value], named: dict[str, Value], state: State
+) -> censoring.Recorded:
     function, usage = censoring.CALLS[name]
-    event = args[1] if args[1:] else None
-    if name == "surv" and isinstance(event, pd.Categorical) and not is_boolean(event):
-        if not {*(levels := event.categories.tolist())} <= {*"012"}:
-            advice = censoring.EVENT_ADVICE.replace("2", repr(levels[-1]))
-            raise ValueError(
-                f"the event must be two-valued, 0 or 1, not {listing(levels)}. {advice}"
-            )
-        codes = np.array([*levels, "nan"], float)[event.codes]
-        args = [args[0], codes]
+    if name == "surv" and len(args) == 2:
+        time, event = args
+        args = [time, _event_codes(event)]
     args = [None if value is None else numbers(value) for value in args]
     named = {key: None if value is None else numbers(value) for key, value in named.items()}
     try:
-        found = function(state, *args, **named)
+        recorded = function(state, *args, **named)
     except TypeError:
         raise TypeError(f"write {usage}") from None
-    if not found["y"].ndim:
+    if not recorded["y"].ndim:
         raise TypeError(f"it needs a column, as in {usage}")
-    return found
+    return recorded
+
+
+def _event_codes(event: Value) -> Value:
+    """Return the event of ``surv`` as numbers, if it is a factor whose levels are 0, 1 or 2."""
+    if not isinstance(event, pd.Categorical) or is_boolean(event):
+        return event
+    levels = event.categories.tolist()
+    if not set(levels) <= {"0", "1", "2"}:
+        advice = censoring.event_advice(repr(levels[-1]))
+        raise ValueError(f"the event must be two-valued, 0 or 1, not {listing(levels)}. {advice}")
+    return by_level(event, [float(level) for level in levels])
 
 
 class Spelt(NamedTuple):
-    """A column as a factor, and whether its levels are numbers and not codes."""
+    """A column as a factor whose levels are spelt as in the data.
+
+    Attributes
+    ----------
+    factor : pandas.Categorical
+    numeric : bool
+        Whether its levels are numbers, so that "7" is "7.0", and not codes.
+    """
 
     factor: pd.Categorical
     numeric: bool
 
     @classmethod
-    def of(cls, value: Any) -> "Spelt":
-        """Take any column of values."""
+    def of(cls, value: Value) -> "Spelt":
+        """Treat a column's distinct values as levels."""
         if isinstance(value, Spelt):
             return value
         if not isinstance(value, np.ndarray | pd.Categorical):
             raise ValueError("a factor needs a column")
         return cls(as_factor(value), isinstance(value, np.ndarray))
 
-    def levels_like(self, constant: Any) -> list[str]:
+    def levels_like(self, constant: object) -> list[str]:
         """Return the levels that a constant of the formula stands for."""
-        loose = self.numeric or not isinstance(constant, str)
-        return spellings([label(constant)], self.factor.categories, loose)[0]
+        as_number = self.numeric or not isinstance(constant, str)
+        (levels,) = spellings([label(constant)], self.factor.categories, as_number)
+        return levels
 
 
 class _Reference(NamedTuple):
-    level: Any
+    """The value of ``Treatment(level)``."""
+
+    level: object
 
 
-def _treatment(state: dict[Any, Any], reference: Any = None) -> _Reference:
+def _treatment(state: State, reference: object = None) -> _Reference:
     return _Reference(reference)
 
 
-def _factor(state: dict[Any, Any], x: Any, contrast: Any = None, levels: Any = None) -> Any:
-    factor, numeric = Spelt.of(x)
-    if not isinstance(contrast, _Reference) and contrast is not None:
-        contrast, levels = None, contrast if levels is None else ""
+def _factor(state: State, x: Value, contrast: Value = None, levels: Value = None) -> pd.Categorical:
+    """Compute ``C(x, Treatment(level), levels=[...])``, or R's ``factor(x, levels)``."""
+    column = Spelt.of(x)
+    reference = None
+    if isinstance(contrast, _Reference):
+        reference = contrast.level
+    elif contrast is not None:  # in R, the second argument is the levels
+        if levels is not None:
+            raise TypeError("the levels are given twice")
+        levels = contrast
     if levels is not None:
-        if not isinstance(levels, list):
-            raise TypeError
-        names = [label(level) for level in levels]
-        factor = respelt(factor, names, numeric or not all(isinstance(v, str) for v in levels))
-        if others := set(factor.remove_unused_categories().categories) - set(names):
-            raise ValueError(f"the column also has the level {listing(sorted(others))}")
-        factor = factor.set_categories(names)
-    return _with_reference(state, Spelt(factor, numeric), contrast and contrast.level)
+        column = _with_levels(column, levels)
+    return _with_reference(state, column, reference)
 
 
-def _relevel(state: dict[Any, Any], x: Any, ref: Any) -> pd.Categorical:
+def _with_levels(column: Spelt, levels: Value) -> Spelt:
+    """Give a factor these levels in this order, and refuse rows that have any other."""
+    if not isinstance(levels, list):
+        raise TypeError("the levels are no list")
+    names = [label(level) for level in levels]
+    as_numbers = column.numeric or not all(isinstance(level, str) for level in levels)
+    factor = respelt(column.factor, names, as_numbers)
+    others = set(factor.remove_unused_categories().categories) - set(names)
+    if others:
+        raise ValueError(f"the column also has the level {listing(sorted(others))}")
+    return column._replace(factor=factor.set_categories(names))
+
+
+def _relevel(state: State, x: Value, ref: object) -> pd.Categorical:
+    """Compute R's ``relevel(x, ref)``."""
     if isinstance(ref, np.float64):
         raise ValueError("in R a number is the level's position. Put the level itself in quotes")
     return _with_reference(state, Spelt.of(x), ref)
 
 
-def _with_reference(state: dict[Any, Any], x: Spelt, ref: Any) -> pd.Categorical:
-    factor, numeric = x
-    if ref is None or state:  # only the training rows fix the order
-        return factor
-    factor = factor.remove_unused_categories()
-    levels, first = factor.categories.tolist(), Spelt(factor, numeric).levels_like(ref)
-    if len(first) != 1:
-        raise ValueError(f"the reference {label(ref)!r} is not one of {listing(levels, 10)}")
-    state["reference"] = first
-    return factor.reorder_categories([*first, *(level for level in levels if level not in first)])
+def _with_reference(state: State, column: Spelt, reference: object) -> pd.Categorical:
+    """Put the reference level first."""
+    if reference is None or state:  # only the training rows fix the order
+        return column.factor
+    factor = column.factor.remove_unused_categories()
+    levels = factor.categories.tolist()
+    matching = Spelt(factor, column.numeric).levels_like(reference)
+    if len(matching) != 1:
+        raise ValueError(f"the reference {label(reference)!r} is not one of {listing(levels, 10)}")
+    state["reference"] = matching
+    others = [level for level in levels if level not in matching]
+    return factor.reorder_categories([*matching, *others])
 
 
-def _date(state: dict[Any, Any], x: Any, order: str | None = None) -> Any:
+def _date(state: State, x: Value, order: str | None = None) -> Value:
+    """Compute ``date(x)``, in days since 1970. New rows must keep the training rows' `order`."""
     if order not in (None, *dates.ORDERS):
         raise ValueError(f"order must be one of {listing(dates.ORDERS)}")
     orders = [order] if order else state.get("orders", dates.ORDERS)
     if isinstance(x, str):
-        return dates.read_dates([x], orders)[0][0]
+        days, _ = dates.read_dates([x], orders)
+        return days[0]
     if isinstance(x, np.ndarray) and dates.are_serial_numbers(x):
         raise ValueError(dates.serial_advice(x[0]))
     if isinstance(x, np.ndarray) and (x % 1).any():
@@ -189,9 +268,13 @@ def _date(state: dict[Any, Any], x: Any, order: str | None = None) -> Any:
     factor = Spelt.of(x).factor.remove_unused_categories()
     days, fitting = dates.read_dates(factor.categories.tolist(), orders)
     state.setdefault("orders", fitting)
-    return np.append(days, np.nan)[factor.codes]
+    return by_level(factor, days)
 
 
-_SPECIAL: dict[str, Callable[..., Any]] = {
-    "C": _factor, "relevel": _relevel, "Treatment": _treatment, "date": _date,
-}  # fmt: skip
+#: The functions that take text. After the state, their arguments have a formula's names for them.
+_OF_LABELS: dict[str, Callable[..., Value]] = {
+    "C": _factor,
+    "relevel": _relevel,
+    "Treatment": _treatment,
+    "date": _date,
+}

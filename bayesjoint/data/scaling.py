@@ -1,26 +1,61 @@
-"""Standardise designs and responses, and map coefficients back to the user's units."""
+"""Standardise a design, and map its coefficients back to the user's units.
+
+A design x is held as (columns, rows). Means and products are taken over the rows, under the case
+weights; `share` stands for those weights divided by their sum.
+
+`standardise` changes the columns in these steps, and `Scaling.to_user` carries coefficients back
+through them in reverse:
+
+1. In canonical coordinates, indicators that add up to one, as in ``0 + g``, become an intercept and
+   contrasts.
+2. Each column is centred, if there is an intercept, and divided by its root mean square.
+3. Aliased columns are dropped: those that are constant, or that earlier columns determine.
+4. In canonical coordinates, each term is replaced by its residuals from its margins, so that
+   ``a:b`` does not depend on how a and b were centred or coded.
+5. The columns of each term are made orthonormal, as the group lasso assumes (Yuan and Lin, 2006).
+   In canonical coordinates they are then turned to axes that no coding changes.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import singledispatch
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy import linalg
 
 from bayesjoint.arrays import Array, Tensor, namespace
+from bayesjoint.data.quantiles import graph_quantile as graph_quantile
+from bayesjoint.data.quantiles import quantile as quantile
+from bayesjoint.data.quantiles import robust_sd as robust_sd
 
-_ALIASED = 1e-11  # the share of a column's variance that others leave unexplained
-#: A quantile this near a step of the distribution function is the mean of both its sides.
-_TIE = np.array([-1e-12, 1e-12])
-_LONE, _LONE_TIMES = 0.19, 3  # the leverage in a level of five rows, and times the mean leverage
-_TIE_BREAK = 1e-5  # between fourth moments, far above rounding and far below one row's share
-
+#: A column is constant if its sd is below this share of its mean.
+_CONSTANT = 1e-13
+#: A column is aliased if earlier ones leave less than this share of its variance unexplained.
+_ALIASED = 1e-11
+#: Two columns are compared in full if their products with a fixed vector differ by less than this.
+_SAME_SIGNATURE = 1e-7
+#: Separates equal fourth moments. It is far above rounding, and far below one row's share.
+_TIE_BREAK = 1e-5
+#: A leverage is high if it is above this, which is just under that in a level of five rows, ...
+_HIGH_LEVERAGE = 0.19
+#: ... and above this multiple of the mean leverage.
+_TIMES_MEAN_LEVERAGE = 3
+#: `gram` copies this many rows at a time.
+_ROWS_AT_ONCE = 8192
+#: The term of an intercept that the formula lacks.
+_NO_TERM = -1
 
 #: What θ measures. "raw" is in proportion to the user's coefficients. "standardised" makes each
 #: term's columns orthonormal. "canonical" also removes what depends on how the model was coded.
 type Coordinates = Literal["raw", "standardised", "canonical"]
+
+
+class Projection(NamedTuple):
+    """The removal of margins, ``x[columns] -= multiples @ x``."""
+
+    columns: Array
+    multiples: Array
 
 
 @dataclass(frozen=True)
@@ -29,17 +64,18 @@ class Scaling:
 
     Attributes
     ----------
+    width : int
+        The number of the user's columns.
     intercept : bool
         Whether the first standardised column is constant.
     live : ndarray
-        The columns kept. The others are constant or repeat earlier ones.
+        For each standardised column, the user's column that it came from. The others are aliased.
     centre, sd : ndarray
-        What was subtracted from each kept column, and what it was then divided by.
+        What was subtracted from each of those, and what it was then divided by.
     rotations : list of (slice, ndarray)
-        The matrix that then made each term of several columns orthonormal.
-    projections : (ndarray, ndarray), optional
-        The columns from which their terms' margins were projected out before that, and the
-        multiples of all the columns that this took from each.
+        The columns of a term, and the matrix that made them orthonormal.
+    projections : Projection, optional
+        How margins were projected out of terms before that.
     ones : ndarray, optional
         Marks the user's columns that add up to the intercept, which replaced the first of them.
     """
@@ -50,7 +86,7 @@ class Scaling:
     centre: Array
     sd: Array
     rotations: list[tuple[slice, Array]]
-    projections: tuple[Array, Array] | None = None
+    projections: Projection | None = None
     ones: Array | None = None
 
     @property
@@ -59,24 +95,46 @@ class Scaling:
         return np.arange(self.width) == 0 if self.ones is None else self.ones
 
     def to_user(self, theta: Tensor) -> Tensor:
-        """Map coefficients, along the last axis of an array or a graph, to the raw columns'."""
-        xp, pieces, at = namespace(theta), [], 0
-        for columns, rotation in self.rotations:
-            pieces += [theta[..., at : columns.start], theta[..., columns] @ rotation]
-            at = columns.stop
-        theta = xp.concatenate([*pieces, theta[..., at:]], axis=-1)
+        """Map coefficients, along the last axis of an array or a graph, to the raw columns'.
+
+        A step that replaced the columns x by Ax is undone by replacing θ by θA. Nothing is assigned
+        in place, since a graph does not allow it.
+        """
+        theta = self._undo_rotations(theta)
         if self.projections is not None:
-            theta = theta - theta[..., self.projections[0]] @ self.projections[1]
+            columns, multiples = self.projections
+            theta = theta - theta[..., columns] @ multiples
         theta = theta / self.sd
         if self.intercept:
-            theta = theta - (np.arange(len(self.live)) == 0) * (theta @ self.centre)[..., None]
+            is_intercept = np.arange(len(self.live)) == 0
+            theta = theta - is_intercept * (theta @ self.centre)[..., None]
         if len(self.live) == self.width and self.ones is None:
             return theta
-        source = np.full(self.width, len(self.live))  # a dropped column takes an appended zero
-        source[self.live] = np.arange(len(self.live))
+        return self._in_user_columns(theta)
+
+    def _undo_rotations(self, theta: Tensor) -> Tensor:
+        pieces = []
+        done = 0
+        for columns, rotation in self.rotations:
+            pieces.append(theta[..., done : columns.start])
+            pieces.append(theta[..., columns] @ rotation)
+            done = columns.stop
+        pieces.append(theta[..., done:])
+        return namespace(theta).concatenate(pieces, axis=-1)
+
+    def _in_user_columns(self, theta: Tensor) -> Tensor:
+        """Put coefficients in the user's order, with zeros for the aliased columns."""
+        xp = namespace(theta)
         zero = xp.zeros_like(theta.sum(axis=-1, keepdims=True))
-        found = xp.concatenate([theta, zero], axis=-1)[..., source]
-        return found if self.ones is None else found + theta[..., :1] * (self.ones & (source > 0))
+        padded = xp.concatenate([theta, zero], axis=-1)
+        source = np.full(self.width, len(self.live))  # the place of that zero
+        source[self.live] = np.arange(len(self.live))
+        coefficients = padded[..., source]
+        if self.ones is None:
+            return coefficients
+        # The first level's coefficient is the intercept, and the others' are contrasts with it.
+        is_contrast = self.ones & (source > 0)
+        return coefficients + theta[..., :1] * is_contrast
 
 
 def standardise(
@@ -88,96 +146,215 @@ def standardise(
     margins: Mapping[int, list[int]],
     spans_one: Array,
 ) -> Scaling:
-    """Standardise the (columns, rows) design in place; the kept columns move to the front.
+    """Standardise a design in place. The columns that are kept move to the front.
 
-    In raw coordinates the columns of a term share one sd, so that the norm of its coefficients
-    stays proportional to their norm in the user's units. In canonical ones, the columns
-    `spans_one` become an intercept and contrasts, and a term is orthogonal to its `margins`.
+    Parameters
+    ----------
+    x : ndarray
+        The design, as (columns, rows).
+    w : ndarray
+        The case weights.
+    term_of : ndarray
+        The term of each column.
+    intercept : bool
+        Whether the first column is an intercept.
+    coordinates : {"raw", "standardised", "canonical"}
+    margins : mapping
+        For a term, the terms that it contains. Only canonical coordinates use it.
+    spans_one : ndarray
+        Any columns that add up to an intercept which x lacks. Only canonical coordinates use it.
+
+    Returns
+    -------
+    Scaling
     """
-    share, centre, order, ones = w / w.sum(), np.zeros(len(x)), np.arange(len(x)), None
+    width = len(x)
+    share = w / w.sum()
     canonical = coordinates == "canonical"
+
+    user_columns = np.arange(width)
+    ones = None
     if canonical and len(spans_one):
-        first, ones, intercept = spans_one[0], np.isin(order, spans_one), True
-        order = np.append(first, np.delete(order, first))
-        x[1 : first + 1], term_of = x[:first], np.append(-1, term_of[order[1:]])
-        x[0] = 1.0
+        ones = np.isin(user_columns, spans_one)
+        user_columns = _replace_by_intercept(x, spans_one[0])
+        term_of = np.append(_NO_TERM, term_of[user_columns[1:]])
+        intercept = True
+
+    centre, sd, varies = _centre_and_scale(x, share, intercept)
+
+    kept = np.flatnonzero(varies & ~_aliased(x, share, term_of))
+    if len(kept) < width:
+        x[: len(kept)] = x[kept]
+    x = x[: len(kept)]
+    centre = centre[kept]
+    sd = sd[kept]
+    term_of = term_of[kept]
+
+    projections = None
+    rotations = []
+    if canonical:
+        projections = _project_out_margins(x, share, term_of, margins)
+        # Projection shrinks a column, so even a term of one column is then normalised again.
+        for columns in _term_slices(term_of, also=margins):
+            rotations.append((columns, _orthonormalise(x[columns], share, canonical=True)))
+    elif coordinates == "standardised":
+        for columns in _term_slices(term_of):
+            rotations.append((columns, _orthonormalise(x[columns], share, canonical=False)))
+    else:
+        # With one sd for a whole term, the norm of its θ is in proportion to the user's.
+        for columns in _term_slices(term_of):
+            common_sd = sd[columns].mean()
+            x[columns] *= (sd[columns] / common_sd)[:, None]
+            sd[columns] = common_sd
+    return Scaling(width, intercept, user_columns[kept], centre, sd, rotations, projections, ones)
+
+
+def _replace_by_intercept(x: Array, column: int) -> Array:
+    """Move a column to the front and fill it with ones. Return where each column came from."""
+    x[1 : column + 1] = x[:column]
+    x[0] = 1.0
+    return np.append(column, np.delete(np.arange(len(x)), column))
+
+
+def _centre_and_scale(x: Array, share: Array, intercept: bool) -> tuple[Array, Array, Array]:
+    """Give the columns unit variance in place. Return their means and sds, and which vary."""
+    centre = np.zeros(len(x))
     if intercept:
         centre[1:] = x[1:] @ share
         x -= centre[:, None]
     sd = np.sqrt(np.einsum("ij,ij,j->i", x, x, share))
-    varies = sd > 1e-13 * np.abs(centre)
-    x /= np.where(varies, sd, np.inf)[:, None]
-    live = np.flatnonzero(varies & ~_repeats(x, share, term_of))
-    if len(live) < len(x):
-        x[: len(live)] = x[live]
-    centre, sd, term_of, rotations = centre[live], sd[live], term_of[live], []
-    projections = _project_out(x[: len(live)], share, term_of, margins) if canonical else None
-    for columns in _wide_terms(term_of, margins if canonical else ()):
-        if coordinates == "raw":
-            common = sd[columns].mean()
-            x[columns] *= (sd[columns] / common)[:, None]
-            sd[columns] = common
-            continue
-        rotation = linalg.inv(linalg.cholesky((x[columns] * share) @ x[columns].T, lower=True))
-        if canonical:
-            rotation = _kurtosis_axes(rotation @ x[columns], share) @ rotation
-        rotations.append((columns, rotation))
-        x[columns] = rotation @ x[columns]
-    return Scaling(len(x), intercept, order[live], centre, sd, rotations, projections, ones)
+    varies = sd > _CONSTANT * np.abs(centre)
+    x /= np.where(varies, sd, np.inf)[:, None]  # a constant column becomes zero
+    return centre, sd, varies
 
 
-def _project_out(
+def _aliased(x: Array, share: Array, term_of: Array) -> Array:
+    """Mark the columns, of unit variance, that earlier ones determine."""
+    column_count, row_count = x.shape
+    if column_count < row_count:
+        return _dependent(gram(x, share))
+
+    # With more columns than rows all are dependent, so look only within terms, and for copies.
+    aliased = np.zeros(column_count, bool)
+    for columns in _term_slices(term_of):
+        aliased[columns] = _dependent(gram(x[columns], share))
+
+    # Copies have the same product with any vector, up to its sign. Sorting by that product puts
+    # them side by side, and saves comparing every pair.
+    irregular = np.cos(np.arange(row_count) ** 2.0)
+    signature = np.abs(x @ irregular)
+    order = np.argsort(signature)
+    for k in np.flatnonzero(np.diff(signature[order]) < _SAME_SIGNATURE):
+        earlier, later = sorted(order[k : k + 2])
+        correlation = (x[earlier] * x[later]) @ share
+        aliased[later] |= 1 - correlation**2 < _ALIASED
+        if aliased[later]:
+            order[k + 1] = earlier  # so that a third copy is compared with the one that stays
+    return aliased
+
+
+def _dependent(correlations: Array) -> Array:
+    """Mark the variables of a correlation matrix that earlier ones determine.
+
+    This is a Cholesky factorisation that skips each variable whose pivot, its variance given the
+    earlier ones, is zero. LAPACK's pivoted one would choose by size, and not keep the earliest.
+    """
+    factor = np.zeros_like(correlations)
+    dependent = np.zeros(len(correlations), bool)
+    for j in range(len(correlations)):
+        partial_covariances = correlations[j:, j] - factor[j:, :j] @ factor[j, :j]
+        pivot = partial_covariances[0]
+        dependent[j] = pivot < _ALIASED
+        if not dependent[j]:
+            factor[j:, j] = partial_covariances / np.sqrt(pivot)
+    return dependent
+
+
+def _project_out_margins(
     x: Array, share: Array, term_of: Array, margins: Mapping[int, list[int]]
-) -> tuple[Array, Array] | None:
-    """Replace each term by its residuals from its margins, and return `Scaling.projections`."""
+) -> Projection | None:
+    """Replace each term, in place, by its least-squares residuals from its margins."""
     changed = np.flatnonzero(np.isin(term_of, list(margins)))
+    if not len(changed):
+        return None
+
     multiples = np.zeros((len(changed), len(x)))
-    for term, others in margins.items():
-        own, theirs = term_of == term, np.isin(term_of, others)
-        if own.any() and theirs.any():
-            products = (x[theirs] * share) @ x[own].T
-            found = np.linalg.lstsq(gram(x[theirs], share), products)[0]
-            multiples[np.ix_(own[changed], theirs)] = found.T
+    for term, its_margins in margins.items():
+        in_term = term_of == term
+        in_margins = np.isin(term_of, its_margins)
+        if in_term.any() and in_margins.any():
+            products = (x[in_margins] * share) @ x[in_term].T
+            coefficients, *_ = np.linalg.lstsq(gram(x[in_margins], share), products)
+            multiples[np.ix_(in_term[changed], in_margins)] = coefficients.T
     residuals = x[changed] - multiples @ x
-    # With more columns than rows, a term may lie within its margins and yet have been kept.
-    for columns in _wide_terms(term_of[changed], margins):
+
+    # With more columns than rows, a term may lie within its margins and yet have been kept. Its
+    # residuals could not be normalised, so it stays as it was.
+    for columns in _term_slices(term_of[changed], also=margins):
         if _dependent(gram(residuals[columns], share)).any():
-            residuals[columns], multiples[columns] = x[changed[columns]], 0.0
+            residuals[columns] = x[changed[columns]]
+            multiples[columns] = 0.0
     x[changed] = residuals
-    return (changed, multiples) if len(changed) else None
+    return Projection(changed, multiples)
+
+
+def _orthonormalise(x: Array, share: Array, canonical: bool) -> Array:
+    """Replace one term's columns x by Ax in place, so that E[xx'] = I, and return A."""
+    second_moments = (x * share) @ x.T
+    rotation = linalg.inv(linalg.cholesky(second_moments, lower=True))
+    if canonical:
+        rotation = _kurtosis_axes(rotation @ x, share) @ rotation
+    x[:] = rotation @ x
+    return rotation
 
 
 def _kurtosis_axes(x: Array, share: Array) -> Array:
     """Return the rotation of orthonormal columns that makes E[‖x‖² x x'] diagonal.
 
-    A rare level then has a column of its own, whichever level was the reference.
+    Those are the axes of fourth-order blind identification (Cardoso, 1989), which depend only on
+    the columns' span. A rare level then has a column of its own, whichever was the reference.
     """
-    moments = gram(x, share * np.einsum("ij,ij->j", x, x))
+    squared_norms = np.einsum("ij,ij->j", x, x)
+    fourth_moments = gram(x, share * squared_norms)
     # Levels of equal size tie, and rounding must not be what decides between them.
-    axes = np.linalg.eigh(moments + _TIE_BREAK * np.diag(np.arange(len(x))))[1].T
-    return axes * np.sign(axes @ np.cos(np.arange(len(x))))[:, None]
+    tie_break = _TIE_BREAK * np.diag(np.arange(len(x)))
+    axes = np.linalg.eigh(fourth_moments + tie_break).eigenvectors.T
+    # LAPACK's signs are arbitrary, so they are set against a vector that has no symmetry.
+    signs = np.sign(axes @ np.cos(np.arange(len(x))))
+    return axes * signs[:, None]
 
 
-def _wide_terms(term_of: Array, also: Collection[int] = ()) -> list[slice]:
-    terms, starts, sizes = np.unique(term_of, return_index=True, return_counts=True)
-    chosen = (sizes > 1) | np.isin(terms, list(also))
-    return [slice(a, a + k) for a, k in zip(starts[chosen], sizes[chosen], strict=True)]
+def _term_slices(term_of: Array, also: Collection[int] = ()) -> list[slice]:
+    """Return the columns of each term that has several, and `also` of some other terms."""
+    terms, starts, widths = np.unique(term_of, return_index=True, return_counts=True)
+    chosen = (widths > 1) | np.isin(terms, list(also))
+    stops = starts + widths
+    return [slice(start, stop) for start, stop in zip(starts[chosen], stops[chosen], strict=True)]
 
 
 def lone_rows(x: Array, w: Array) -> Array:
-    """Mark the rows that go far to fix their own fitted values, as those of a rare level do."""
-    unit = x / np.maximum(np.sqrt((x**2) @ w), 1e-300)[:, None]
+    """Mark the rows of high leverage, x_i'(X'WX)⁻x_i, such as those of a rare level."""
+    # Columns of equal length keep the pseudo-inverse's cutoff free of their units.
+    lengths = np.maximum(np.sqrt((x**2) @ w), 1e-300)
+    unit = x / lengths[:, None]
     leverage = quadratic_forms(unit, np.linalg.pinv(gram(unit, w)))
-    return leverage * min(w.mean(), 1) > max(_LONE, _LONE_TIMES * len(x) / max(w.sum(), len(w)))
+    # Weights that average below 1 are no counts, and so are taken as if they averaged 1.
+    leverage = leverage * min(w.mean(), 1)
+    cases = max(w.sum(), len(w))
+    return leverage > max(_HIGH_LEVERAGE, _TIMES_MEAN_LEVERAGE * len(x) / cases)
 
 
 @singledispatch
 def gram(x: Any, w: Array) -> Array:
-    """Return x diag(w) x', without a second copy of a long design."""
+    """Return x diag(w) x', without a second copy of a long design.
+
+    A design that is no plain array registers its own method, here and in `quadratic_forms`.
+    """
     total = np.zeros((len(x), len(x)))
-    for start in range(0, len(w), 8192):
-        rows = x[:, start : start + 8192] * np.sqrt(w[start : start + 8192])
-        total += rows @ rows.T
+    for start in range(0, len(w), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        weighted = x[:, rows] * np.sqrt(w[rows])
+        total += weighted @ weighted.T
     return total
 
 
@@ -185,54 +362,3 @@ def gram(x: Any, w: Array) -> Array:
 def quadratic_forms(x: Any, matrix: Array) -> Array:
     """Return x_i' matrix x_i for each row i of the data."""
     return np.einsum("ji,ji->i", matrix @ x, x)
-
-
-def _repeats(x: Array, share: Array, term_of: Array) -> Array:
-    """Mark the columns that earlier ones determine."""
-    if len(x) < x.shape[1]:
-        return _dependent(gram(x, share))
-    # With more columns than rows all are dependent, so look within terms and for copies.
-    marked = np.zeros(len(x), bool)
-    for columns in _wide_terms(term_of):
-        marked[columns] = _dependent(gram(x[columns], share))
-    signature = np.abs(x @ np.cos(np.arange(x.shape[1]) ** 2.0))
-    order = np.argsort(signature)
-    for k in np.flatnonzero(np.diff(signature[order]) < 1e-7):
-        i, j = sorted(order[k : k + 2])
-        marked[j] |= 1 - (x[i] * x[j] @ share) ** 2 < _ALIASED
-        order[k + 1] = i if marked[j] else order[k + 1]
-    return marked
-
-
-def _dependent(matrix: Array) -> Array:
-    """Mark the rows of a correlation matrix at which its Cholesky factorisation breaks down."""
-    root, marked = np.zeros_like(matrix), np.zeros(len(matrix), bool)
-    for j in range(len(matrix)):
-        column = matrix[j:, j] - root[j:, :j] @ root[j, :j]
-        marked[j] = column[0] < _ALIASED
-        if not marked[j]:
-            root[j:, j] = column / np.sqrt(column[0])
-    return marked
-
-
-def quantile(values: Array, w: Array, q: float) -> float:
-    """Return the quantile that the values would have if each were repeated `w` times."""
-    if w.min() == w.max():
-        ranks = [int(len(w) * q - 1e-9), int(len(w) * q + 1e-9)]
-        return float(np.partition(values, ranks)[ranks].mean())
-    order = np.argsort(values)
-    total = np.cumsum(w[order]) / w.sum()
-    return float(values[order[np.searchsorted(total, q + _TIE)]].mean())
-
-
-def graph_quantile(values: Tensor, w: Array, q: float) -> Tensor:
-    """Return the graph of `quantile`."""
-    order = pt.argsort(values)
-    total = pt.cumsum(pt.constant(w)[order]) / w.sum()
-    return values[order[(total[:, None] < q + _TIE).sum(axis=0)]].mean()
-
-
-def robust_sd(deviations: Array, w: Array) -> float:
-    """Estimate σ from deviations by their median size, or their root mean square if that is 0."""
-    typical = 1.4826 * quantile(np.abs(deviations), w, 0.5)
-    return typical or float(np.sqrt(np.average(deviations**2, weights=w)))

@@ -1,6 +1,7 @@
 """Read the calls ``s(...)`` and ``te(...)`` of a formula."""
 
 import ast
+import math
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -10,7 +11,10 @@ from bayesjoint.data.spelling import as_typed
 
 #: The usual number of basis functions in each direction.
 DEFAULT_K = {"s": 20, "te": 6}
+#: With fewer basis functions than this, a smooth could not bend.
 _LEAST_K = 3
+#: A larger constant is cut to this, since a whole number may be too large for a double.
+_LARGEST = 1e300
 _USAGE = "Write s(x, k=20, by=g), s(x, period=12) or te(x, z, k=6)."
 
 
@@ -20,8 +24,19 @@ class Smooth:
 
     Attributes
     ----------
+    name : str
+        What reports call it, without any `by`.
+    arguments : tuple of Factor
+        One for ``s``, and two for ``te``.
+    k : tuple of int
+        The number of basis functions in each argument.
+    by : Factor or None
+        Numbers that multiply it, or a factor that has a smooth for each level.
+    period : float or None
+        The length of a cycle, if it is cyclic.
     straight : tuple
-        The terms that span what its penalty leaves free.
+        The terms that span the null space of its penalty: x for ``s(x)``, and x, z and x:z for
+        ``te(x, z)``. They are ordinary fixed terms of the formula.
     own : tuple
         Those of them that nothing before it in the formula had.
     """
@@ -46,29 +61,57 @@ def is_smooth(factor: Factor) -> bool:
 
 
 def read(factor: Factor) -> Smooth:
-    """Check a call's arguments."""
-    call, function = factor.code, str(factor.function)
+    """Return the smooth that a call of ``s`` or ``te`` stands for, and check its arguments."""
+    call = factor.code
     assert isinstance(call, ast.Call)
-    named = {key.arg: key.value for key in call.keywords}
+    named = {keyword.arg: keyword.value for keyword in call.keywords}
+    _check_names(factor, named)
+
+    arguments = _arguments(factor, call)
+    k = _basis_sizes(factor, named.get("k"), len(arguments))
+    period = _period(factor, named["period"]) if "period" in named else None
+    by = _factor(named["by"]) if "by" in named else None
+
+    inside = ", ".join(arguments)
+    if period is not None:
+        inside += f", period={period:g}"
+    return Smooth(f"{factor.function}({inside})", arguments, k, by, period)
+
+
+def _check_names(factor: Factor, named: dict[str | None, ast.expr]) -> None:
     if "bs" in named:
         raise ValueError(f"{factor.typed} has no argument 'bs'. {_mgcv_advice(named['bs'])}")
-    if other := named.keys() - {"k", "by", *["period"] * (function == "s")}:
-        raise ValueError(f"{factor.typed} has no argument {min(map(str, other))!r}. {_USAGE}")
+    allowed = {"k", "by", "period"} if factor.function == "s" else {"k", "by"}
+    unknown = [str(name) for name in named if name not in allowed]
+    if unknown:
+        raise ValueError(f"{factor.typed} has no argument {min(unknown)!r}. {_USAGE}")
+
+
+def _arguments(factor: Factor, call: ast.Call) -> tuple[Factor, ...]:
     arguments = tuple(map(_factor, call.args))
-    if len(set(arguments)) != len(arguments) or len(arguments) != 1 + (function == "te"):
-        wanted = "one column" if function == "s" else "two different columns"
+    count = 1 if factor.function == "s" else 2
+    if len(arguments) != count or len(set(arguments)) != count:
+        wanted = "one column" if count == 1 else "two different columns"
         raise ValueError(f"{factor.typed} must have {wanted}, and name the rest. {_USAGE}")
-    k = _numbers(named["k"], factor) if "k" in named else [DEFAULT_K[function]]
-    if len(k) not in (1, len(arguments)) or not all(n >= _LEAST_K and n % 1 == 0 for n in k):
+    return arguments
+
+
+def _basis_sizes(factor: Factor, node: ast.expr | None, directions: int) -> tuple[int, ...]:
+    """Return k for each direction. One number serves them all."""
+    sizes = [DEFAULT_K[str(factor.function)]] if node is None else _numbers(node, factor)
+    if len(sizes) == 1:
+        sizes = sizes * directions
+    if len(sizes) != directions or not all(k >= _LEAST_K and k % 1 == 0 for k in sizes):
         raise ValueError(f"In {factor.typed}, k must be a whole number, {_LEAST_K} or more.")
-    k *= len(arguments) // len(k)
-    limits.check("basis columns", k[0] * k[-1] if len(k) > 1 else k[0], limits.BASIS_COLUMNS)
-    periods = _numbers(named["period"], factor) if "period" in named else []
-    if "period" in named and not (len(periods) == 1 and 0 < periods[0] < float("inf")):
-        raise ValueError(f"In {factor.typed}, period must be one positive number.")
-    name = f"{function}({', '.join([*arguments, *(f'period={p:g}' for p in periods)])})"
-    by = _factor(named["by"]) if "by" in named else None
-    return Smooth(name, arguments, tuple(map(int, k)), by, periods[0] if periods else None)
+    limits.check("basis columns", math.prod(sizes), limits.BASIS_COLUMNS)
+    return tuple(map(int, sizes))
+
+
+def _period(factor: Factor, node: ast.expr) -> float:
+    match _numbers(node, factor):
+        case [period] if 0 < period < math.inf:
+            return period
+    raise ValueError(f"In {factor.typed}, period must be one positive number.")
 
 
 def _mgcv_advice(basis: ast.expr) -> str:
@@ -86,35 +129,67 @@ def _mgcv_advice(basis: ast.expr) -> str:
 def with_straight_terms(
     terms: list[tuple[Factor, ...]], calls: list[Smooth], groupings: set[str], named: set[Factor]
 ) -> tuple[list[tuple[Factor, ...]], list[Smooth]]:
-    """Add the terms that each smooth's penalty leaves free, and the main effect of its `by`.
+    """Add each smooth's straight terms to the fixed ones, and the main effect of its `by`.
 
-    They are centred, so that the intercept is at the mean of each smooth. A column that is `named`
-    as a term too stays as it is, and one that only a dot or a selector brought in gives way.
+    They are centred, so that the intercept is at the mean of each smooth.
+
+    Parameters
+    ----------
+    terms : list
+        The formula's fixed terms.
+    calls : list of Smooth
+    groupings : set of str
+        What stands to the right of each bar. Such a `by` has random effects for its main effect.
+    named : set of Factor
+        The factors that the user wrote as terms. These stay as they are, whereas a column that only
+        a dot or a selector brought in gives way to its smooth's centred one.
+
+    Returns
+    -------
+    terms : list
+    calls : list of Smooth
+        With their `straight` and `own` terms.
     """
-    alone = {x for call in calls if not (call.period or call.by) for x in call.arguments}
-    alone -= named | {factor for term in terms if len(term) > 1 for factor in term}
-    found, done = {frozenset(term): term for term in terms if alone.isdisjoint(term)}, []
+    plain_smooths = [call for call in calls if not call.period and not call.by]
+    smoothed = {argument for call in plain_smooths for argument in call.arguments}
+    in_interactions = {factor for term in terms if len(term) > 1 for factor in term}
+    giving_way = smoothed - named - in_interactions
+    # Terms are keyed by the sets of their factors, so that a:b is b:a.
+    fixed = {frozenset(term): term for term in terms if giving_way.isdisjoint(term)}
+
+    completed = []
     for call in calls:
-        lines = [x if frozenset([x]) in found else wrapped("center", x) for x in call.arguments]
-        if (by := call.factors[len(lines) :]) and by[0] not in groupings:
-            found.setdefault(frozenset(by), by)
-        sizes = () if call.period else range(1, len(lines) + 1)
-        straight = [(*term, *by) for size in sizes for term in combinations(lines, size)]
-        own = [term for term in straight if frozenset(term) not in found]
-        found |= {frozenset(term): term for term in own}
-        done.append(replace(call, straight=tuple(straight), own=tuple(own)))
-    return [*found.values()], done
+        lines = [x if frozenset([x]) in fixed else wrapped("center", x) for x in call.arguments]
+        if call.by is not None and call.by not in groupings:
+            fixed.setdefault(frozenset([call.by]), (call.by,))
+        straight = _straight_terms(call, lines)
+        own = [term for term in straight if frozenset(term) not in fixed]
+        fixed |= {frozenset(term): term for term in own}
+        completed.append(replace(call, straight=tuple(straight), own=tuple(own)))
+    return list(fixed.values()), completed
+
+
+def _straight_terms(smooth: Smooth, lines: list[Factor]) -> list[tuple[Factor, ...]]:
+    """Return every product of the `lines` in a smooth's arguments, each times any `by`."""
+    if smooth.period:  # no line is periodic
+        return []
+    products = [term for order in range(len(lines)) for term in combinations(lines, order + 1)]
+    if smooth.by is None:
+        return products
+    return [(*term, smooth.by) for term in products]
 
 
 def wrapped(function: str, factor: Factor) -> Factor:
-    """Return a function of a factor."""
-    code = ast.Call(ast.Name(function), [factor.code or ast.Name(factor.label)], [])
-    found = Factor.expression(f"{function}({factor.label})", code)
-    found.centres = function == "center"
-    return found
+    """Return the factor ``function(factor)``."""
+    argument = factor.code or ast.Name(factor.label)
+    code = ast.Call(ast.Name(function), [argument], [])
+    call = Factor.expression(f"{function}({factor.label})", code)
+    call.centres = function == "center"
+    return call
 
 
 def _factor(node: ast.expr) -> Factor:
+    """Return an argument of a smooth as a factor of its own."""
     if isinstance(node, ast.Name):
         return Factor(node.id)
     factor = Factor.expression(ast.unparse(node), node)
@@ -125,9 +200,10 @@ def _factor(node: ast.expr) -> Factor:
 
 
 def _numbers(node: ast.expr, factor: Factor) -> list[float]:
+    """Return the numbers that a constant, a list or a product of constants stands for."""
     match node:
         case ast.Constant(int() | float() as number):
-            return [float(min(number, 1e300))]
+            return [float(min(number, _LARGEST))]
         case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items, []):
             return [number for item in items for number in _numbers(item, factor)]
         case ast.BinOp(left, ast.Mult(), right):  # as in 2 * pi

@@ -8,6 +8,7 @@ import ast
 from collections.abc import Sequence
 from itertools import accumulate
 
+#: The attribute of a node that holds the expression's text, and the node's start and stop in it.
 _ATTRIBUTE = "typed_at"
 
 

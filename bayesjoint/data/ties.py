@@ -7,8 +7,12 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 
-_LEAST_ROWS, _LEAST_SHARE = 5, 0.02  # fewer equal responses are a coincidence
-_MOST_ROWS = 50_000  # that are looked at
+#: Equal responses are a coincidence unless they are at least this many, ...
+_LEAST_ROWS = 5
+#: ... and at least this share of all.
+_LEAST_SHARE = 0.02
+#: Beyond this many rows, a sample of them is looked at.
+_MOST_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -32,19 +36,26 @@ class Ties:
 
     @classmethod
     def find(cls, y: Array, w: Array) -> Self | None:
-        """Return None unless many rows are tied."""
+        """Describe the commonest value of y under the weights w, or return None if it is rare."""
         if not len(y):
             return None
         if len(y) > _MOST_ROWS:
-            some = np.random.default_rng(0).choice(len(y), _MOST_ROWS, replace=False)
-            y, w = y[some], w[some]
-        values, which = np.unique(y, return_inverse=True)
-        weights = np.bincount(which, w)
-        shares, k = weights / w.sum(), int(weights.argmax())
-        if len(values) < 2 or weights[k] < _LEAST_ROWS or shares[k] < _LEAST_SHARE:
+            sample = np.random.default_rng(0).choice(len(y), _MOST_ROWS, replace=False)
+            y = y[sample]
+            w = w[sample]
+        values, value_of_row = np.unique(y, return_inverse=True)
+        counts = np.bincount(value_of_row, w)
+        shares = counts / w.sum()
+        mode = int(counts.argmax())
+        if len(values) < 2 or counts[mode] < _LEAST_ROWS or shares[mode] < _LEAST_SHARE:
             return None
-        beside = np.pad(shares, 1)[[k, k + 2]].max()
-        return cls(*map(float, (values[k], shares[k], beside, np.median(np.diff(values)))))
+        neighbours = [k for k in (mode - 1, mode + 1) if 0 <= k < len(values)]
+        return cls(
+            value=float(values[mode]),
+            share=float(shares[mode]),
+            beside=float(shares[neighbours].max()),
+            resolution=float(np.median(np.diff(values))),
+        )
 
     def __str__(self) -> str:
         return f"{self.share:.0%} of the responses are tied at {self.value:g}"

@@ -1,4 +1,4 @@
-"""How one factor of a term becomes columns: as a number, by its levels, or through a basis."""
+"""Codings, which turn one factor into columns: as a number, by its levels, or through a basis."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,15 +14,19 @@ from bayesjoint.data.levels import as_factor
 from bayesjoint.data.table import Table
 from bayesjoint.errors import listing
 
+#: Text with up to this many distinct labels is a factor, however few the rows.
+_FEW_LEVELS = 10
+
 
 @dataclass(frozen=True)
 class Linear:
-    """One column of numbers.
+    """One column of numbers. The other codings are its subclasses.
 
     Attributes
     ----------
+    factor : Factor
     keys : list of str
-        What tells the columns apart, if there are several.
+        The levels, or the names of a basis's columns. It is empty for one column of numbers.
     memory : dict
         What the factor's calls learnt from the training rows, such as means and knots.
     """
@@ -31,10 +35,18 @@ class Linear:
     keys: list[str]
     memory: dict[str, Any]
 
+    @property
+    def width(self) -> int:
+        """The number of columns, with that of any reference level."""
+        return len(self.keys) or 1
+
     def labels(self, skip: int) -> list[str]:
         """Name the columns, without the first if `skip` is 1."""
-        mark = "T." * skip
-        return [f"{self.factor}[{mark}{key}]" for key in self.keys[skip:]] or [self.factor.label]
+        if not self.keys:
+            return [self.factor.label]
+        # As in patsy, "T." marks a treatment contrast: the difference from the reference level.
+        mark = "T." if skip else ""
+        return [f"{self.factor}[{mark}{key}]" for key in self.keys[skip:]]
 
     def columns(self, table: Table) -> Sequence[Array] | Array:
         """Return the columns in some rows."""
@@ -45,7 +57,7 @@ class Linear:
         return (value,)
 
     def knows(self, table: Table) -> Array:
-        """Mark the rows that have columns."""
+        """Mark the rows in which the columns are finite."""
         return np.isfinite(self.columns(table)).all(axis=0)
 
 
@@ -64,20 +76,23 @@ class Levels(Linear):
         """Return each row's place among the keys, or -1 if it has none, and the factor."""
         value = as_factor(self.factor.evaluate(table, self.memory))
         places = pd.Index(self.keys).get_indexer(value.categories)
+        # A missing value has the code -1, and so takes the appended entry.
         return np.append(places, -1)[value.codes], value
 
     def known_codes(self, table: Table) -> Array:
         """Return the `codes`, and refuse a new level."""
         codes, value = self.codes(table)
-        if (codes < 0).any():
-            if (undefined := value.codes < 0).any():
-                raise ValueError(f"{self.factor.typed!r} is undefined in {table.where(undefined)}.")
-            unseen = dict.fromkeys(np.asarray(value)[codes < 0].tolist())
-            raise ValueError(
-                f"Column {self.factor.typed!r} has the level {listing(unseen)}, which the model "
-                f"was not fitted to. It knows {listing(self.keys, 10)}."
-            )
-        return codes
+        unknown = codes < 0
+        if not unknown.any():
+            return codes
+        undefined = value.isna()
+        if undefined.any():
+            raise ValueError(f"{self.factor.typed!r} is undefined in {table.where(undefined)}.")
+        unseen = dict.fromkeys(np.asarray(value)[unknown].tolist())
+        raise ValueError(
+            f"Column {self.factor.typed!r} has the level {listing(unseen)}, which the model "
+            f"was not fitted to. It knows {listing(self.keys, 10)}."
+        )
 
     def columns(self, table: Table) -> Array:
         """Return the indicators in some rows."""
@@ -85,29 +100,32 @@ class Levels(Linear):
 
     def knows(self, table: Table) -> Array:
         """Mark the rows whose level was seen in training."""
-        return self.codes(table)[0] >= 0
+        codes, _ = self.codes(table)
+        return codes >= 0
 
 
 class Limited(Linear):
-    """A response that is censored or truncated. Its column is `Limits.y`."""
+    """A response that is censored or truncated."""
 
     def limits(self, table: Table) -> censoring.Limits:
-        """Return what is known of it in some rows."""
-        found, factor = self.factor.evaluate(table, self.memory), self.factor
-        return censoring.limits(str(factor.function), found, factor.typed, table)
+        """Return what is known of the response in some rows."""
+        recorded = self.factor.evaluate(table, self.memory)
+        return censoring.limits(str(self.factor.function), recorded, self.factor.typed, table)
 
     def columns(self, table: Table) -> Sequence[Array]:
-        """Return that column."""
+        """Return `Limits.y` as the one column."""
         return (self.limits(table).y,)
 
     def knows(self, table: Table) -> Array:
-        """Mark the rows whose limits are possible."""
-        found = self.factor.evaluate(table, self.memory)
-        faults = censoring.faults(str(self.factor.function), found).values()
-        return np.isfinite(found["y"]) & ~np.any([*faults], axis=0)
+        """Mark the rows whose value is finite, and whose limits are possible."""
+        recorded = self.factor.evaluate(table, self.memory)
+        known = np.isfinite(recorded["y"])
+        for at_fault in censoring.faults(str(self.factor.function), recorded).values():
+            known &= ~at_fault
+        return known
 
 
-#: By the names that a saved file gives them.
+#: The codings, by the names that a saved file gives them.
 CODINGS = {"linear": Linear, "basis": Basis, "levels": Levels, "limited": Limited}
 
 
@@ -122,14 +140,22 @@ def learn(factor: Factor, table: Table) -> Linear:
     if isinstance(value, dict):
         return Basis(factor, list(value), memory)
     levels = value.remove_unused_categories().categories.tolist()
-    most = min(limits.UNDECLARED_LEVELS, max(10, len(table) // 2))
-    if len(levels) > most and factor.function not in ("C", "relevel"):
-        advice = "it looks like an identifier. Leave it out, as in '. - name'"
-        if dates.are_dates(levels):
-            name = factor.label if factor.isidentifier() else f"`{factor.label}`"
-            advice = f"it is no factor. Write date({name}) to count its dates in days"
-        raise ValueError(
-            f"Column {factor.label!r} has {len(levels)} different labels in {len(table)} rows "
-            f"({listing(levels, 3)}), so {advice}, or wrap its name in C() to use it as a factor."
-        )
+    if factor.function not in ("C", "relevel"):
+        _check_undeclared_levels(factor, levels, len(table))
     return Levels(factor, levels, memory)
+
+
+def _check_undeclared_levels(factor: Factor, levels: list[str], rows: int) -> None:
+    """Refuse text with so many distinct labels that it is more likely identifiers or dates."""
+    most = min(limits.UNDECLARED_LEVELS, max(_FEW_LEVELS, rows // 2))
+    if len(levels) <= most:
+        return
+    if dates.are_dates(levels):
+        name = factor.label if factor.isidentifier() else f"`{factor.label}`"
+        advice = f"it is no factor. Write date({name}) to count its dates in days"
+    else:
+        advice = "it looks like an identifier. Leave it out, as in '. - name'"
+    raise ValueError(
+        f"Column {factor.label!r} has {len(levels)} different labels in {rows} rows "
+        f"({listing(levels, 3)}), so {advice}, or wrap its name in C() to use it as a factor."
+    )

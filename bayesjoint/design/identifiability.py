@@ -16,32 +16,38 @@ from bayesjoint.design.factors import Levels
 from bayesjoint.design.groups import Group
 from bayesjoint.errors import DataWarning, warn
 
-#: A factor with over this many columns is refused, if it has one for this share of the rows.
-_MOST_LONE_COLUMNS, _NEARLY_EVERY_ROW = 500, 0.9
+#: A factor is refused if it has over this many columns, ...
+_MOST_LONE_COLUMNS = 500
+#: ... and has one for at least this share of the rows.
+_NEARLY_EVERY_ROW = 0.9
 #: A dense matrix of this order takes minutes to factorise as often as a fit does.
 _SLOW_ORDER = 2500
-_MOST_VARIANCES = 500  # with the correlations, in one random term
+#: One random term may have this many variances and correlations.
+_MOST_VARIANCES = 500
+#: Beyond this many, it is slow enough to warn of.
 _SLOW_VARIANCES = 100
-_DEPENDENT = 1e-10  # an eigenvalue of a correlation matrix that is zero but for rounding
+#: An eigenvalue of a correlation matrix below this is zero but for rounding.
+_DEPENDENT = 1e-10
 
 
 def check(designs: Mapping[str, Design], table: Table) -> None:
     """Refuse the parts' terms that have no estimate in these rows, and warn of doubtful ones."""
-    sizes = defaultdict[str, int](int)
+    effects_by_grouping = defaultdict[str, int](int)
     for part, design in designs.items():
         _check_factors(part, design, len(table))
         by_grouping = defaultdict[str, list[Group]](list)
         for group in design.groups:
             _check_size(group)
             by_grouping[group.grouping].append(group)
-            sizes[group.grouping] += group.width
+            effects_by_grouping[group.grouping] += group.width
         for groups in by_grouping.values():
             if sum(group.width for group in groups) >= len(table):
                 _check_effect_per_row(part, groups, designs.get("scale"), table)
-    _warn_of_crossing(sizes)
+    _warn_of_crossing(effects_by_grouping)
 
 
 def _check_factors(part: str, design: Design, rows: int) -> None:
+    """Refuse a fixed factor with a level for nearly every row, and warn of one with very many."""
     for term in design.terms:
         if not any(isinstance(coding, Levels) for coding, _ in term.factors):
             continue
@@ -61,6 +67,7 @@ def _check_factors(part: str, design: Design, rows: int) -> None:
 
 
 def _check_size(group: Group) -> None:
+    """Refuse a random effect whose covariance matrix has too many entries to estimate."""
     effects = group.regulariser.width
     variances = len(group.regulariser.is_sd)
     if variances > _MOST_VARIANCES:
@@ -78,10 +85,12 @@ def _check_size(group: Group) -> None:
     limits.check_memory(group.name, variances * effects * group.width)
 
 
-def _warn_of_crossing(sizes: Mapping[str, int]) -> None:
-    """Only the grouping with most effects is solved level by level."""
-    others = sorted(sizes, key=sizes.__getitem__)[:-1]
-    count = sum(sizes[grouping] for grouping in others)
+def _warn_of_crossing(effects: Mapping[str, int]) -> None:
+    """Warn if crossed groupings, with so many `effects` each, would make a fit slow."""
+    smallest_first = sorted(effects, key=lambda grouping: effects[grouping])
+    # Only the grouping with most effects is solved level by level.
+    others = smallest_first[:-1]
+    count = sum(effects[grouping] for grouping in others)
     if count > _SLOW_ORDER:
         warn(
             f"The {count:,} effects of {' and '.join(map(repr, others))} form a dense matrix, so "
@@ -128,40 +137,50 @@ def _mimics_errors(groups: list[Group], scale: Design, table: Table) -> bool:
     each coefficient of the scale. They are confounded if the spans of those two sets intersect,
     which shows in the ranks of the matrix of products tr(∂V ∂V).
     """
-    z, changes = _effects(groups, table)
-    offset = scale.offset(table)
-    by_scale = scale.matrix(table) * np.exp(offset - offset.max())  # each is the diagonal of a ∂V
+    # In the subscripts, a and b are columns of Z, j and k entries of G, l a level, and r a row.
+    z, dg = _columns_and_derivatives(groups, table)
+
     # With M = Z'Z in one level, the derivatives ZAZ' and ZBZ' have the product tr(AMBM) there.
     codes = groups[0].codes(table)
-    by_level = np.zeros((codes.max() + 1, len(z), len(z)))
-    np.add.at(by_level, codes, np.einsum("ar,br->rab", z, z))
-    halves = changes[:, None] @ by_level
-    of_effects = np.einsum("jlab,klba->jk", halves, halves, optimize=True)
-    diagonals = np.einsum("jab,ar,br->jr", changes, z, z, optimize=True)
-    of_errors = by_scale @ by_scale.T
-    between = diagonals @ by_scale.T
+    m_by_level = np.zeros((codes.max() + 1, len(z), len(z)))
+    np.add.at(m_by_level, codes, np.einsum("ar,br->rab", z, z))
+    dg_times_m = dg[:, None] @ m_by_level
+    of_effects = np.einsum("jlab,klba->jk", dg_times_m, dg_times_m, optimize=True)
+
+    # A derivative in a coefficient of the scale is diagonal: σ² times that coefficient's column.
+    offset = scale.offset(table)
+    error_diagonals = scale.matrix(table) * np.exp(offset - offset.max())
+    of_errors = error_diagonals @ error_diagonals.T
+
+    effect_diagonals = np.einsum("jab,ar,br->jr", dg, z, z, optimize=True)
+    between = effect_diagonals @ error_diagonals.T
     products = np.block([[of_effects, between], [between.T, of_errors]])
     return _rank(products) < _rank(of_effects) + _rank(of_errors)
 
 
-def _effects(groups: list[Group], table: Table) -> tuple[Array, Array]:
+def _columns_and_derivatives(groups: list[Group], table: Table) -> tuple[Array, Array]:
     """Return Z' for one grouping's terms together, and G's derivative in each free entry."""
     columns: list[Array] = []
-    entries = []
+    free_entries = []
     for group in groups:
-        own = group.inner.matrix(table)
-        if group.bar.correlated:  # the model is the same, and a column far from 0 keeps its digits
-            own = np.linalg.qr(own.T)[0].T
-        entries += (len(columns) + np.transpose(group.regulariser.places)).tolist()
-        columns += list(own)
-    changes = np.zeros((len(entries), len(columns), len(columns)))
-    for change, (i, j) in zip(changes, entries, strict=True):
-        change[i, j] = change[j, i] = 1.0
-    return np.array(columns), changes
+        inner = group.inner.matrix(table)
+        if group.bar.correlated:
+            # Orthonormal columns give the same model, and keep the digits of one far from 0.
+            inner = np.linalg.qr(inner.T).Q.T
+        corner = len(columns)  # of this term's block in G
+        free_entries += (corner + np.transpose(group.regulariser.places)).tolist()
+        columns += list(inner)
+
+    derivatives = np.zeros((len(free_entries), len(columns), len(columns)))
+    for derivative, (i, j) in zip(derivatives, free_entries, strict=True):
+        derivative[i, j] = 1.0
+        derivative[j, i] = 1.0
+    return np.array(columns), derivatives
 
 
 def _rank(products: Array) -> int:
-    sizes = np.sqrt(products.diagonal())
-    sizes = np.where(sizes > 0, sizes, 1)
-    correlations = products / np.outer(sizes, sizes)
+    """Return the rank of a matrix of inner products, whatever the lengths of its vectors."""
+    lengths = np.sqrt(products.diagonal())
+    lengths = np.where(lengths > 0, lengths, 1)
+    correlations = products / np.outer(lengths, lengths)
     return int((np.linalg.eigvalsh(correlations) > _DEPENDENT).sum())

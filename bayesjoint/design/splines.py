@@ -21,6 +21,9 @@ class Splines:
 
     Attributes
     ----------
+    low, high : float
+        The ends of the range of x, or of one period.
+    cyclic : bool
     knots : ndarray
         The B-splines' knots in u, with those at and beyond the ends.
     coefficients : ndarray
@@ -46,9 +49,11 @@ class Splines:
         degree = min(3, k - 1)
         if cyclic:
             knots = np.arange(-degree, k + degree + 1) / k
-            return cls(low, high, cyclic, knots, *_waves(k, degree))
-        knots = np.arange(-degree, k + 1) / (k - degree)
-        return cls(low, high, cyclic, knots, *_eigenvectors(k))
+            coefficients, penalty = _cyclic_difference_basis(k, degree)
+        else:
+            knots = np.arange(-degree, k + 1) / (k - degree)
+            coefficients, penalty = _difference_basis(k)
+        return cls(low, high, cyclic, knots, coefficients, penalty)
 
     @classmethod
     def through(cls, knots: Array, cyclic: bool) -> Self:
@@ -63,7 +68,7 @@ class Splines:
         if len(knots) == 1:
             return cls(low, low + 1, cyclic, np.array([0.0, 1.0]), np.ones((1, 1)), np.zeros(1))
         u = (knots - low) / (high - low)
-        count = len(u) - cyclic
+        count = len(u) - 1 if cyclic else len(u)
         straight = np.ones((count, 1))
         if not cyclic:
             straight = np.column_stack([straight, (u - u.mean()) / u.std()])
@@ -82,11 +87,11 @@ class Splines:
         if self.cyclic:
             return spline(u % 1).T
         nearest = np.clip(u, 0, 1)
-        found = spline(nearest)
+        basis = spline(nearest)
         outside = u != nearest
         slopes = spline(nearest[outside], nu=1)
-        found[outside] += slopes * (u - nearest)[outside, None]
-        return found.T
+        basis[outside] += slopes * (u - nearest)[outside, None]
+        return basis.T
 
 
 def _interpolating(u: Array, values: Array, cyclic: bool) -> BSpline:
@@ -115,23 +120,33 @@ def _by_roughness(u: Array, values: Array, cyclic: bool) -> tuple[Array, Array]:
     return smoothest_first * signs, singular_values[::-1] ** 2
 
 
-def _waves(k: int, degree: int) -> tuple[Array, Array]:
-    """Return the sines and cosines that make a circulant penalty diagonal, and that diagonal."""
-    angles = 2 * np.pi * ((np.arange(k) + 1) // 2) / k
-    phases = np.pi / 2 * (np.arange(k) % 2)
-    waves = np.cos(np.outer(np.arange(k + degree), angles) - phases)
-    if k % 2 == 0:
+def _cyclic_difference_basis(k: int, degree: int) -> tuple[Array, Array]:
+    """Return the eigenvectors and eigenvalues of the second-difference penalty on a cycle.
+
+    The penalty is circulant, so its eigenvectors are a constant and then a sine and a cosine at
+    each frequency ω = 2πj/k, with the eigenvalue (2 - 2 cos ω)². Each vector has `degree` more
+    entries than k, for the B-splines that wrap round.
+    """
+    frequencies = 2 * np.pi * ((np.arange(k) + 1) // 2) / k
+    phases = np.pi / 2 * (np.arange(k) % 2)  # which make every other wave a sine
+    waves = np.cos(np.outer(np.arange(k + degree), frequencies) - phases)
+    if k % 2 == 0:  # at ω = π the sine is zero, so the cosine takes its place
         waves[:, -1] = (-1.0) ** np.arange(k + degree)
     waves /= np.sqrt((waves[:k] ** 2).mean(axis=0))
-    return waves, (2 - 2 * np.cos(angles)) ** 2
+    return waves, (2 - 2 * np.cos(frequencies)) ** 2
 
 
-def _eigenvectors(k: int) -> tuple[Array, Array]:
-    """Return the penalty's eigenvectors and eigenvalues, the same under any LAPACK."""
+def _difference_basis(k: int) -> tuple[Array, Array]:
+    """Return the eigenvectors and eigenvalues of the second-difference penalty.
+
+    The vectors have a mean square of 1, and are the same under any LAPACK.
+    """
     differences = np.diff(np.eye(k), 2, axis=0)
     penalty, vectors = np.linalg.eigh(differences.T @ differences)
+    # LAPACK may return any basis of the null space, so it is set to a constant and a line.
     line = np.arange(k) - (k - 1) / 2
     vectors[:, 0] = k**-0.5
     vectors[:, 1] = line / np.linalg.norm(line)
     penalty[:2] = 0.0
-    return vectors * np.sign(vectors[-1]) * k**0.5, penalty
+    signs = np.sign(vectors[-1])
+    return vectors * signs * k**0.5, penalty

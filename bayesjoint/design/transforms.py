@@ -1,4 +1,9 @@
-"""Undo a transformed response, such as ``log(y + 1)``, one step at a time."""
+"""Undo a transformed response, such as ``log(y + 1)``, one step at a time.
+
+The expression is read as a chain of monotone steps. Each is a `Link`: a function, its inverse, and
+the log of the size of the inverse's slope. Here y is the data's column, and u the response that the
+model sees.
+"""
 
 import ast
 import copy
@@ -9,14 +14,17 @@ from typing import Any, Self
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.data.expressions import Factor, callee
+from bayesjoint.data.expressions import Factor
+from bayesjoint.data.grammar import callee, columns_in
 from bayesjoint.data.table import Table
 from bayesjoint.families.parameters import LOG, LOGIT, Link
 
-type Steps = list[Link]  # outermost first
+#: A chain of functions, the outermost first.
+type Steps = list[Link]
 
 
 def _affine(slope: float, shift: float = 0.0) -> Link:
+    """Return the step u = slope · x + shift."""
     return Link(
         lambda x: slope * x + shift,
         lambda u: (u - shift) / slope,
@@ -25,7 +33,7 @@ def _affine(slope: float, shift: float = 0.0) -> Link:
 
 
 def _power(p: float) -> Link:
-    """Take a negative value, which no y gives, to the nearest that one does."""
+    """Return the step u = xᵖ. Its inverse takes a negative u, which no x gives, as 0."""
     return Link(
         lambda x: x**p,
         lambda u: np.maximum(u, 0) ** (1 / p),
@@ -34,6 +42,7 @@ def _power(p: float) -> Link:
 
 
 _EXP = Link(np.exp, lambda u: np.log(np.maximum(u, 0)), lambda u: -np.log(u))
+#: The steps of each function of one argument that can be undone.
 _CALLS: dict[str | None, Steps] = {
     "I": [],
     "log": [LOG],
@@ -49,7 +58,17 @@ _CALLS: dict[str | None, Steps] = {
 
 @dataclass(frozen=True)
 class Transform:
-    """A monotone function of one column. It has no steps if the response is the column itself."""
+    """A monotone function of one column.
+
+    Attributes
+    ----------
+    steps : list of Link
+        It is empty if the response is the column itself.
+    columns : list of str
+        The column that `check` looks at. It is empty for the two ends of an interval.
+    name : str
+        The column, or those of the two ends, for titles.
+    """
 
     steps: Steps
     columns: list[str]
@@ -59,45 +78,48 @@ class Transform:
     def of(cls, factor: Factor, memory: dict[str, Any]) -> Self:
         """Read a response. A censored one's transform is that of its value, or of both its ends."""
         nodes = factor.observed_arguments() or [factor.code or ast.Name(factor.label)]
-        found = [_Reader(factor, memory).steps(node) for node in nodes]
-        shapes = {ast.dump(_Unnamed().visit(copy.deepcopy(node))) for node in nodes}
-        if len(shapes) > 1 or found[0] is None:
+        chains = [_Reader(factor, memory).steps(node) for node in nodes]
+        steps = chains[0]
+        ends_differ = len({_form(node) for node in nodes}) > 1
+        if steps is None or ends_differ:
             raise ValueError(
                 f"The response {factor.label!r} cannot be undone. That takes logs, powers and "
                 "arithmetic with numbers, of one column that is named once, or log(y / (1 - y))."
             )
-        names = [Factor.expression("", node).columns() for node in nodes]
-        return cls(
-            found[0], names[0] if len(names) == 1 else [], ", ".join(own[0] for own in names)
-        )
+        names = [columns_in(node)[0] for node in nodes]
+        checked = names if len(names) == 1 else []
+        return cls(steps, checked, ", ".join(names))
 
     def check(self, table: Table) -> None:
-        """Refuse a transform that loses something of the column in these rows, as a square may."""
-        for name in self.columns if self.steps else ():
-            u = table.columns[name]
-            with np.errstate(all="ignore"):
-                for step in reversed(self.steps):
-                    before, u = u, step.forward(u)
-                    if (lost := np.isfinite(u) & (before < 0) & (step.inverse(u) >= 0)).any():
-                        raise ValueError(
-                            f"The response cannot be undone: it takes a power of a negative "
-                            f"number in {table.where(lost)}."
-                        )
+        """Refuse a transform that loses the column's sign in these rows, as a square may."""
+        for name in self.columns:
+            before = table.columns[name]
+            for step in reversed(self.steps):
+                with np.errstate(all="ignore"):
+                    after = step.forward(before)
+                    sign_lost = np.isfinite(after) & (before < 0) & (step.inverse(after) >= 0)
+                if sign_lost.any():
+                    raise ValueError(
+                        "The response cannot be undone: it takes a power of a negative "
+                        f"number in {table.where(sign_lost)}."
+                    )
+                before = after
 
     def forward(self, y: Array) -> Array:
         """Return the response at these values of the column, or ±inf where they have none."""
         u = y
         with np.errstate(all="ignore"):
             for step in reversed(self.steps):
-                ends = step.inverse(np.array([-np.inf, np.inf]))
-                least, greatest = np.nanmin(ends), np.nanmax(ends)
+                domain = step.inverse(np.array([-np.inf, np.inf]))
+                least = np.nanmin(domain)
+                greatest = np.nanmax(domain)
                 moved = step.forward(np.clip(u, least, greatest))
                 # A power puts all negative responses at 0, so none of them lies below that.
                 u = np.where((u < least) & np.isfinite(moved), -np.inf, moved)
         return u
 
     def inverse(self, u: Array) -> Array:
-        """Return the column's values."""
+        """Return the column's values y at these values of the response."""
         with np.errstate(all="ignore"):
             for step in self.steps:
                 u = step.inverse(u)
@@ -111,20 +133,30 @@ class Transform:
         return ends
 
     def log_jacobian(self, u: Array) -> Array:
-        """Return what turns a log-density of the response at u into one of the column."""
+        """Return log |du/dy|, which turns a log-density of the response u into one of y."""
         total = np.zeros_like(u)
         with np.errstate(all="ignore"):
             for step in self.steps:
-                total, u = total - step.log_slope(u), step.inverse(u)
+                total = total - step.log_slope(u)
+                u = step.inverse(u)
         return total
 
     @property
     def decreases(self) -> bool:
         """Whether larger values of the column give smaller responses."""
-        return sum(step.forward(0.25) > step.forward(0.5) for step in self.steps) % 2 == 1
+        # Every step is monotone, and is defined between 0 and 1.
+        decreasing_steps = sum(step.forward(0.25) > step.forward(0.5) for step in self.steps)
+        return decreasing_steps % 2 == 1
+
+
+def _form(node: ast.expr) -> str:
+    """Return text that is the same for two expressions that differ only in their columns."""
+    return ast.dump(_Unnamed().visit(copy.deepcopy(node)))
 
 
 class _Unnamed(ast.NodeTransformer):
+    """Calls every column y, and leaves the names of functions as they are."""
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         node.args = [self.visit(argument) for argument in node.args]
         return node
@@ -134,51 +166,88 @@ class _Unnamed(ast.NodeTransformer):
 
 
 class _Reader:
+    """Reads the steps of a response's expression, given what its calls learnt."""
+
     def __init__(self, factor: Factor, memory: dict[str, Any]) -> None:
-        self.factor, self.memory = factor, memory
+        self.factor = factor
+        self.memory = memory
 
     def steps(self, node: ast.expr) -> Steps | None:
-        if isinstance(node, ast.Name):
-            return []
-        outer, inner = self._outermost(node)
-        rest = None if outer is None else self.steps(inner)
-        return None if outer is None or rest is None else outer + rest
+        """Return the steps from the column to this node, or None if they cannot be undone."""
+        steps: Steps = []
+        while not isinstance(node, ast.Name):
+            outer, node = self._outermost(node)
+            if outer is None:
+                return None
+            steps += outer
+        return steps
 
     def _outermost(self, node: ast.expr) -> tuple[Steps | None, ast.expr]:
+        """Return the steps of a node's own operation, and the operand that holds the column."""
         match node:
             case ast.Call(args=[inner]) if callee(node) in ("center", "scale"):
-                state = self.factor.state_of(node, self.memory)
-                centre, sd = (np.ravel(state.get(key, 0))[0] for key in ("center", "scale"))
-                return [_affine(1 / (sd or 1), -(centre or 0) / (sd or 1))], inner
+                return [self._standardising(node)], inner
             case ast.Call(args=[inner]):
                 return _CALLS.get(callee(node)), inner
             case ast.Call(args=[left, right]) if callee(node) == "power":
                 return self._outermost(ast.BinOp(left, ast.Pow(), right))
             case ast.UnaryOp(ast.USub(), inner):
                 return [_affine(-1)], inner
-            case ast.BinOp(y, ast.Div(), ast.BinOp(ast.Constant(1), ast.Sub(), again)) if ast.dump(
-                y
-            ) == ast.dump(again):
-                return [_EXP, LOGIT], y
-            case ast.BinOp(left, op, right):
-                if (c := self.factor.constant(right)) is not None:
-                    return _with_constant(type(op), c, first=False), left
-                if (c := self.factor.constant(left)) is not None:
-                    return _with_constant(type(op), c, first=True), right
+            case ast.BinOp(left, ast.Div(), right) if _is_complement(right, left):
+                return [_EXP, LOGIT], left  # the odds, y / (1 - y)
+            case ast.BinOp(left, operator, right):
+                constant = self.factor.constant(right)
+                if constant is not None:
+                    return _column_first(operator, constant), left
+                constant = self.factor.constant(left)
+                if constant is not None:
+                    return _constant_first(constant, operator), right
         return None, node
 
+    def _standardising(self, call: ast.Call) -> Link:
+        """Return the step of ``center`` or ``scale``, by the mean and sd that formulaic stored."""
+        state = self.factor.state_of(call, self.memory)
+        # Either is None if the call leaves that step out.
+        mean = np.ravel(state.get("center", 0))[0] or 0
+        sd = np.ravel(state.get("scale", 1))[0] or 1
+        return _affine(1 / sd, -mean / sd)
 
-def _with_constant(op: type, c: float, first: bool) -> Steps | None:
-    """Return the steps of ``y op c``, or of ``c op y`` if the constant comes `first`."""
-    if op in (ast.Add, ast.Sub):
-        sign = -1 if op is ast.Sub else 1
-        return [_affine(sign, c) if first else _affine(1, sign * c)]
-    if not c:
-        return None
-    if op is ast.Mult:
-        return [_affine(c)]
-    if op is ast.Div:
-        return [_affine(c), _power(-1)] if first else [_affine(1 / c)]
-    if op is ast.Pow and not first:
-        return [_power(c)]
-    return [_EXP, _affine(math.log(c))] if op is ast.Pow and c > 0 else None
+
+def _is_complement(node: ast.expr, y: ast.expr) -> bool:
+    """Tell whether a node is ``1 - y``."""
+    match node:
+        case ast.BinOp(ast.Constant(1), ast.Sub(), subtracted):
+            return ast.dump(subtracted) == ast.dump(y)
+    return False
+
+
+def _column_first(operator: ast.operator, c: float) -> Steps | None:
+    """Return the steps of ``y + c``, ``y - c``, ``y * c``, ``y / c`` or ``y ** c``."""
+    match operator:
+        case ast.Add():
+            return [_affine(1, c)]
+        case ast.Sub():
+            return [_affine(1, -c)]
+        case ast.Mult() if c != 0:
+            return [_affine(c)]
+        case ast.Div() if c != 0:
+            return [_affine(1 / c)]
+        case ast.Pow() if c != 0:
+            return [_power(c)]
+    return None
+
+
+def _constant_first(c: float, operator: ast.operator) -> Steps | None:
+    """Return the steps of ``c + y``, ``c - y``, ``c * y``, ``c / y`` or ``c ** y``."""
+    match operator:
+        case ast.Add():
+            return [_affine(1, c)]
+        case ast.Sub():
+            return [_affine(-1, c)]
+        case ast.Mult() if c != 0:
+            return [_affine(c)]
+        case ast.Div() if c != 0:
+            return [_affine(c), _power(-1)]
+        case ast.Pow() if c > 0:
+            return [_EXP, _affine(math.log(c))]
+    return None

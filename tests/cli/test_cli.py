@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import bayesjoint as bj
 from bayesjoint.cli import main
-from bayesjoint.cli.commands import in_flags
+from bayesjoint.cli.wording import in_flags
 
 
 @pytest.fixture
@@ -148,7 +148,9 @@ def test_every_message_names_flags_that_exist(capsys):
         0,
     )
     for path in root.rglob("*.py"):
-        if not {"plots", "sklearn.py", "commands.py"}.isdisjoint(path.relative_to(root).parts):
+        if not {"plots", "sklearn.py", "commands.py", "wording.py"}.isdisjoint(
+            path.relative_to(root).parts
+        ):
             continue
         tree = ast.parse(path.read_text(encoding="utf-8"))
         docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
@@ -184,7 +186,7 @@ def test_names_are_inert(run, data):
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
-        ("from bayesjoint.cli import _parser; _parser().format_help()", "numpy"),
+        ("from bayesjoint.cli import build_parser; build_parser().format_help()", "numpy"),
         (
             "import bayesjoint as bj; bj.Model('y ~ 1', {'y': [1, 2, 4]}).fit()",
             "pymc arviz matplotlib nutpie",

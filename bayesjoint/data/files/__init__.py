@@ -1,4 +1,10 @@
-"""Read tables as people save them."""
+"""Read tables as people save them.
+
+`formats` undoes any compression, and reads the formats that store types. Other files go through
+three steps: `text` or `workbook` splits them into records of cells, `header` finds the table among
+those, and `cells` turns each column into numbers or leaves it text. `folder` reads Parquet files in
+pieces, for the command line.
+"""
 
 import os
 from pathlib import Path
@@ -48,10 +54,12 @@ def read_table(
         check_choice("decimal", decimal, ".,")
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"delimiter must be one character between cells, not {delimiter!r}.")
-    raw, hint = Path(path).read_bytes(), ""
+    raw = Path(path).read_bytes()
+    hint = ""
     try:
         raw = formats.decompress(raw)
-        if (frame := formats.read_typed(raw)) is not None:
+        frame = formats.read_typed(raw)
+        if frame is not None:
             return frame
         if raw.startswith(formats.ZIP):
             records = workbook.read(raw, sheet)
@@ -59,6 +67,7 @@ def read_table(
             hint = formats.resemblance(raw)
             records, delimiter = text.read(text.decode(raw, encoding), delimiter)
         names, columns = find_table(records, keep_empty)
-        return convert(names, error_cells.emptied(names, columns), decimal, delimiter)
+        cells = error_cells.emptied(names, columns)
+        return convert(names, cells, decimal, delimiter)
     except ValueError as error:
         raise ValueError(f"Cannot read {str(path)!r}: {error}.{hint}") from None

@@ -10,7 +10,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import NamedTuple, Self
 from urllib.parse import unquote
 
 import numpy as np
@@ -22,13 +22,25 @@ from bayesjoint.data.columns import LARGEST_EXACT
 from bayesjoint.data.files import formats
 from bayesjoint.data.files.cells import MISSING_TEXT
 from bayesjoint.data.levels import NUMBER
+from bayesjoint.data.table import Column
 from bayesjoint.errors import DataWarning, listing, warn
 
 SUFFIXES = (".parquet", ".parq", ".pq")
+#: How a Parquet file starts.
 _MAGIC = b"PAR1"
-_HIDDEN = (".", "_")  # such as _SUCCESS, _temporary and .ipynb_checkpoints
+#: How the names of hidden files start, such as _SUCCESS, _temporary and .ipynb_checkpoints.
+_HIDDEN = (".", "_")
+#: How Hive and Spark write a key that is missing.
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
-_PIECE_ROWS = 250_000  # after which a file's next row group starts another piece
+#: After this many rows, a file's next row group starts another piece.
+_PIECE_ROWS = 250_000
+
+
+class RangeIndex(NamedTuple):
+    """A named index that pandas stored as a range, and not as a column."""
+
+    name: str
+    values: range
 
 
 @dataclass(frozen=True)
@@ -46,7 +58,7 @@ class Piece:
     path: str
     row_groups: list[int]
     rows: range
-    keys: dict[str, Any]
+    keys: dict[str, Column]
 
 
 @dataclass(frozen=True)
@@ -59,13 +71,12 @@ class Layout:
         The type to which each file is cast.
     columns : list of str
         The table's columns, as they are stored.
-    counter : tuple or None
-        The name and values of an index that pandas stored as a range.
+    range_index : RangeIndex or None
     """
 
-    schema: Any
+    schema: pyarrow.Schema
     columns: list[str]
-    counter: tuple[str, range] | None
+    range_index: RangeIndex | None
 
     def read(self, piece: Piece, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """Return a piece's rows, with all the columns or only these."""
@@ -76,12 +87,13 @@ class Layout:
         frame = self._stored(piece, stored)
         for name in piece.keys.keys() & set(wanted):
             frame[name] = piece.keys[name].repeat(len(frame))
-        if self.counter and self.counter[0] in wanted:
-            name, values = self.counter
-            frame[name] = np.array(values[piece.rows.start - 1 : piece.rows.stop - 1], np.int64)
+        if self.range_index and self.range_index.name in wanted:
+            values = self.range_index.values[piece.rows.start - 1 : piece.rows.stop - 1]
+            frame[self.range_index.name] = np.array(values, np.int64)
         return frame[wanted].rename(columns=str.strip)
 
     def _stored(self, piece: Piece, names: list[str]) -> pd.DataFrame:
+        """Read columns from a piece's file, cast to the folder's types."""
         index = pd.RangeIndex(piece.rows.start, piece.rows.stop)
         if not names:
             return pd.DataFrame(index=index)
@@ -120,7 +132,8 @@ class Folder:
             files = _files(root)
             keys = _keys([Path(file).relative_to(root).parent.parts for file in files])
             schemas, pieces = _survey(files, keys)
-            return cls(_layout(schemas, list(keys), pieces[-1].rows.stop - 1), pieces)
+            row_count = sum(len(piece.rows) for piece in pieces)
+            return cls(_layout(schemas, list(keys), row_count), pieces)
         except ValueError as error:
             raise ValueError(f"Cannot read {str(path)!r}: {error}.") from None
 
@@ -146,16 +159,22 @@ def is_member(path: Path, root: Path) -> bool:
 
 def _files(root: Path) -> list[str]:
     """List the Parquet files in pyarrow's order, and warn of the other files that pandas tries."""
-    found = dataset.dataset(root, pyarrow.schema([]), "parquet", ignore_prefixes=list(_HIDDEN))
-    members = {file: is_member(Path(file), root) for file in found.files}
-    if not any(members.values()):
+    listed = dataset.dataset(root, pyarrow.schema([]), "parquet", ignore_prefixes=list(_HIDDEN))
+    members = []
+    others = []
+    for file in listed.files:
+        if is_member(Path(file), root):
+            members.append(file)
+        else:
+            others.append(str(Path(file).relative_to(root)))
+    if not members:
         raise ValueError("it is a folder, and holds no .parquet files")
-    if others := [str(Path(file).relative_to(root)) for file in members if not members[file]]:
+    if others:
         warn(f"Passed over {listing(others)} in the folder, for not being Parquet.", DataWarning)
-    return [file for file in members if members[file]]
+    return members
 
 
-def _keys(folders: list[tuple[str, ...]]) -> dict[str, Any]:
+def _keys(folders: list[tuple[str, ...]]) -> dict[str, Column]:
     """Return each key's value for every file, given the subfolders that each file is in."""
     texts: dict[str, list[str | None]] = {}
     for place, parts in enumerate(folders):
@@ -167,7 +186,7 @@ def _keys(folders: list[tuple[str, ...]]) -> dict[str, Any]:
     return {name: _key_values(column) for name, column in texts.items()}
 
 
-def _key_values(texts: list[str | None]) -> Any:
+def _key_values(texts: list[str | None]) -> Column:
     """Return numbers if a key has nothing else, and if not a factor with levels as they come."""
     known = [text for text in texts if text is not None]
     filled = [text for text in known if text not in MISSING_TEXT]
@@ -182,9 +201,9 @@ def _key_values(texts: list[str | None]) -> Any:
     return pd.Categorical(texts, list(dict.fromkeys(known)))
 
 
-def _survey(files: list[str], keys: dict[str, Any]) -> tuple[list[Any], list[Piece]]:
-    """Return the different schemas, in order, and the pieces."""
-    schemas: list[Any] = []
+def _survey(files: list[str], keys: dict[str, Column]) -> tuple[list[pyarrow.Schema], list[Piece]]:
+    """Read the files' footers, and return the different schemas, in order, and the pieces."""
+    schemas: list[pyarrow.Schema] = []
     pieces: list[Piece] = []
     next_row = 1
     for place, file in enumerate(files):
@@ -198,16 +217,16 @@ def _survey(files: list[str], keys: dict[str, Any]) -> tuple[list[Any], list[Pie
             schemas.append(schema)
         # Where a file holds a key's column too, that has the type that was written.
         stored = set(schema.names) & set(schemas[0].names)
-        own = {name: x[place : place + 1] for name, x in keys.items() if name not in stored}
+        its_keys = {name: keys[name][place : place + 1] for name in keys if name not in stored}
         for row_groups, count in _runs(footer):
-            pieces.append(Piece(file, row_groups, range(next_row, next_row + count), own))
+            pieces.append(Piece(file, row_groups, range(next_row, next_row + count), its_keys))
             next_row += count
     if not pieces:
         raise ValueError("its files have no rows")
     return schemas, pieces
 
 
-def _runs(footer: Any) -> Iterator[tuple[list[int], int]]:
+def _runs(footer: parquet.FileMetaData) -> Iterator[tuple[list[int], int]]:
     """Yield the row groups of each piece of a file, and their number of rows."""
     row_groups: list[int] = []
     count = 0
@@ -220,40 +239,63 @@ def _runs(footer: Any) -> Iterator[tuple[list[int], int]]:
             count = 0
 
 
-def _layout(schemas: list[Any], keys: list[str], rows: int) -> Layout:
-    """Take the columns from the first file, as pandas does, and warn of those that it lacks."""
+def _layout(schemas: list[pyarrow.Schema], keys: list[str], rows: int) -> Layout:
+    """Take the columns from the first file, as pandas does, with any index first."""
     first = schemas[0]
     known = {*first.names, *keys}
-    later = [name for schema in schemas for name in schema.names if name not in known]
-    if later := [name for name in dict.fromkeys(later) if not formats.is_unnamed_index(name)]:
+    _warn_of_later_columns(schemas, known)
+    index_names, range_index = _indexes(first, known, rows)
+    names = dict.fromkeys([*index_names, *first.names, *keys])
+    columns = [name for name in names if not formats.is_unnamed_index(name)]
+    return Layout(_common_schema(schemas), columns, range_index)
+
+
+def _warn_of_later_columns(schemas: list[pyarrow.Schema], known: set[str]) -> None:
+    names = dict.fromkeys(name for schema in schemas for name in schema.names)
+    later = [name for name in names if name not in known and not formats.is_unnamed_index(name)]
+    if later:
         warn(
             f"Left out the column(s) {listing(later)}, which the folder's first file lacks.",
             DataWarning,
         )
-    types = [dict(zip(schema.names, schema.types, strict=True)) for schema in schemas]
-    fields = [_widest(one, [own[one.name] for own in types if one.name in own]) for one in first]
-    about = first.pandas_metadata or {}
-    counter = None
-    named = []
-    for index in about.get("index_columns", []):
-        if isinstance(index, str):
-            named += [index] * (index in known)
+
+
+def _indexes(
+    schema: pyarrow.Schema, known: set[str], rows: int
+) -> tuple[list[str], RangeIndex | None]:
+    """Return the names of the index that pandas wrote, and its values if it is a range."""
+    names = []
+    range_index = None
+    for index in (schema.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(index, str):  # it is stored as a column
+            if index in known:
+                names.append(index)
         elif index["name"] and index["name"] not in known:
             values = range(index["start"], index["stop"], index["step"])
             if len(values) == rows:  # otherwise it describes the first file alone
-                counter = (str(index["name"]), values)
-                named.append(counter[0])
-    names = dict.fromkeys([*named, *first.names, *keys])
-    columns = [name for name in names if not formats.is_unnamed_index(name)]
+                range_index = RangeIndex(str(index["name"]), values)
+                names.append(range_index.name)
+    return names, range_index
+
+
+def _common_schema(schemas: list[pyarrow.Schema]) -> pyarrow.Schema:
+    """Return the first file's schema, with types that are wide enough for all the files."""
+    first = schemas[0]
+    types_by_file = [dict(zip(schema.names, schema.types, strict=True)) for schema in schemas]
+    fields = [
+        _widest(field, [types[field.name] for types in types_by_file if field.name in types])
+        for field in first
+    ]
 
     # pandas's notes restore its own types, such as Int64. They must not make an index.
     unchanged = {old.name for old, new in zip(first, fields, strict=True) if old.type == new.type}
-    notes = [note for note in about.get("columns", []) if note.get("field_name") in unchanged]
-    about = {"columns": notes, "index_columns": [], "column_indexes": []}
-    return Layout(pyarrow.schema(fields, {"pandas": json.dumps(about)}), columns, counter)
+    all_notes = (first.pandas_metadata or {}).get("columns", [])
+    notes = [note for note in all_notes if note.get("field_name") in unchanged]
+    metadata = {"columns": notes, "index_columns": [], "column_indexes": []}
+    return pyarrow.schema(fields, {"pandas": json.dumps(metadata)})
 
 
-def _widest(field: Any, types: list[Any]) -> Any:
+def _widest(field: pyarrow.Field, types: list[pyarrow.DataType]) -> pyarrow.Field:
     """Widen the first file's type, if it is null or whole, to hold the other files' `types`."""
     for other in types:
         is_number = pyarrow.types.is_integer(other) or pyarrow.types.is_floating(other)

@@ -8,7 +8,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 import pandas as pd
 
@@ -16,18 +16,32 @@ from bayesjoint.data import limits
 from bayesjoint.data.columns import LARGEST_EXACT
 from bayesjoint.errors import listing
 
+if TYPE_CHECKING:
+    import pyarrow
+
+#: How a zip archive starts, and so an Excel workbook too.
 ZIP = b"PK\x03\x04"
+#: How a Stata file starts, from release 117 on or before it.
+_STATA = rb"<stata_dta><header>|[\x66-\x73][\x01\x02]\x01\x00"
+#: The formats that both start and end with a magic word, by that word.
+_FRAMED = {b"PAR1": "Parquet", b"ARROW1": "Feather", b"FEA1": "Feather"}
+#: This many bytes are unpacked between checks that the content fits in memory.
 _CHUNK = 2**24
+#: An archive within an archive is unpacked to this depth.
 _MOST_LAYERS = 3
 
 
-def _zstd(file: io.BytesIO) -> Any:
+class _Stream(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+def _zstd(file: io.BytesIO) -> _Stream:
     import pyarrow
 
     return pyarrow.CompressedInputStream(file, "zstd")
 
 
-def _only_member(file: io.BytesIO) -> Any:
+def _only_member(file: io.BytesIO) -> _Stream | None:
     """Open the one file of a zip archive, or return None for a workbook."""
     archive = zipfile.ZipFile(file)
     names = archive.namelist()
@@ -35,19 +49,22 @@ def _only_member(file: io.BytesIO) -> Any:
         return None
     if "mimetype" in names:
         raise ValueError("it is an OpenDocument file. Save it as .xlsx or CSV")
+    # Folders do not count, and nor does what macOS adds to an archive.
     names = [name for name in names if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
     if len(names) != 1:
         raise ValueError(f"it is an archive of {len(names)} files: {listing(names)}. Unpack it")
     return archive.open(names[0])
 
 
-_COMPRESSED: dict[bytes, Callable[[io.BytesIO], Any]] = {
+#: How to open each kind of compressed file, by the pattern of its first bytes.
+_COMPRESSED: dict[bytes, Callable[[io.BytesIO], _Stream | None]] = {
     rb"\x1f\x8b\x08": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
     rb"\x28\xb5\x2f\xfd": _zstd,
     ZIP: _only_member,
 }
+#: The formats that are recognised only to be refused by name.
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": "an old .xls workbook, or has a password",
     rb"\$FL[23]@\(#\)": "an SPSS file",
@@ -63,31 +80,42 @@ _UNREAD = {
 def decompress(raw: bytes) -> bytes:
     """Return the content of a gzip, bzip2, xz, zstd or zip file, and any other as it is."""
     for _ in range(_MOST_LAYERS):
-        opener = next((f for mark, f in _COMPRESSED.items() if re.match(mark, raw)), None)
-        content = bytearray()
         try:
-            if (stream := opener and opener(io.BytesIO(raw))) is None:
+            stream = _open_compressed(raw)
+            if stream is None:
                 break
-            while chunk := stream.read(_CHUNK):
-                content += chunk
-                limits.check_memory("its content", len(content), subject="unpacked, it")
+            raw = _read_within_memory(stream)
         except ValueError:
             raise
-        except Exception as error:
+        except Exception as error:  # each library has errors of its own
             raise ValueError(f"it is a damaged archive, or has a password ({error})") from None
-        raw = bytes(content)
     return raw
+
+
+def _open_compressed(raw: bytes) -> _Stream | None:
+    for signature, opener in _COMPRESSED.items():
+        if re.match(signature, raw):
+            return opener(io.BytesIO(raw))
+    return None
+
+
+def _read_within_memory(stream: _Stream) -> bytes:
+    content = bytearray()
+    while chunk := stream.read(_CHUNK):
+        content += chunk
+        limits.check_memory("its content", len(content), subject="unpacked, it")
+    return bytes(content)
 
 
 def _is_framed(raw: bytes, magic: bytes) -> bool:
     """Tell whether a file starts and ends with a magic word, after the length of its footer."""
-    footer = int.from_bytes(raw[-len(magic) - 4 : -len(magic)], "little")
-    return raw.startswith(magic) and raw.endswith(magic) and footer < len(raw)
+    footer_length = int.from_bytes(raw[-len(magic) - 4 : -len(magic)], "little")
+    return raw.startswith(magic) and raw.endswith(magic) and footer_length < len(raw)
 
 
 def resemblance(raw: bytes) -> str:
     """Return a hint for a file that could not be read as text."""
-    for magic, name in {b"PAR1": "Parquet", b"ARROW1": "Feather", b"FEA1": "Feather"}.items():
+    for magic, name in _FRAMED.items():
         if raw.startswith(magic):
             return f" If it is a {name} file, it is damaged or cut short."
     return ""
@@ -95,25 +123,37 @@ def resemblance(raw: bytes) -> str:
 
 def read_typed(raw: bytes) -> pd.DataFrame | None:
     """Read a Parquet, Feather or Stata file, or return None for text or a workbook."""
-    for mark, what in _UNREAD.items():
-        if re.match(mark, raw):
+    for signature, what in _UNREAD.items():
+        if re.match(signature, raw):
             raise ValueError(f"it is {what}. Save its table as CSV, .xlsx or Parquet")
-    if _is_framed(raw, b"PAR1"):
-        name, read = "Parquet", _parquet
-    elif _is_framed(raw, b"ARROW1") or _is_framed(raw, b"FEA1"):
-        name, read = "Feather", _feather
-    elif re.match(rb"<stata_dta><header>|[\x66-\x73][\x01\x02]\x01\x00", raw):
-        name, read = "Stata", _stata
-    else:
+    name = _typed_format(raw)
+    if name is None:
         return None
+    readers = {"Parquet": _parquet, "Feather": _feather, "Stata": _stata}
     try:
-        frame = read(raw)
+        frame = readers[name](raw)
     except Exception as error:
         raise ValueError(f"the {name} file is damaged ({error})") from None
-    named = [level for level in frame.index.names if level and level not in frame.columns]
-    named = [level for level in named if not is_unnamed_index(str(level))]
-    frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
-    return frame.rename(columns=lambda column: str(column).strip())
+    return _index_as_columns(frame).rename(columns=lambda column: str(column).strip())
+
+
+def _typed_format(raw: bytes) -> str | None:
+    for magic, name in _FRAMED.items():
+        if _is_framed(raw, magic):
+            return name
+    return "Stata" if re.match(_STATA, raw) else None
+
+
+def _index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Make a column of each level of the index that has a name, and number the rows afresh."""
+    named = [
+        level
+        for level in frame.index.names
+        if level and level not in frame.columns and not is_unnamed_index(str(level))
+    ]
+    if named:
+        frame = frame.reset_index(named)
+    return frame.reset_index(drop=True)
 
 
 def is_unnamed_index(name: str) -> bool:
@@ -133,7 +173,7 @@ def _feather(raw: bytes) -> pd.DataFrame:
     return from_arrow(feather.read_table(io.BytesIO(raw)))
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
+def from_arrow(table: "pyarrow.Table") -> pd.DataFrame:
     """Convert an Arrow table, keeping large whole numbers exact."""
     import pyarrow
 
