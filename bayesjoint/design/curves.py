@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,24 @@ from bayesjoint.design.splines import Splines
 #: The values of each argument of a smooth, by the argument and the level of any `by`.
 type Values = dict[tuple[Factor, str | None], DistinctValues]
 
-_NOTHING = 1e-16  # the share of a basis's variance that rounding leaves of it
+#: The share of a basis's variance that rounding leaves, once all of it has been projected out.
+_NOTHING = 1e-16
+
+
+class _Basis(NamedTuple):
+    """A smooth's basis in some rows, split by whether any penalty acts on a function.
+
+    Attributes
+    ----------
+    free, rough : ndarray
+        The (columns, rows) functions on which none does, and the others.
+    weights : ndarray
+        Each penalty's diagonal on the rough functions, as (penalties, columns).
+    """
+
+    free: Array
+    rough: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
@@ -47,13 +64,16 @@ class Curve:
     @property
     def name(self) -> str:
         """What reports call it."""
-        smooth, level = self.smooth, self.memory["level"]
-        by = f":{smooth.by}" * (smooth.by is not None) + f"[{level}]" * (level is not None)
-        return smooth.name + by
+        name = self.smooth.name
+        if self.smooth.by is not None:
+            name += f":{self.smooth.by}"
+        if self.memory["level"] is not None:
+            name += f"[{self.memory['level']}]"
+        return name
 
     @cached_property
     def regulariser(self) -> Roughness:
-        """Its prior."""
+        """The normal prior of its coefficients."""
         return Roughness(self.memory["weights"])
 
     @property
@@ -70,29 +90,30 @@ class Curve:
         """The basis in each direction."""
         return [Splines(**fields) for fields in self.memory["splines"]]
 
-    def _basis(self, table: Table) -> tuple[Array, Array, Array]:
-        """Return the columns that the penalties leave free, the others, and their weights."""
+    def _basis(self, table: Table) -> _Basis:
+        """Return the tensor product of the directions' bases."""
         bases = [
             splines(_numbers(self.codings[factor], table))
             for splines, factor in zip(self.splines, self.smooth.arguments, strict=True)
         ]
-        basis = reduce(lambda a, b: (a[:, None] * b).reshape(len(a) * len(b), -1), bases)
+        basis = reduce(_all_products, bases)
         # A product of two functions has one roughness in each direction.
         grids = np.meshgrid(*(splines.penalty for splines in self.splines), indexing="ij")
         weights = np.array([grid.ravel() for grid in grids])
-        rough = weights.any(axis=0)
-        return basis[~rough], basis[rough], weights[weights.any(axis=1)][:, rough]
+        is_rough = weights.any(axis=0)
+        has_penalty = weights.any(axis=1)  # a direction with only a line has none
+        return _Basis(basis[~is_rough], basis[is_rough], weights[has_penalty][:, is_rough])
 
-    def _projected(self, table: Table) -> tuple[Array, Array]:
-        """Return the free columns, and the others less their projection on those."""
-        free, rough, _ = self._basis(table)
-        return free, rough - self.memory["projection"] @ free
+    def _projected(self, table: Table) -> _Basis:
+        """Return the basis, with the rough columns less their projection on the free ones."""
+        basis = self._basis(table)
+        return basis._replace(rough=basis.rough - self.memory["projection"] @ basis.free)
 
     def columns(self, table: Table) -> Array:
         """Return the (columns, rows) basis in some rows."""
         if not self.width:
             return np.zeros((0, len(table)))
-        return self._projected(table)[1] * self.multiplier(table)
+        return self._projected(table).rough * self.multiplier(table)
 
     def covers(self, table: Table) -> Array:
         """Mark the rows in which its `multiplier` is not zero."""
@@ -105,30 +126,49 @@ class Curve:
 
     def with_free_columns(self, table: Table) -> Array:
         """Return the columns that the penalties leave free, above its own."""
-        return np.vstack(self._projected(table)) * self.multiplier(table)
+        basis = self._projected(table)
+        return np.vstack([basis.free, basis.rough]) * self.multiplier(table)
 
     def variance_sums(self, table: Table, w: Array) -> Array:
         """Return the weight of its rows, and the sums of the prior's variance and of its square."""
-        squares = self._projected(table)[1] ** 2
+        squares = self._projected(table).rough ** 2
         variances = 1 / self.memory["weights"].sum(axis=0) @ squares
         share = w * self.multiplier(table) ** 2
         return np.array([w @ (share > 0), variances @ share, variances**2 @ share])
 
     def learn_kurtosis(self, sums: Array) -> None:
-        """Learn it from `variance_sums`."""
-        count, first, second = sums
-        self.memory["kurtosis"] = float(count * second / first**2)
+        """Learn E[v²]/E[v]² from `variance_sums`, where v is the prior's variance in a row."""
+        weight, of_variances, of_squares = sums
+        self.memory["kurtosis"] = float(weight * of_squares / of_variances**2)
 
     def reproject(self, moments: Array) -> None:
         """Learn again, from the mean products of `with_free_columns` over more rows."""
-        memory, k = self.memory, len(moments) - self.width
-        more = np.linalg.lstsq(moments[:k, :k], moments[:k, k:])[0].T
-        squares = (moments[k:, k:] - more @ moments[:k, k:]).diagonal()
-        memory["projection"] = memory["projection"] + more
-        memory["weights"] *= squares @ (1 / memory["weights"].sum(axis=0))
+        free = slice(0, len(moments) - self.width)
+        rough = slice(free.stop, None)
+        correction = _least_squares(moments[free, free], moments[free, rough])
+        mean_squares = (moments[rough, rough] - correction @ moments[free, rough]).diagonal()
+        self.memory["projection"] = self.memory["projection"] + correction
+        self.memory["weights"] *= _prior_variance(mean_squares, self.memory["weights"])
+
+
+def _all_products(one: Array, other: Array) -> Array:
+    """Multiply every column of one basis by every column of another."""
+    return (one[:, None] * other).reshape(len(one) * len(other), -1)
+
+
+def _least_squares(gram: Array, products: Array) -> Array:
+    """Solve normal equations that may be singular. Each target's coefficients are a row."""
+    solution, *_ = np.linalg.lstsq(gram, products)
+    return solution.T
+
+
+def _prior_variance(mean_squares: Array, weights: Array) -> float:
+    """Return a curve's prior variance at φ = 1, averaged over the rows."""
+    return mean_squares @ (1 / weights.sum(axis=0))
 
 
 def _numbers(coding: Linear, table: Table) -> Array:
+    """Return the values of a factor that is one column of numbers."""
     return np.asarray(coding.columns(table)[0])
 
 
@@ -148,8 +188,8 @@ def _multiplier(
         return np.ones(len(table))
     coding = codings[smooth.by]
     if level is None or not isinstance(coding, Levels):
-        return 1.0 * _numbers(coding, table)
-    return 1.0 * (coding.known_codes(table) == coding.keys.index(level))
+        return _numbers(coding, table).astype(float)
+    return (coding.known_codes(table) == coding.keys.index(level)).astype(float)
 
 
 def ends(
@@ -178,9 +218,10 @@ def distinct_values(
     found = {}
     columns = [_numbers(codings[factor], table) for factor in smooth.arguments]
     levels = _levels(smooth, codings)
-    what = f"basis columns in {smooth.name}"
-    most = math.prod(min(k, len(np.unique(x))) for k, x in zip(smooth.k, columns, strict=True))
-    limits.check(what, len(levels) * most, 2 * limits.BASIS_COLUMNS)
+    # A direction has no more functions than distinct values.
+    sizes = [min(k, len(np.unique(x))) for k, x in zip(smooth.k, columns, strict=True)]
+    most_columns = len(levels) * math.prod(sizes)
+    limits.check(f"basis columns in {smooth.name}", most_columns, 2 * limits.BASIS_COLUMNS)
     for level in levels:
         rows = _multiplier(smooth, codings, level, table) != 0
         for factor, x, own_ends in zip(smooth.arguments, columns, all_ends, strict=True):
@@ -205,7 +246,8 @@ def learn(
         }
         curves.append(Curve(smooth, codings, memory))
     widths = [math.prod(curve.memory["k"]) for curve in curves]
-    limits.check_memory(f"the basis of {smooth.name}", (sum(widths) + 3 * max(widths)) * len(table))
+    held_at_once = sum(widths) + 3 * max(widths)  # projecting a curve makes copies of its basis
+    limits.check_memory(f"the basis of {smooth.name}", held_at_once * len(table))
     for curve in curves:
         _project(curve, table, w)
     return curves
@@ -220,12 +262,13 @@ def _project(curve: Curve, table: Table, w: Array) -> None:
         return
     share = w[own] * curve.multiplier(rows) ** 2 / w[own].sum()
     free, rough, weights = curve._basis(rows)
-    projection = np.linalg.lstsq((free * share) @ free.T, (free * share) @ rough.T)[0].T
-    squares = (rough - projection @ free) ** 2 @ share
-    bends = squares.sum() > _NOTHING * (rough**2 @ share).sum()
-    if not bends:
+    weighted = free * share
+    projection = _least_squares(weighted @ free.T, weighted @ rough.T)
+    mean_squares = (rough - projection @ free) ** 2 @ share
+    can_bend = mean_squares.sum() > _NOTHING * (rough**2 @ share).sum()
+    if not can_bend:
         curve.memory.update(projection=projection, weights=np.zeros((1, 0)))
         return
-    prior_variance = squares @ (1 / weights.sum(axis=0))
-    curve.memory.update(projection=projection, weights=weights * prior_variance)
+    scaled_weights = weights * _prior_variance(mean_squares, weights)
+    curve.memory.update(projection=projection, weights=scaled_weights)
     curve.learn_kurtosis(curve.variance_sums(rows, w[own]))

@@ -19,7 +19,8 @@ from bayesjoint.predict.predictor import Predictor, shift_of
 
 #: A central difference over this share of a function's own scale is right to about seven digits.
 STEP = 1e-3
-_LEAST_STEP = 1e-11  # of a linear predictor, below which a step is lost in rounding
+#: A step under this share of a linear predictor is lost in rounding.
+_LEAST_STEP = 1e-11
 
 
 def steps(predictor: Predictor, estimate: Params, table: Table, sharp: bool) -> dict[str, Array]:
@@ -90,7 +91,7 @@ class Delta:
     estimate : dict
         The prepared parameters, as one draw.
     root : dict
-        R, with R'R the parameters' covariance. Its rows are the leading axis of each parameter.
+        R, the `Covariance.packed_root`. Its rows are the leading axis of each parameter.
     constants : mapping
         What `Predictor.prepare` takes.
     sharp : bool
@@ -151,15 +152,14 @@ class Delta:
 
     def part_errors(self, table: Table) -> dict[str, Array]:
         """Return what each row of R adds to each linear predictor: (R's rows, components, rows)."""
-        return {
-            part: np.asarray(
-                sum(
-                    columns.times(self.predictor.coefficients(name, self.root))
-                    for name, columns in self.predictor.columns(part, table).items()
-                )
+        errors = {}
+        for part in self.predictor.spec.designs:
+            of_parameters = (
+                columns.matvec(self.predictor.coefficients(name, self.root))
+                for name, columns in self.predictor.columns(part, table).items()
             )
-            for part in self.predictor.spec.designs
-        }
+            errors[part] = np.asarray(sum(of_parameters))
+        return errors
 
     def standard_errors(self, slopes: Slopes, part_errors: dict[str, Array]) -> Array:
         """Return a quantity's standard error in each row."""
@@ -171,6 +171,7 @@ class Delta:
 
 
 def _both_ways(changes: Array) -> Array:
+    """Return no change, then these changes, and then their opposites, along the first axis."""
     return np.concatenate([np.zeros((1, *changes.shape[1:])), changes, -changes])
 
 

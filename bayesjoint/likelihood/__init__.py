@@ -3,7 +3,6 @@
 from bayesjoint import kinds
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.likelihood.base import Objective
-from bayesjoint.likelihood.indexed import IndexedObjective
 from bayesjoint.likelihood.kernel.objective import KernelObjective
 from bayesjoint.likelihood.mixed.objective import MixedObjective
 from bayesjoint.likelihood.multivariate.objective import MultivariateObjective
@@ -19,17 +18,16 @@ _OBJECTIVES: dict[kinds.Kind, type[Objective]] = {
 }
 
 
-def _class(spec: Spec) -> type[Objective]:
-    if spec.has_many_levels:
-        return IndexedObjective
+def _objective_type(spec: Spec) -> type[Objective]:
     return MixedObjective if spec.random else _OBJECTIVES[spec.kind]
 
 
 def build(spec: Spec, coordinates: Coordinates) -> Objective:
     """Return the objective of a model on its training rows."""
-    return _class(spec)(spec, *spec.training(), coordinates)
+    table, w = spec.training()
+    return _objective_type(spec)(spec, table, w, coordinates)
 
 
 def predictor(spec: Spec) -> Predictor:
     """Return the predictor of a model, which may have no rows."""
-    return _class(spec).predictor_type(spec, spec.training)
+    return _objective_type(spec).predictor_type(spec, spec.training)

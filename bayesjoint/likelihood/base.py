@@ -18,7 +18,8 @@ from bayesjoint.likelihood.layout import Block, Layout
 from bayesjoint.predict.predictor import Predictor
 from bayesjoint.spec import Spec
 
-_DELTA = 1e-3  # the step of the delta method, in standard errors
+#: The step of the delta method, in standard errors.
+_DELTA = 1e-3
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Point:
     score_sd : ndarray
         About the root mean square of the rows' scores: the natural unit of `gradient`.
     saved
-        What the objective keeps in order to form curvatures here.
+        What the objective keeps in order to form curvatures here. Each kind has its own type.
     """
 
     theta: Array
@@ -48,10 +49,13 @@ class Point:
 
 def checked_response(spec: Spec, table: Table) -> Array:
     """Return the response in some rows, and refuse values that the family gives no density."""
-    y, support = spec.observed(table), spec.distribution.support
+    y = spec.observed(table)
+    support = spec.distribution.support
     if spec.limited and support.excludes(y).any():
+        # A censored row's y only stands in for its interval, so any value in that will do.
         y = spec.limited.limits(table).within(support.low, support.high)
-    if (outside := support.excludes(y)).any():
+    outside = support.excludes(y)
+    if outside.any():
         raise ValueError(
             f"The {spec.distribution.name} family needs {support.needs}, but "
             f"{spec.response.labels[0]!r} is {support.fault} in {table.where(outside)}. "
@@ -77,12 +81,16 @@ class Objective(ABC):
 
     layout: Layout
     predictor_type: ClassVar[type[Predictor]] = Predictor
-    #: Those of a single response.
+    #: The tied values of a single response, if it has many.
     ties: Ties | None = None
 
     def __init__(self, spec: Spec, table: Table, w: Array, coordinates: Coordinates) -> None:
-        self.spec, self.table, self.w, self.coordinates = spec, table, w, coordinates
-        self.family, self.n = spec.distribution, float(w.sum())
+        self.spec = spec
+        self.table = table
+        self.w = w
+        self.n = float(w.sum())
+        self.coordinates = coordinates
+        self.family = spec.distribution
         self.dropped: list[str] = []
         self.constants: dict[str, float] = {}
         self.y = checked_response(spec, table)
@@ -92,7 +100,7 @@ class Objective(ABC):
         return type(self)(self.spec, self.table.take(rows), self.w[rows], self.coordinates)
 
     def as_fitted(self, constants: Mapping[str, float], theta: Array, penalised: bool) -> Self:
-        """Return the objective with whatever was fixed before a fit solved for this θ."""
+        """Return the objective under a fit's settings, such as a kernel's bandwidth."""
         return self
 
     @property
@@ -113,8 +121,10 @@ class Objective(ABC):
     @property
     def identity(self) -> Hashable:
         """What two objectives must share for a θ to mean the same in both."""
+        # Single precision keeps rounding from telling them apart.
         units = [
-            np.append(b.scaling.sd, b.stretch).astype("f4").tobytes() for b in self.layout.blocks
+            np.append(block.scaling.sd, block.stretch).astype(np.float32).tobytes()
+            for block in self.layout.blocks
         ]
         return self.family.name, self.spec.nu, repr(self.spec.coords), *units
 
@@ -128,12 +138,13 @@ class Objective(ABC):
 
     @abstractmethod
     def _scores(self, point: Point, index: Array) -> Array:
-        """Return `scores`, but for a constant in each entry."""
+        """Return `scores`, before their means are subtracted."""
 
     def scores(self, point: Point, index: Array) -> Array:
         """Return the (entries, rows) scores in these entries of θ, less their means."""
-        found = self._scores(point, index)
-        return found - (found @ self.w / self.n)[:, None]
+        scores = self._scores(point, index)
+        means = scores @ self.w / self.n
+        return scores - means[:, None]
 
     def score_covariance(self, point: Point, index: Array) -> Array:
         """Return the covariance of one row's score in these entries of θ."""
@@ -168,14 +179,15 @@ class Objective(ABC):
         """Carry a root of the covariance of these entries of θ to the parameters (delta method)."""
         steps = np.zeros((len(root), self.size))
         steps[:, index] = _DELTA * root
-        above, below = self.params(theta + steps), self.params(theta - steps)
+        above = self.params(theta + steps)
+        below = self.params(theta - steps)
         return {name: (above[name] - below[name]) / (2 * _DELTA) for name in above}
 
     def held_out(self, params: Params, table: Table) -> Array:
         """Return the (draws, rows) log-densities of other rows."""
         predictor = self.predictor
-        found = predictor.predictive(predictor.prepare(params, self.constants), table)
-        return found.logpdf(self.spec.outcome(table))
+        prepared = predictor.prepare(params, self.constants)
+        return predictor.predictive(prepared, table).logpdf(self.spec.outcome(table))
 
     def _standardise(self, part: Parameter, out: Array | None = None) -> tuple[Block, Array]:
         """Build one part's design, in `out` if given, and return its block and kept columns."""
@@ -189,17 +201,25 @@ class Objective(ABC):
 
     def _scaling(self, part: Parameter, x: Array, w: Array) -> Scaling:
         """Standardise a part's columns in place."""
-        d = self.spec.designs[part.name]
+        design = self.spec.designs[part.name]
         return scaling.standardise(
-            x, w, d.term_of, d.intercept, self.coordinates, d.margins, d.spans_one
+            x,
+            w,
+            design.term_of,
+            design.intercept,
+            self.coordinates,
+            design.margins,
+            design.spans_one,
         )
 
     def _block_of(self, part: Parameter, found: Scaling) -> Block:
+        """Return a part's block under this scaling, and record the columns that it drops."""
         design = self.spec.designs[part.name]
-        if dead := np.setdiff1d(np.arange(found.width), found.live).tolist():
-            self.dropped.append(f"{listing(design.labels[i] for i in dead)} in {part.name}")
-        sparse = np.array([term.regulariser == "sparse" for term in design.terms], bool)
-        term_of = np.where(sparse[design.term_of], design.term_of, -1)[found.live]
+        dropped = np.setdiff1d(np.arange(found.width), found.live).tolist()
+        if dropped:
+            self.dropped.append(f"{listing(design.labels[i] for i in dropped)} in {part.name}")
+        is_penalised = np.array([term.regulariser == "sparse" for term in design.terms], bool)
+        term_of = np.where(is_penalised[design.term_of], design.term_of, -1)[found.live]
         term_of[: found.intercept] = -1
         return Block(part, design.terms, term_of, found, margins=design.margins)
 
@@ -211,11 +231,16 @@ class Objective(ABC):
         shift_free: bool = False,
         w: Array | None = None,
     ) -> tuple[float, float]:
-        """Return a robust centre and standard deviation of one response, less its offset."""
+        """Return a robust centre and standard deviation of one response, less its offset.
+
+        Without an `intercept` the centre is 0, and the sd is about 0 too, unless the likelihood is
+        `shift_free`: unchanged by adding a constant to y.
+        """
         if y.min() == y.max():
             raise ExactFitError(
                 f"The response {label!r} is constant, so its scale has no estimate."
             )
         w = self.w if w is None else w
-        centre = scaling.quantile(y, w, 0.5) if intercept or shift_free else 0
-        return centre * intercept, scaling.robust_sd(y - centre, w)
+        centre = scaling.quantile(y, w, 0.5) if intercept or shift_free else 0.0
+        sd = scaling.robust_sd(y - centre, w)
+        return centre if intercept else 0.0, sd

@@ -1,10 +1,10 @@
 """Where each part lies in θ, and how θ maps to named parameters. It knows nothing of rows."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import Any, Self
+from itertools import accumulate, pairwise
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +12,12 @@ from bayesjoint.arrays import Array, Tensor
 from bayesjoint.data.scaling import Scaling
 from bayesjoint.design.design import Term
 from bayesjoint.families.parameters import Parameter
+from bayesjoint.likelihood.random_terms import RandomTerm
+
+
+def consecutive(sizes: Iterable[int], start: int = 0) -> list[slice]:
+    """Return slices of these sizes, each beginning where the one before it ends."""
+    return [slice(first, end) for first, end in pairwise(accumulate(sizes, initial=start))]
 
 
 @dataclass(frozen=True)
@@ -44,8 +50,9 @@ class Block:
     def plain(cls, parameter: Parameter, unit: Array | None = None) -> Self:
         """Make a block of unpenalised values, each θ/unit, that belong to no design."""
         unit = np.ones(1) if unit is None else unit
-        scaling = Scaling(len(unit), False, np.arange(len(unit)), 0 * unit, unit, [])
-        return cls(parameter, [], np.full(len(unit), -1), scaling)
+        size = len(unit)
+        scaling = Scaling(size, False, np.arange(size), np.zeros(size), unit, [])
+        return cls(parameter, [], np.full(size, -1), scaling)
 
     @property
     def name(self) -> str:
@@ -61,8 +68,11 @@ class Block:
         """Mark the coefficients to shrink. `keep` holds terms, as ``"x"`` or ``"scale.x"``."""
         if not keep:
             return self.term_of >= 0
-        names = [{term.name, f"{self.name}.{term.name}"} for term in self.terms]
-        kept = [i for i, spellings in enumerate(names) if not spellings.isdisjoint(keep)]
+        kept = [
+            k
+            for k, term in enumerate(self.terms)
+            if term.name in keep or f"{self.name}.{term.name}" in keep
+        ]
         return (self.term_of >= 0) & ~np.isin(self.term_of, kept)
 
     def numbered(self, chosen: Array) -> tuple[Array, Array]:
@@ -71,10 +81,11 @@ class Block:
         Return each one's term, and as rows the pairs of terms in which the first has the second
         among its margins.
         """
-        terms, term = np.unique(self.term_of[chosen], return_inverse=True)
-        pairs = [(outer, inner) for outer, margins in self.margins.items() for inner in margins]
-        found = np.array(pairs, int).reshape(-1, 2)
-        return term, terms.searchsorted(found[np.isin(found, terms).all(axis=1)])
+        terms, numbers = np.unique(self.term_of[chosen], return_inverse=True)
+        listed = [(outer, inner) for outer, margins in self.margins.items() for inner in margins]
+        pairs = np.array(listed, int).reshape(-1, 2)
+        both_chosen = np.isin(pairs, terms).all(axis=1)
+        return numbers, terms.searchsorted(pairs[both_chosen])
 
     def to_user(self, theta: Tensor) -> Tensor:
         """Map θ, along the last axis of an array or a graph, to the user's units."""
@@ -94,29 +105,41 @@ class Layout:
         The block of each entry.
     lower, upper : ndarray
         Bounds on each entry.
-    terms, roots
-        The random terms, and how many entries at the end are the roots of their variances.
+    terms : sequence of RandomTerm
+        Any smooths' curves and group effects.
+    variance_count : int
+        How many entries at the end of θ are those terms' variance parameters φ.
     """
 
-    terms: Sequence[Any] = ()
-    roots = 0
+    terms: Sequence[RandomTerm] = ()
+    variance_count = 0
 
     def __init__(self, blocks: list[Block]) -> None:
         sizes = [block.size for block in blocks]
-        self.blocks, self.size = blocks, sum(sizes)
-        self.slices = [slice(a, b) for a, b in pairwise(np.cumsum([0, *sizes]).tolist())]
+        self.blocks = blocks
+        self.size = sum(sizes)
+        self.slices = consecutive(sizes)
         self.owner = np.repeat(np.arange(len(blocks)), sizes)
         bounds = np.array([block.parameter.linked_bounds for block in blocks])
-        self.lower, self.upper = bounds[self.owner, 0], bounds[self.owner, 1]
+        self.lower = bounds[self.owner, 0]
+        self.upper = bounds[self.owner, 1]
         for block, at in zip(blocks, self.slices, strict=True):
             if block.scaling.intercept:
                 self.lower[at.start] = block.parameter.least
-        self._first = {block.name: k for k, block in reversed(list(enumerate(blocks)))}
+        #: The place of the first block of each name. A mixture has one for each component.
+        self._first: dict[str, int] = {}
+        for k, block in enumerate(blocks):
+            self._first.setdefault(block.name, k)
 
     @property
     def coefficients(self) -> int:
         """The number of entries that the likelihood depends on."""
-        return self.size - self.roots
+        return self.size - self.variance_count
+
+    @property
+    def roots(self) -> int:
+        """`variance_count`, under its former name."""
+        return self.variance_count
 
     def index(self, name: str) -> int:
         """Return the place of the first block of this name."""
@@ -125,7 +148,8 @@ class Layout:
     def component_of(self, place: int) -> int:
         """Return a block's component. The first has no gate, since it is the reference."""
         name = self.blocks[place].name
-        return sum(block.name == name for block in self.blocks[:place]) + (name == "gate")
+        earlier = sum(block.name == name for block in self.blocks[:place])
+        return earlier + 1 if name == "gate" else earlier
 
     def block(self, name: str) -> Block:
         """Return the first block of this name."""
@@ -141,8 +165,10 @@ class Layout:
 
     def holding(self, name: str, value: float) -> Self:
         """Return the layout with a part's entries bounded above and below by this value."""
-        other, held = copy.copy(self), self.part(name)
-        other.lower, other.upper = (np.where(held, value, end) for end in (self.lower, self.upper))
+        held = self.part(name)
+        other = copy.copy(self)
+        other.lower = np.where(held, value, self.lower)
+        other.upper = np.where(held, value, self.upper)
         return other
 
     def at_least(self, name: str, value: float) -> Self:

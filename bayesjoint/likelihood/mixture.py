@@ -1,4 +1,8 @@
-"""A finite mixture of plain row models, with covariates in the mixing weights."""
+"""A finite mixture of plain row models, with covariates in the mixing weights.
+
+In a row, component j has the mixing weight π_j and the density f_j. Its *responsibility* for the
+row is r_j = π_j f_j / Σ_k π_k f_k. A *gate* is the log-odds of one component against the first.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,12 +12,13 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy
 
-from bayesjoint.arrays import Array, Tensor, namespace, symmetric
+from bayesjoint.arrays import Array, Tensor, namespace
 from bayesjoint.compile.jit import jit
 from bayesjoint.families.parameters import GATE
 from bayesjoint.likelihood.layout import Block, Layout
 from bayesjoint.likelihood.regression import SCALE_FLOOR
-from bayesjoint.likelihood.row_models import Plain, RowModel
+from bayesjoint.likelihood.row_models import Order, Plain, RowModel
+from bayesjoint.likelihood.row_values import RowData, RowDerivatives, RowInputs, curvature_places
 
 
 def softmax(logits: Tensor, axis: int) -> Tensor:
@@ -23,12 +28,22 @@ def softmax(logits: Tensor, axis: int) -> Tensor:
 
 
 class MixtureLayout(Layout):
-    """θ holds each component's coefficients in turn, then those of the gates δ_2 to δ_m."""
+    """θ holds each of the m components' coefficients in turn, then the gates' δ_2 to δ_m.
+
+    Attributes
+    ----------
+    component : Layout
+        That of one component.
+    gates : slice
+        Where all the gates lie.
+    """
 
     def __init__(self, component: Layout, gate: Block, m: int) -> None:
         super().__init__(component.blocks * m + [gate] * (m - 1))
-        self.component, self.m = component, m
+        self.component = component
+        self.m = m
         self.gates = slice(m * component.size, self.size)
+        # An intercept is its predictor's mean, and so is bound by the floor under every row.
         for block, at in zip(component.blocks, component.slices, strict=True):
             if block.scaling.intercept and block.floor > -np.inf:
                 component.lower[at.start] = block.floor
@@ -40,10 +55,12 @@ class MixtureLayout(Layout):
 
     def split(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return (..., components, size) coefficients and gates, the first gate being zero."""
-        xp, leading = namespace(theta), tuple(theta.shape[:-1]) if theta.ndim > 1 else ()
-        gates = theta[..., self.gates].reshape((*leading, self.m - 1, self.block("gate").size))
+        xp = namespace(theta)
+        leading = tuple(theta.shape[:-1]) if theta.ndim > 1 else ()
         own = theta[..., : self.gates.start].reshape((*leading, self.m, self.component.size))
-        return own, xp.concatenate([xp.zeros_like(gates[..., :1, :]), gates], axis=-2)
+        gates = theta[..., self.gates].reshape((*leading, self.m - 1, self.block("gate").size))
+        reference = xp.zeros_like(gates[..., :1, :])
+        return own, xp.concatenate([reference, gates], axis=-2)
 
     def unpack(self, theta: Tensor) -> dict[str, Tensor]:
         """Return each component's coefficients and gate."""
@@ -51,63 +68,64 @@ class MixtureLayout(Layout):
         return self.component.unpack(own) | {"gate": self.block("gate").to_user(gates)}
 
     def by_component(self, theta: Array) -> Array:
-        """Return all that tells the components apart, free of the choice of reference."""
+        """Return each component's coefficients, followed by its gate less the mean of the gates.
+
+        Those do not depend on which component is the reference.
+        """
         own, gates = self.split(theta)
         return np.concatenate([own, gates - gates.mean(axis=1, keepdims=True)], axis=-1)
 
     def permuted(self, theta: Array, order: Array) -> Array:
         """Put the components of each (draws, size) θ in its (draws, components) order."""
-        own, gates = (np.take_along_axis(part, order[..., None], 1) for part in self.split(theta))
-        gates = gates[:, 1:] - gates[:, :1]
-        return np.hstack([own.reshape(len(theta), -1), gates.reshape(len(theta), -1)])
+        own, gates = self.split(theta)
+        own = np.take_along_axis(own, order[..., None], axis=1)
+        gates = np.take_along_axis(gates, order[..., None], axis=1)
+        against_first = gates[:, 1:] - gates[:, :1]
+        return np.hstack([own.reshape(len(theta), -1), against_first.reshape(len(theta), -1)])
 
 
 class Mixture(RowModel[MixtureLayout]):
-    """y ~ Σ_j π_j(x) f(y; θ_j), with π = softmax(0, v'δ_2, ..., v'δ_m).
+    """y ~ Σ_j π_j(x) f(y; θ_j) over m components, with π = softmax(0, v'δ_2, ..., v'δ_m).
 
     With `complete`, the curvature is that of EM's expected complete-data likelihood. The gradient
     is the same, so a Newton step then is one E-step and one M-step.
     """
 
     def __init__(self, component: Plain, m: int, complete: bool = False) -> None:
-        self.component, self.m, self.complete = component, m, complete
-        self.parts, self.constants = [*component.parts, GATE], component.constants
-        each, self.ends = len(component.parts), component.ends
-        count = m * each + m - 1
-        self.curvature = 1 + count + symmetric(count)
-        # The rows of the arguments that each component takes, and those of the gates.
-        constants = 1 + count + np.arange(len(self.constants) + self.ends)
-        self._own = np.array([[0, *(1 + j * each + np.arange(each)), *constants] for j in range(m)])
-        self._gates = slice(1 + m * each, 1 + count)
+        self.component = component
+        self.m = m
+        self.complete = complete
+        self.parts = [*component.parts, GATE]
+        self.constants = component.constants
+        # Where each component's predictors lie among all of them, and where the gates do.
+        each = len(component.parts)
+        self._of_components = [slice(j * each, (j + 1) * each) for j in range(m)]
+        self._of_gates = slice(m * each, None)
 
     def layout(self, blocks: dict[str, Block]) -> MixtureLayout:
         """Repeat the component's blocks, and then the gate's."""
-        if "scale" not in blocks or self.component.family.support.discrete:  # none can collapse
-            return MixtureLayout(self.component.layout(blocks), blocks["gate"], self.m)
-        # Without an intercept θ = 0 means σ = 1, which must not be under the floor.
-        unit = 1.0 if blocks["scale"].scaling.intercept else min(blocks["location"].stretch, 1.0)
-        scale = replace(blocks["scale"], floor=2 * math.log(SCALE_FLOOR * unit))
-        # A component that fits tied rows exactly has no scores to measure its optimality by.
-        part = replace(blocks["location"].parameter, least_score_sd=SCALE_FLOOR)
-        location = replace(blocks["location"], parameter=part)
-        component = self.component.layout(blocks | {"location": location, "scale": scale})
-        return MixtureLayout(component, blocks["gate"], self.m)
+        can_collapse = "scale" in blocks and not self.component.family.support.discrete
+        if can_collapse:
+            blocks = _with_floors(blocks)
+        return MixtureLayout(self.component.layout(blocks), blocks["gate"], self.m)
 
     def _graph_terms(
         self, data: dict[str, Tensor], predictors: list[Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """Return the (components, rows or 1) log-weights and (components, rows) log-densities."""
-        each = len(self.component.parts)
-        densities = [
-            self.component.graph(data, predictors[j * each :][:each]) for j in range(self.m)
-        ]
-        gates = [pt.atleast_1d(gate) for gate in predictors[self.m * each :]]
+        """Return log π as (components, rows or 1), and log f as (components, rows)."""
+        log_densities = [self.component.graph(data, predictors[own]) for own in self._of_components]
+        gates = [pt.atleast_1d(gate) for gate in predictors[self._of_gates]]
         logits = pt.stack([pt.zeros_like(gates[0]), *gates])
-        return logits - pt.logsumexp(logits, axis=0), pt.stack(densities)
+        return logits - pt.logsumexp(logits, axis=0), pt.stack(log_densities)
 
     def graph(self, data: dict[str, Tensor], predictors: list[Tensor]) -> Tensor:
         """Return the log-density with the indicators summed out."""
-        return pt.logsumexp(pt.add(*self._graph_terms(data, predictors)), axis=0)
+        log_weights, log_densities = self._graph_terms(data, predictors)
+        return pt.logsumexp(log_weights + log_densities, axis=0)
+
+    def graph_data(self, row_data: RowData) -> dict[str, Array]:
+        """Return the arrays that the component's graph reads."""
+        return self.component.graph_data(row_data)
 
     def observe(
         self, data: dict[str, Tensor], predictors: list[Tensor], w: Tensor | None, latent: bool
@@ -119,109 +137,173 @@ class Mixture(RowModel[MixtureLayout]):
             return super().observe(data, predictors, w, latent)
         if w is not None:
             raise ValueError("indicators=True has no meaning with case weights.")
-        (log_weights, densities), n = (
-            self._graph_terms(data, predictors),
-            len(data["y"].get_value()),
-        )
-        chosen = pm.Categorical("indicator", p=pt.exp(log_weights).T, shape=n)
-        pm.Potential("y", densities[chosen, pt.arange(n)])
+        log_weights, log_densities = self._graph_terms(data, predictors)
+        rows = len(data["y"].get_value())
+        chosen = pm.Categorical("indicator", p=pt.exp(log_weights).T, shape=rows)
+        pm.Potential("y", log_densities[chosen, pt.arange(rows)])
 
-    def graph_data(self, ends: Array) -> dict[str, Array]:
-        """Ask the component."""
-        return self.component.graph_data(ends)
+    def _by_component(self, inputs: RowInputs) -> list[RowInputs]:
+        return [inputs.with_only(own) for own in self._of_components]
 
-    def information(self, arguments: Array) -> Array:
-        """Share each row out among the components."""
-        pairs = zip(self.responsibilities(arguments), arguments[self._own], strict=True)
-        logits = np.vstack([0 * arguments[0], arguments[self._gates]])
-        prior = scipy.special.softmax(logits, axis=0)[1:]
-        own = [share * self.component.information(rows) for share, rows in pairs]
-        return np.vstack([*own, prior * (1 - prior)])
+    def _mixing_weights(self, inputs: RowInputs) -> Array:
+        """Return π, as (components, rows)."""
+        logits = np.zeros((self.m, len(inputs.y)))
+        logits[1:] = inputs.predictors[self._of_gates]
+        odds = np.exp(logits - logits.max(axis=0))
+        return odds / odds.sum(axis=0)
 
-    def location_precision(self, arguments: Array) -> Array:
-        """Return each component's `Plain.location_precision`."""
-        return np.array([self.component.location_precision(own) for own in arguments[self._own]])
-
-    def _components(self, arguments: Array) -> Array:
-        return np.array([self.component.derivatives(own) for own in arguments[self._own]])
-
-    def derivatives(self, arguments: Array) -> Array:
+    def derivatives(self, inputs: RowInputs, order: Order = 2) -> RowDerivatives:
         """Combine the components' derivatives by the chain rule through log Σ exp."""
-        parts, logits = self._components(arguments), arguments[self._gates]
-        return _combine(parts, logits, self.component.curvature, self.complete)
+        components = [self.component.derivatives(own, order) for own in self._by_component(inputs)]
+        if order < 2:
+            return self._without_curvatures(inputs, components, order)
+        predictors = inputs.predictors
+        packed = _combine(
+            np.array([own.packed for own in components]),
+            predictors[self._of_gates],
+            curvature_places(len(self.component.parts)),
+            self.complete,
+        )
+        return RowDerivatives(packed, len(predictors))
 
-    def values(self, arguments: Array, scores: bool) -> Array:
-        """Weight the components' scores by their responsibilities."""
-        parts = np.array([self.component.values(own, scores) for own in arguments[self._own]])
-        prior = np.vstack([np.zeros(arguments.shape[1]), arguments[self._gates]])
-        prior = np.exp(prior - prior.max(axis=0))
-        prior /= prior.sum(axis=0)
-        top = parts[:, 0].max(axis=0)
-        share = prior * np.exp(parts[:, 0] - top)
-        mass = share.sum(axis=0)
-        if not scores:
-            return (top + np.log(mass))[None]
-        share /= mass
-        own = np.where(share[:, None] > 0, share[:, None] * parts[:, 1:], 0.0)
-        return np.vstack([top + np.log(mass), *own, (share - prior)[1:]])
+    def _without_curvatures(
+        self, inputs: RowInputs, components: list[RowDerivatives], order: Order
+    ) -> RowDerivatives:
+        """Return log Σ π f, and any scores: r_j s_j for a component, and r_j - π_j for a gate."""
+        weights = self._mixing_weights(inputs)
+        log_densities = np.array([own.value for own in components])
+        largest = log_densities.max(axis=0)
+        joint = weights * np.exp(log_densities - largest)
+        total = joint.sum(axis=0)
+        value = largest + np.log(total)
+        if order == 0:
+            return RowDerivatives(value[None], 0)
 
-    def responsibilities(self, arguments: Array) -> Array:
+        responsibilities = joint / total
+        # A component that gives a row no density may have no score there either.
+        scores = [
+            np.where(share > 0, share * own.scores, 0.0)
+            for share, own in zip(responsibilities, components, strict=True)
+        ]
+        of_gates = (responsibilities - weights)[1:]
+        return RowDerivatives.of_first_order(value, [*scores, of_gates])
+
+    def responsibilities(self, inputs: RowInputs) -> Array:
         """Return the (components, rows) probabilities of membership: the E-step."""
-        terms = self._components(arguments)[:, 0]
-        terms[1:] += arguments[self._gates]
-        return scipy.special.softmax(terms, axis=0)
+        # The loop with derivatives is the one that a fit has already compiled.
+        components = [self.component.derivatives(own) for own in self._by_component(inputs)]
+        log_odds = np.array([own.value for own in components])
+        log_odds[1:] += inputs.predictors[self._of_gates]
+        return scipy.special.softmax(log_odds, axis=0)
+
+    def information(self, inputs: RowInputs) -> Array:
+        """Return r_j times a component's own information, and π_j(1 - π_j) for a gate."""
+        pairs = zip(self.responsibilities(inputs), self._by_component(inputs), strict=True)
+        of_components = [share * self.component.information(own) for share, own in pairs]
+        weights = self._mixing_weights(inputs)[1:]
+        return np.vstack([*of_components, weights * (1 - weights)])
+
+    def location_precision(self, inputs: RowInputs) -> Array:
+        """Return each component's `Plain.location_precision`."""
+        components = self._by_component(inputs)
+        return np.concatenate([self.component.location_precision(own) for own in components])
 
     def averages(
         self, layout: MixtureLayout, theta: Tensor, design: Callable[[str], Array], share: Array
     ) -> dict[str, Tensor]:
-        """Return the mixing weights."""
-        gates, x = layout.split(theta)[1], design("gate")
-        if len(x) == 1:
+        """Return the mixing weights, averaged over the rows."""
+        _, gates = layout.split(theta)
+        x = design("gate")
+        if len(x) == 1:  # only an intercept
             return {"weights": softmax(gates[..., 0], -1)}
         if theta.ndim == 1:
             return {"weights": softmax(gates @ x, 0) @ share}
         return {"weights": np.array([softmax(draw @ x, 0) @ share for draw in gates])}
 
 
+def _with_floors(blocks: dict[str, Block]) -> dict[str, Block]:
+    """Put a floor under σ, without which a component on one row has an infinite likelihood."""
+    location = blocks["location"]
+    scale = blocks["scale"]
+    # Without an intercept θ = 0 means σ = 1, which must not be under the floor.
+    unit = 1.0 if scale.scaling.intercept else min(location.stretch, 1.0)
+    scale = replace(scale, floor=2 * math.log(SCALE_FLOOR * unit))
+    # A component that fits tied rows exactly has no scores to measure its optimality by.
+    location = replace(location, parameter=replace(location.parameter, least_score_sd=SCALE_FLOOR))
+    return blocks | {"location": location, "scale": scale}
+
+
 @jit
-def _combine(parts: Array, logits: Array, curvature: Array, complete: bool) -> Array:
-    """Return the mixture's value, scores and curvatures (Louis, 1982) from its components'."""
-    m, n, each = len(parts), parts.shape[2], len(curvature)
-    count = m * each + m - 1
-    out = np.empty((1 + count + count * (count + 1) // 2, n))
-    prior, share, score = np.empty((m, n)), np.empty((m, n)), np.ones((count, n))
-    for i in range(n):
-        top = high = -np.inf
+def _e_step(components: Array, gates: Array, value: Array) -> tuple[Array, Array]:
+    """Return π and r, as (components, rows), and write each row's log Σ π f into `value`."""
+    m = len(components)
+    rows = len(value)
+    weights = np.empty((m, rows))
+    responsibilities = np.empty((m, rows))
+    for i in range(rows):
+        # Both begin as logs, whose largest is taken out so that no exponential overflows.
+        largest_logit = -np.inf
+        largest_joint = -np.inf
         for j in range(m):
-            prior[j, i] = logits[j - 1, i] if j else 0.0
-            share[j, i] = prior[j, i] + parts[j, 0, i]
-            top, high = max(top, prior[j, i]), max(high, share[j, i])
-        total = mass = 0.0
+            weights[j, i] = gates[j - 1, i] if j else 0.0
+            responsibilities[j, i] = weights[j, i] + components[j, 0, i]
+            largest_logit = max(largest_logit, weights[j, i])
+            largest_joint = max(largest_joint, responsibilities[j, i])
+        total_odds = 0.0
+        total_joint = 0.0
         for j in range(m):
-            prior[j, i], share[j, i] = math.exp(prior[j, i] - top), math.exp(share[j, i] - high)
-            total, mass = total + prior[j, i], mass + share[j, i]
-        out[0, i] = high - top + math.log(mass / total)
+            weights[j, i] = math.exp(weights[j, i] - largest_logit)
+            responsibilities[j, i] = math.exp(responsibilities[j, i] - largest_joint)
+            total_odds += weights[j, i]
+            total_joint += responsibilities[j, i]
+        value[i] = largest_joint - largest_logit + math.log(total_joint / total_odds)
         for j in range(m):
-            prior[j, i] /= total
-            share[j, i] /= mass
-            for k in range(each):
-                score[j * each + k, i] = parts[j, 1 + k, i] if share[j, i] > 0 else 0.0
-    at, gates = 1 + count, m * each
-    for a in range(count):
-        j = a // each if a < gates else a - gates + 1
-        for i in range(n):
-            out[1 + a, i] = share[j, i] * score[a, i] - (prior[j, i] if a >= gates else 0.0)
-        for b in range(a, count):
-            k = b // each if b < gates else b - gates + 1
-            own = parts[j, curvature[a % each, b % each]]
-            for i in range(n):
-                value = 0.0
-                if a >= gates:
-                    value = -prior[j, i] * ((j == k) - prior[k, i])
-                elif b < gates and j == k and share[j, i] > 0:
-                    value = share[j, i] * own[i]
+            weights[j, i] /= total_odds
+            responsibilities[j, i] /= total_joint
+    return weights, responsibilities
+
+
+@jit
+def _combine(components: Array, gates: Array, places: Array, complete: bool) -> Array:
+    """Return the mixture's `RowDerivatives.packed` from its components' (Louis, 1982).
+
+    Let predictor a belong to component j, and b to k. Let s_a be the component's own score, or 1
+    for a gate. The curvature is that of the complete data, which is r_j times the component's own
+    or -π_j([j = k] - π_k) between gates, plus the variance r_j([j = k] - r_k) s_a s_b of its score.
+    `places` are the `curvature_places` of one component.
+    """
+    m, _, rows = components.shape
+    each = len(places)
+    first_gate = m * each
+    predictors = first_gate + m - 1
+    out = np.empty((1 + predictors + predictors * (predictors + 1) // 2, rows))
+    weights, shares = _e_step(components, gates, out[0])
+
+    scores = np.ones((predictors, rows))
+    for a in range(first_gate):
+        j = a // each
+        own_score = components[j, 1 + a % each]
+        for i in range(rows):
+            scores[a, i] = own_score[i] if shares[j, i] > 0 else 0.0
+
+    place = 1 + predictors
+    for a in range(predictors):
+        is_gate = a >= first_gate
+        j = a - first_gate + 1 if is_gate else a // each
+        for i in range(rows):
+            out[1 + a, i] = shares[j, i] * scores[a, i] - (weights[j, i] if is_gate else 0.0)
+        for b in range(a, predictors):
+            k = b - first_gate + 1 if b >= first_gate else b // each
+            own_curvature = components[j, places[a % each, b % each]]
+            for i in range(rows):
+                curvature = 0.0
+                if is_gate:
+                    curvature = -weights[j, i] * ((j == k) - weights[k, i])
+                elif b < first_gate and j == k and shares[j, i] > 0:
+                    curvature = shares[j, i] * own_curvature[i]
                 if not complete:
-                    value += share[j, i] * ((j == k) - share[k, i]) * score[a, i] * score[b, i]
-                out[at, i] = value
-            at += 1
+                    covariance = shares[j, i] * ((j == k) - shares[k, i])
+                    curvature += covariance * scores[a, i] * scores[b, i]
+                out[place, i] = curvature
+            place += 1
     return out

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
@@ -9,10 +10,14 @@ from bayesjoint.arrays import Array, Tensor
 from bayesjoint.families import Family
 from bayesjoint.families.parameters import Parameter
 from bayesjoint.likelihood.layout import Block, Layout
+from bayesjoint.likelihood.row_values import RowData, RowDerivatives, RowInputs
+
+#: The highest derivative that is wanted: none, the scores, or the curvatures too.
+type Order = Literal[0, 1, 2]
 
 
 class RowModel[L: Layout](ABC):
-    """Graph in, graph out, with an accelerator for the derivatives.
+    """One row's log-density: `graph` specifies it, and `derivatives` is its accelerator.
 
     Attributes
     ----------
@@ -20,16 +25,10 @@ class RowModel[L: Layout](ABC):
         The parts that it needs a design for, each once.
     constants : list of float
         The linear predictors of the family's fixed parameters.
-    curvature : ndarray
-        The row of `derivatives` that holds the second derivative in each pair of predictors.
-    ends : int
-        How many limits of the response follow the constants among a row's arguments.
     """
 
     parts: list[Parameter]
     constants: list[float]
-    curvature: Array
-    ends = 0
 
     @abstractmethod
     def layout(self, blocks: dict[str, Block]) -> L:
@@ -39,25 +38,32 @@ class RowModel[L: Layout](ABC):
     def graph(self, data: dict[str, Tensor], predictors: list[Tensor]) -> Tensor:
         """Return each row's log-density, given "y" and the `graph_data`."""
 
-    def graph_data(self, ends: Array) -> dict[str, Array]:
-        """Return what the graph reads of the response's limits."""
+    def graph_data(self, row_data: RowData) -> dict[str, Array]:
+        """Return the arrays that the graph reads beside y."""
         return {}
 
     @abstractmethod
-    def information(self, arguments: Array) -> Array:
+    def derivatives(self, inputs: RowInputs, order: Order = 2) -> RowDerivatives:
+        """Return each row's log-density, with its derivatives up to this `order` at least."""
+
+    def log_density(self, inputs: RowInputs) -> Array:
+        """Return each row's log-density alone."""
+        return self.derivatives(inputs, order=0).value
+
+    @abstractmethod
+    def information(self, inputs: RowInputs) -> Array:
         """Return each predictor's `Family.information`, as (predictors, rows)."""
 
     @abstractmethod
-    def location_precision(self, arguments: Array) -> Array:
-        """Return the factor, such as 1/σ², in each row's information on any location."""
+    def location_precision(self, inputs: RowInputs) -> Array:
+        """Return the factor, such as 1/σ², in the information on each location.
 
-    @abstractmethod
-    def derivatives(self, arguments: Array) -> Array:
-        """Map rows of y, the predictors and the constants to values, scores and curvatures."""
+        It is (components, rows).
+        """
 
-    @abstractmethod
-    def values(self, arguments: Array, scores: bool) -> Array:
-        """Return the leading rows of `derivatives` at less cost: the values, and any `scores`."""
+    def responsibilities(self, inputs: RowInputs) -> Array:
+        """Return the (components, rows) probabilities of membership."""
+        return np.ones((1, len(inputs.y)))
 
     def observe(
         self, data: dict[str, Tensor], predictors: list[Tensor], w: Tensor | None, latent: bool
@@ -68,11 +74,8 @@ class RowModel[L: Layout](ABC):
         """
         import pymc as pm
 
-        pm.Potential("y", self.graph(data, predictors) * (1 if w is None else w))
-
-    def responsibilities(self, arguments: Array) -> Array:
-        """Return the (components, rows) probabilities of membership."""
-        return np.ones((1, arguments.shape[1]))
+        log_densities = self.graph(data, predictors)
+        pm.Potential("y", log_densities if w is None else log_densities * w)
 
     def averages(
         self, layout: L, theta: Tensor, design: Callable[[str], Array], share: Array
@@ -80,61 +83,69 @@ class RowModel[L: Layout](ABC):
         """Return the parameters that are means over the rows, which have these shares."""
         return {}
 
+    def values(self, inputs: RowInputs, scores: bool) -> Array:
+        """Return `derivatives` in its former shape."""
+        return self.derivatives(inputs, order=1 if scores else 0).packed
+
 
 class Plain(RowModel[Layout]):
-    """y ~ family(μ = x'β, log σ² = z'γ, λ = w'α, ν), with θ = (β, γ, α, log ν)."""
+    """y ~ family(μ = x'β, log σ² = z'γ, λ = w'α, ν), with θ = (β, γ, α, log ν).
+
+    Parameters
+    ----------
+    fixed : dict
+        The values of any of the family's last parameters that are given, and not estimated.
+    """
 
     def __init__(self, family: Family, fixed: dict[str, float]) -> None:
-        self.family, self._fixed = family, [np.float64(value) for value in fixed.values()]
+        self.family = family
         self.parts = [part for part in family.parts if part.name not in fixed]
-        self.constants = [p.link.forward(fixed[p.name]) for p in family.parts if p.name in fixed]
-
-    @property
-    def curvature(self) -> Array:  # type: ignore[override]
-        """That of the family's loop."""
-        return self.family.row_loop(len(self.parts)).curvature
+        self.constants = [
+            part.link.forward(fixed[part.name]) for part in family.parts if part.name in fixed
+        ]
+        self._fixed = [np.float64(value) for value in fixed.values()]
 
     def layout(self, blocks: dict[str, Block]) -> Layout:
-        """Keep the family's order."""
+        """Put the blocks in the order of the family's parameters."""
         return Layout([blocks[part.name] for part in self.parts])
 
-    def _values(self, predictors: list[Tensor]) -> list[Tensor]:
+    def _parameters(self, predictors: list[Tensor]) -> list[Tensor]:
+        """Return the family's parameters, from the linear predictors of the estimated ones."""
         pairs = zip(self.parts, predictors, strict=True)
-        return [*(part.link.inverse(predictor) for part, predictor in pairs), *self._fixed]
+        estimated = [part.link.inverse(predictor) for part, predictor in pairs]
+        return [*estimated, *self._fixed]
 
     def graph(self, data: dict[str, Tensor], predictors: list[Tensor]) -> Tensor:
         """Return the family's log-density."""
-        return self.family.logp(data["y"], *self._values(predictors))
+        return self.family.logp(data["y"], *self._parameters(predictors))
 
-    def information(self, arguments: Array) -> Array:
-        """Ask the family."""
-        found = self.family.information(*arguments[: 1 + len(self.family.parts)])
-        return np.array(found[: len(self.parts)])
+    def derivatives(self, inputs: RowInputs, order: Order = 2) -> RowDerivatives:
+        """Run a compiled loop: one that has both orders of derivatives, or one that has none."""
+        varying = len(self.parts) if order else 0
+        return RowDerivatives(self._run_loop(inputs, varying), varying)
 
-    def location_precision(self, arguments: Array) -> Array:
-        """Multiply what each part `Parameter.log_precision_slope`."""
-        pairs = zip(self.family.parts, arguments[1:], strict=False)
-        return np.exp(
-            sum(
-                (p.log_precision_slope * x for p, x in pairs if p.log_precision_slope),
-                0 * arguments[0],
-            )
-        )
+    def _run_loop(self, inputs: RowInputs, varying: int) -> Array:
+        """Return `RowDerivatives.packed`, differentiated by the first `varying` predictors."""
+        return self.family.row_loop(varying)(inputs.packed)
 
-    def derivatives(self, arguments: Array) -> Array:
-        """Run the loop that is printed from the same graph."""
-        return self.family.row_loop(len(self.parts))(arguments)
+    def information(self, inputs: RowInputs) -> Array:
+        """Return the family's information on each estimated parameter."""
+        of_all = self.family.information(inputs.y, *inputs.parameters)
+        return np.array(of_all[: len(self.parts)])
 
-    def values(self, arguments: Array, scores: bool) -> Array:
-        """Run the loop without derivatives, unless the scores are wanted."""
-        varying = len(self.parts) * scores
-        return self.family.row_loop(varying)(arguments)[: 1 + varying]
+    def location_precision(self, inputs: RowInputs) -> Array:
+        """Return exp Σ_k a_k η_k, where a_k is part k's `Parameter.log_precision_slope`."""
+        log_precision = np.zeros((1, len(inputs.y)))
+        for part, predictor in zip(self.family.parts, inputs.parameters, strict=True):
+            if part.log_precision_slope:
+                log_precision += part.log_precision_slope * predictor
+        return np.exp(log_precision)
 
     def observe(
         self, data: dict[str, Tensor], predictors: list[Tensor], w: Tensor | None, latent: bool
     ) -> None:
         """Make y an observed variable if it can be, so that PyMC can simulate it too."""
         if w is None:
-            self.family.pymc("y", *self._values(predictors), observed=data["y"])
+            self.family.pymc("y", *self._parameters(predictors), observed=data["y"])
         else:
             super().observe(data, predictors, w, latent)

@@ -17,14 +17,24 @@ from bayesjoint.data.table import Table
 from bayesjoint.design.factors import Levels, Linear
 from bayesjoint.spec import Spec
 
-#: Exact, or censored below, above or on both sides. Without censoring: zero, usual or other.
+#: The outcomes of a censored response.
+_EXACT, _CENSORED_BELOW, _CENSORED_ABOVE, _IN_INTERVAL = range(4)
+#: Those of any other response.
+_ZERO, _USUAL_VALUE, _OTHER_VALUE = range(3)
 #: A mixture has two more, for the lowest and the highest responses.
-_OUTCOMES = 6
-_TAIL = 0.005  # the share of a mixture's responses at each end that may be a small component
-_MOST_CELLS = 15_000  # in one way of classing the rows
-_OUTCOME_SHARE = 0.1  # of a sample's size, which each outcome may fill
-_CELL_QUOTA = (20, 200)  # rows kept of each cell: few if there are many cells
-_USUAL = 0.25  # the share of rows that must have one value for it to be a class of its own
+_LOWEST, _HIGHEST = range(4, 6)
+_OUTCOMES = _HIGHEST + 1
+
+#: The share of a mixture's responses at each end that may be a small component.
+_TAIL = 0.005
+#: The most cells in one way of classing the rows. Their numbers are held in 16 bits.
+_MOST_CELLS = 15_000
+#: The share of a sample's size that each outcome may fill.
+_OUTCOME_SHARE = 0.1
+#: The least and the most rows that are kept of each cell. It is few if there are many cells.
+_CELL_QUOTA = (20, 200)
+#: The share of rows that must have one value for it to be a class of its own.
+_USUAL = 0.25
 
 
 @dataclass(frozen=True)
@@ -36,9 +46,11 @@ class _Split:
 
     @property
     def size(self) -> int:
+        """The number of classes."""
         return len(self.coding.keys) or 2
 
     def codes(self, table: Table) -> Array:
+        """Return each row's class."""
         if isinstance(self.coding, Levels):
             return self.coding.known_codes(table)
         return self.coding.columns(table)[0] == self.usual
@@ -67,16 +79,18 @@ class Strata:
     def of(cls, spec: Spec, sample: Table) -> Self:
         """Find the usual values in an even sample."""
         splits: dict[str, _Split] = {}
-        terms: dict[frozenset[str], None] = {frozenset(): None}
+        terms: list[frozenset[str]] = [frozenset()]
         for design in spec.designs.values():
             for factor, coding in design.codings.items():
                 if isinstance(coding, Levels):
                     splits[factor] = _Split(coding)
-                elif not coding.keys and not math.isnan(usual := _usual(coding.columns(sample)[0])):
-                    splits[factor] = _Split(coding, usual)
+                elif not coding.keys:  # one column of numbers
+                    usual = _usual(coding.columns(sample)[0])
+                    if not math.isnan(usual):
+                        splits[factor] = _Split(coding, usual)
             for term in design.formula.terms:
-                terms[frozenset(factor for factor in term if factor in splits)] = None
-        ways = [[splits[factor] for factor in sorted(term)] for term in terms]
+                terms.append(frozenset(factor for factor in term if factor in splits))
+        ways = [[splits[factor] for factor in sorted(term)] for term in dict.fromkeys(terms)]
         ways = [way for way in ways if _OUTCOMES * _levels(way) <= _MOST_CELLS]
         y = spec.observed(sample)
         tails = np.array([-np.inf, np.inf])
@@ -87,8 +101,9 @@ class Strata:
     def quotas(self, sample_rows: int) -> list[int]:
         """Return how many rows of a cell are kept in each way, if it has so many."""
         levels = sum(map(_levels, self.ways))
-        quota = int(np.clip(sample_rows / (2 * levels), *_CELL_QUOTA))
-        return [int(_OUTCOME_SHARE * sample_rows), *[quota] * (len(self.ways) - 1)]
+        of_outcome = int(_OUTCOME_SHARE * sample_rows)
+        within_term = int(np.clip(sample_rows / (2 * levels), *_CELL_QUOTA))
+        return [within_term if way else of_outcome for way in self.ways]
 
     def cells(self, table: Table) -> Array:
         """Return each row's cell in each way, as (ways, rows)."""
@@ -103,13 +118,19 @@ class Strata:
         if self.spec.limited and not self.spec.is_truncated:
             limits = self.spec.limited.limits(table)
             low, high = self.spec.family.support.opened(limits.low, limits.high)
-            found = np.select([~limits.censored, np.isinf(low), np.isinf(high)], [0, 1, 2], 3)
+            outcomes = np.select(
+                [~limits.censored, np.isinf(low), np.isinf(high)],
+                [_EXACT, _CENSORED_BELOW, _CENSORED_ABOVE],
+                _IN_INTERVAL,
+            )
         else:
-            found = np.select([y == 0, y == self.usual], [0, 1], 2)
-        return np.select([y < self.tails[0], y > self.tails[1]], [4, 5], found)
+            outcomes = np.select([y == 0, y == self.usual], [_ZERO, _USUAL_VALUE], _OTHER_VALUE)
+        low_tail, high_tail = self.tails
+        return np.select([y < low_tail, y > high_tail], [_LOWEST, _HIGHEST], outcomes)
 
 
 def _levels(way: list[_Split]) -> int:
+    """Count the classes into which a way splits each outcome."""
     return math.prod(split.size for split in way)
 
 

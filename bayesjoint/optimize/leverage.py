@@ -1,12 +1,13 @@
-"""The restricted likelihood's allowance, in the scale, for having estimated the location.
+"""The REML term of a model without random terms: what the scale owes for the location's estimate.
 
 Maximum likelihood rewards a small σ in whichever rows the location can fit exactly. Integrating
-the location out adds ½ log|X'WX + R| to the cost, with W = diag(1/σ²), which takes that reward
-away. Its tangent is -½ Σ h_i log σ²_i, where h is the leverage (Verbyla, 1993). That is linear in
-θ, and `at_start` and `at` return its coefficients, per unit of weight.
+the location out adds ½ log|X'WX + R| to the cost, with W = diag(1/σ²) and the ridge R, which takes
+that reward away. Its tangent is -½ Σ h_i log σ²_i, where h is the leverage (Verbyla, 1993). That is
+linear in θ, and `at_start` and `at` return its coefficients, per unit of weight.
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,52 +23,67 @@ from bayesjoint.likelihood.rows import RowObjective
 SHARES = (1.0, 0.5, 0.0)
 
 
-def _components(objective: Regression) -> list[tuple[int, list[int]]]:
-    """List each component's location block, and its blocks that sharpen the location."""
+class _Component(NamedTuple):
+    """The place of a component's location block, and of those that its precision depends on."""
+
+    location: int
+    scales: list[int]
+
+
+def _components(objective: Regression) -> list[_Component]:
+    """List the components, or none if the location's precision depends on no block."""
     blocks = objective.layout.blocks
-    firsts = [k for k, block in enumerate(blocks) if block.name == "location"]
-    own = [
-        (first, [k for k in range(first, end) if blocks[k].parameter.log_precision_slope])
-        for first, end in pairwise([*firsts, len(blocks)])
-    ]
-    return [pair for pair in own if pair[1]]
+    locations = [k for k, block in enumerate(blocks) if block.name == "location"]
+    components = []
+    for location, end in pairwise([*locations, len(blocks)]):
+        scales = [k for k in range(location, end) if blocks[k].parameter.log_precision_slope]
+        if scales:
+            components.append(_Component(location, scales))
+    return components
 
 
 def _set_tangent(
-    linear: Array, objective: Regression, blocks: list[int], leverage: Array, w: Array
+    linear: Array, objective: Regression, component: _Component, leverages: Array, w: Array
 ) -> None:
+    """Write one component's coefficients into `linear`. `w` has its share of each row's weight."""
     # A row of less than unit weight cannot give up a whole degree of freedom, and one whose
     # likelihood is a probability gains nothing from being fitted exactly.
-    used = leverage * np.minimum(w, 1) * objective.has_density
-    for k in blocks:
+    used = leverages * np.minimum(w, 1) * objective.has_density
+    for k in component.scales:
         block = objective.layout.blocks[k]
         slope = objective.design(block.name) @ used / (2 * objective.n)
         linear[objective.layout.slices[k]] = block.parameter.log_precision_slope * slope
 
 
 def at_start(objective: Regression, allowed: Array) -> Array:
-    """Take all rows to have the same leverage."""
-    linear, w = np.zeros(objective.size), objective.w * objective.in_family
-    for location, blocks in _components(objective):
-        leverage = allowed[objective.layout.slices[location]].sum() * w / w.sum()
-        _set_tangent(linear, objective, blocks, leverage, w)
+    """Return the tangent if the rows share the location's degrees of freedom by their weights."""
+    linear = np.zeros(objective.size)
+    w = objective.w * objective.in_family
+    for component in _components(objective):
+        df = allowed[objective.layout.slices[component.location]].sum()
+        _set_tangent(linear, objective, component, df * w / w.sum(), w)
     return linear
 
 
 def at(objective: Regression, point: Point, ridge: Array, allowed: Array) -> Array:
-    """Take the leverages at this point."""
-    layout, linear = objective.layout, np.zeros(objective.size)
-    if not isinstance(objective, RowObjective) or not (components := _components(objective)):
+    """Return the tangent at a point, where h_i = W_i x_i'(X'WX + R)⁻¹x_i in the allowed columns."""
+    linear = np.zeros(objective.size)
+    if not isinstance(objective, RowObjective):  # a kernel has no σ, and a profile has its own term
         return linear
-    arguments = objective.arguments(point.theta, slice(0, len(objective.w)))
-    shares = objective.model.responsibilities(arguments) * objective.in_family
-    location_precision = np.atleast_2d(objective.model.location_precision(arguments))
-    for (location, blocks), share, sharp in zip(
-        components, shares, location_precision, strict=True
-    ):
-        index, w = np.flatnonzero(allowed & (layout.owner == location)), objective.w * share
-        x = objective.design("location")[allowed[layout.slices[location]]]
-        inverse, log_det = inverse_of(gram(x, w * sharp) + objective.n * np.diag(ridge[index]))
+    components = _components(objective)
+    if not components:
+        return linear
+
+    inputs = objective.inputs(point.theta)
+    shares = objective.model.responsibilities(inputs) * objective.in_family
+    precisions = objective.model.location_precision(inputs)
+    for component, share, precision in zip(components, shares, precisions, strict=True):
+        entries = objective.layout.slices[component.location]
+        x = objective.design("location")[allowed[entries]]
+        w = objective.w * share
+        prior = objective.n * np.diag(ridge[entries][allowed[entries]])
+        inverse, log_det = inverse_of(gram(x, w * precision) + prior)
         if np.isfinite(log_det):
-            _set_tangent(linear, objective, blocks, w * sharp * quadratic_forms(x, inverse), w)
+            leverages = w * precision * quadratic_forms(x, inverse)
+            _set_tangent(linear, objective, component, leverages, w)
     return linear

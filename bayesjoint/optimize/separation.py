@@ -9,17 +9,21 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import gram
+from bayesjoint.diagnostics.notes import Note
 from bayesjoint.errors import listing
 from bayesjoint.likelihood.layout import Block
 from bayesjoint.likelihood.mixed.objective import MixedObjective
+from bayesjoint.likelihood.row_values import RowDerivatives
 from bayesjoint.likelihood.rows import RowObjective
 from bayesjoint.optimize.report import Estimate
 
 #: Rows are as good as certain while their scores and curvatures add up to less than this. For
 #: counts that are zero, it is twice the number of events that is expected among them all.
 _NEGLIGIBLE = 0.01
-_NULL = 1e-12  # a mean square of standardised columns that only rounding keeps from zero
-_INVOLVED = 1e-4  # a coefficient's share in a direction
+#: A mean square of standardised columns that only rounding keeps from zero.
+_NULL = 1e-12
+#: A coefficient is named if it has more than this share in an undetermined direction.
+_INVOLVED = 1e-4
 
 #: How each part comes to run off.
 _EXAMPLES = {
@@ -30,47 +34,62 @@ _EXAMPLES = {
 }
 
 
-def notes(estimate: Estimate) -> list[str]:
+def notes(estimate: Estimate) -> list[Note]:
     """Name the slopes that have run off, in each part."""
     objective = estimate.objective
     if not isinstance(objective, RowObjective | MixedObjective) or estimate.status == "diverged":
         return []
     rows = objective.rows if isinstance(objective, MixedObjective) else objective
-    if rows.has_density.all() and rows.spec.components == 1:
+    if rows.has_density.all() and rows.spec.components == 1:  # no outcome can be certain
         return []
-    if isinstance(objective, MixedObjective):
-        arguments = objective.arguments(estimate.theta[None])[:, 0]
-    else:
-        arguments = objective.arguments(estimate.theta, slice(0, len(rows.w)))
-    derivatives = rows.model.derivatives(arguments)
+
+    inputs = objective.inputs(estimate.theta)
+    derivatives = objective.model.derivatives(inputs)
     # The ridge and the weak penalty keep their own coefficients finite.
-    free = estimate.active & (estimate.ridge == 0)
+    is_free = estimate.active & (estimate.ridge == 0)
     found = []
     for k, block in enumerate(rows.layout.blocks):
         if block.name not in _EXAMPLES:
             continue
-        scores = derivatives[1 + k] * block.stretch
-        curvatures = derivatives[rows.model.curvature[k, k]] * block.stretch**2
-        certain = _smallest(rows.w * (np.abs(scores) + np.abs(curvatures)))
-        if block.name in ("location", "scale"):
-            certain &= ~rows.has_density & rows.in_family
+        certain = _certain_rows(rows, derivatives, k)
         if block.name == "scale" and certain.all():
             continue  # the counts are Poisson's, which the fit remarks on
-        names = _undetermined(rows, block, certain, free[rows.layout.slices[k]])
         at = rows.layout.slices[k]
-        if not names and _is_held_by_bound(rows, estimate.theta, at, arguments[1 + k]):
-            found.append(
-                f"The {block.name} intercept is held at a bound, since its slopes are very steep. "
-                "They have no finite estimate if a column separates the rows, as when the response "
-                "is zero exactly where that column is large. Their values and errors mean little."
-            )
+        names = _undetermined(rows, block, certain, is_free[at])
         if names:
-            found.append(
-                f"The {block.name} coefficient of {listing(names)} has no finite estimate, as when "
-                f"{_EXAMPLES[block.name]}, so its value and error mean nothing. The default fit "
-                "and the posterior keep it finite, unless you name it in keep."
-            )
+            found.append(_infinite_slopes(block, names))
+        elif _is_held_by_bound(rows, estimate.theta, at, inputs.predictors[k]):
+            found.append(_bounded_intercept(block))
     return found
+
+
+def _infinite_slopes(block: Block, names: list[str]) -> Note:
+    return Note(
+        "separation",
+        f"The {block.name} coefficient of {listing(names)} has no finite estimate, as when "
+        f"{_EXAMPLES[block.name]}, so its value and error mean nothing.",
+        "The default fit and the posterior keep it finite, unless you name it in keep.",
+    )
+
+
+def _bounded_intercept(block: Block) -> Note:
+    return Note(
+        "steep_slopes",
+        f"The {block.name} intercept is held at a bound, since its slopes are very steep. "
+        "They have no finite estimate if a column separates the rows, as when the response "
+        "is zero exactly where that column is large. Their values and errors mean little.",
+    )
+
+
+def _certain_rows(rows: RowObjective, derivatives: RowDerivatives, k: int) -> Array:
+    """Mark the rows whose log-likelihood no longer depends on predictor k."""
+    block = rows.layout.blocks[k]
+    scores = derivatives.scores[k] * block.stretch
+    curvatures = derivatives.curvature(k, k) * block.stretch**2
+    certain = _smallest(rows.w * (np.abs(scores) + np.abs(curvatures)))
+    if block.name in ("location", "scale"):  # a density is never certain
+        certain &= ~rows.has_density & rows.in_family
+    return certain
 
 
 def _is_held_by_bound(rows: RowObjective, theta: Array, at: slice, predictor: Array) -> bool:
@@ -93,13 +112,14 @@ def _undetermined(rows: RowObjective, block: Block, certain: Array, free: Array)
     """Name the `free` slopes that the rows which are not `certain` leave undetermined."""
     if not (certain.any() and free.any()):
         return []
-    others = ~certain & (rows.in_family | (block.name == "zero"))
+    others = ~certain if block.name == "zero" else ~certain & rows.in_family
     products = gram(rows.design(block.name), others / len(others)) / block.stretch**2
     values, vectors = np.linalg.eigh(products[np.ix_(free, free)])
-    directions = np.zeros(((values < _NULL).sum(), block.size))
-    if not len(directions):
+    is_null = values < _NULL
+    if not is_null.any():
         return []
-    directions[:, free] = vectors[:, values < _NULL].T
+    directions = np.zeros((is_null.sum(), block.size))
+    directions[:, free] = vectors[:, is_null].T
     design = rows.spec.designs[block.name]
     # An intercept has no sd, and so is never named.
     shares = np.linalg.norm(block.scaling.to_user(directions), axis=0) * design.sds(rows.table)

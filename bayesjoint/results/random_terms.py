@@ -1,6 +1,7 @@
 """Random terms in tables: one line for a smooth, and a group's sds and correlations."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,20 @@ type Edf = list[tuple[int, str, str, float]]
 
 NOTE = "A smooth's line gives its sd over the rows, and not a slope."
 
+#: A smooth's test has its edf rounded up as its rank, unless that is within this of the one below.
+_EDF_SLACK = 0.05
+#: A direction whose sd is under this share of the largest does not vary but for rounding.
+_NULL = 1e-8
+
+
+class ModelCurve(NamedTuple):
+    """A smooth's curve, with where in the model it is."""
+
+    component: int
+    part: str
+    design: Design
+    curve: Curve
+
 
 def owned(design: Design) -> Array:
     """Mark the columns that stand in a smooth's line, and not in their own."""
@@ -32,30 +47,44 @@ def shown(spec: Spec, values: xr.Dataset) -> xr.Dataset:
         return values
     found = {name: value for name, value in values.items() if name not in spec.random}
     for part, design in spec.designs.items():
-        dim, names = f"{part}_term", (f"{part}_{key}" for key in ("smooth", "sd", "cor"))
-        pieces = [values[name].rename({f"{name}_term": dim}) for name in names if name in values]
-        found[part] = xr.concat([values[part].isel({dim: ~owned(design)}), *pieces], dim)
+        dim = f"{part}_term"
+        fixed = values[part].isel({dim: ~owned(design)})
+        names = [f"{part}_{key}" for key in ("smooth", "sd", "cor")]
+        random = [values[name].rename({f"{name}_term": dim}) for name in names if name in values]
+        found[part] = xr.concat([fixed, *random], dim)
     return xr.Dataset(found)
 
 
 def coefficients(params: Params, part: str, design: Design, curve: Curve) -> Array:
     """Return the coefficients of `Design.whole`, along the last axis."""
+    straight = params[part][..., design.own_columns(curve)]
+    if not curve.width:
+        return straight
     first = sum(other.width for other in design.curves[: design.place(curve)])
-    basis = params.get(f"{part}_basis", params[part])[..., first : first + curve.width]
-    return np.concatenate([params[part][..., design.own_columns(curve)], basis], axis=-1)
+    basis = params[f"{part}_basis"][..., first : first + curve.width]
+    return np.concatenate([straight, basis], axis=-1)
 
 
-def each_curve(spec: Spec) -> Iterator[tuple[int, str, Design, Curve]]:
-    """Yield every smooth, after its component, its part and that part's design."""
+def _each_design(spec: Spec) -> Iterator[tuple[int, str, Design]]:
+    """Yield each component's parts with their designs. The first component has no gate."""
     for component in range(spec.components):
         for part, design in spec.designs.items():
-            if part != "gate" or component:
-                yield from ((component, part, design, curve) for curve in design.curves)
+            if part != "gate" or component > 0:
+                yield component, part, design
+
+
+def each_curve(spec: Spec) -> Iterator[ModelCurve]:
+    """Yield every smooth of every component."""
+    for component, part, design in _each_design(spec):
+        for curve in design.curves:
+            yield ModelCurve(component, part, design, curve)
 
 
 def of_component(spec: Spec, params: Params, component: int) -> Params:
     """Return one component's parameters, which keep their axis of draws."""
-    return {k: v[:, component] for k, v in params.items()} if spec.components > 1 else params
+    if spec.components == 1:
+        return params
+    return {name: value[:, component] for name, value in params.items()}
 
 
 def indexed(spec: Spec, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -66,20 +95,26 @@ def indexed(spec: Spec, table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 
 def smooth_table(spec: Spec, params: Params, roots: Params, edf: Edf) -> pd.DataFrame:
     """Describe a fit's smooths, given its parameters and a root of their covariance."""
-    rows, known = [], {(component, part, name): value for component, part, name, value in edf}
+    edf_of_curves = {(component, part, name): df for component, part, name, df in edf}
+    rows = []
     for component, part, design, curve in each_curve(spec):
-        own, root = (
-            coefficients(of_component(spec, found, component), part, design, curve)
-            for found in (params, roots)
-        )
-        size, count = curve.memory["size"], len(design.own_columns(curve))
-        straight = (own[0, :count] != 0) & size[:, :count].any(axis=0)
-        shape = "curved" if own[0, count:].any() else "straight" if straight.any() else "absent"
-        df = straight.sum() + known.get((component, part, curve.name), 0.0)
+        estimate = coefficients(of_component(spec, params, component), part, design, curve)[0]
+        root = coefficients(of_component(spec, roots, component), part, design, curve)
+        # This carries the coefficients to a vector whose length is the smooth's sd over the rows.
+        size = curve.memory["size"]
+        straight = len(design.own_columns(curve))
+        # A straight column that is constant in the curve's rows adds nothing to it.
+        straight_df = ((estimate[:straight] != 0) & size[:, :straight].any(axis=0)).sum()
+        if estimate[straight:].any():
+            shape = "curved"
+        elif straight_df:
+            shape = "straight"
+        else:
+            shape = "absent"
+        df = straight_df + edf_of_curves.get((component, part, curve.name), 0.0)
         k = " × ".join(map(str, curve.memory["k"]))
-        rows.append(
-            (component, part, curve.name, shape, df, k, *_wald(size @ own[0], root @ size.T, df))
-        )
+        statistic, p_value = _wald(size @ estimate, root @ size.T, df)
+        rows.append((component, part, curve.name, shape, df, k, statistic, p_value))
     names = ["component", "part", "term", "shape", "edf", "k", "statistic", "p_value"]
     return indexed(spec, pd.DataFrame(rows, columns=names), ["part", "term"])
 
@@ -87,7 +122,8 @@ def smooth_table(spec: Spec, params: Params, roots: Params, edf: Edf) -> pd.Data
 def _wald(values: Array, root: Array, edf: float) -> tuple[float, float]:
     """Test a smooth's values in the directions in which they vary most, as Wood (2013) does."""
     _, sds, directions = np.linalg.svd(root, full_matrices=False)
-    rank = min(int(np.ceil(edf - 0.05)), int((sds > 1e-8 * sds.max(initial=0)).sum()))
+    varying = int((sds > _NULL * sds.max(initial=0)).sum())
+    rank = min(int(np.ceil(edf - _EDF_SLACK)), varying)
     if not rank:
         return np.nan, np.nan
     statistic = float(((directions[:rank] @ values / sds[:rank]) ** 2).sum())
@@ -97,21 +133,21 @@ def _wald(values: Array, root: Array, edf: float) -> tuple[float, float]:
 def effect_table(spec: Spec, columns: dict[str, xr.Dataset]) -> pd.DataFrame:
     """Set the group effects in datasets shaped as ``params`` side by side."""
     frames = []
-    for component in range(spec.components):
-        for part, design in spec.designs.items():
-            if design.groups and (part != "gate" or component):
-                rows = [
-                    (component, part, group.grouping, level, term)
-                    for group in design.groups
-                    for level in group.levels
-                    for term in group.inner.labels
-                ]
-                values = {
-                    key: np.atleast_2d(found[f"{part}_effect"])[component]
-                    for key, found in columns.items()
-                }
-                names = ["component", "part", "group", "level", "term"]
-                frames.append(pd.DataFrame(rows, columns=names).assign(**values))
+    for component, part, design in _each_design(spec):
+        if not design.groups:
+            continue
+        labels = [
+            (component, part, group.grouping, level, term)
+            for group in design.groups
+            for level in group.levels
+            for term in group.inner.labels
+        ]
+        values = {
+            key: np.atleast_2d(dataset[f"{part}_effect"])[component]
+            for key, dataset in columns.items()
+        }
+        names = ["component", "part", "group", "level", "term"]
+        frames.append(pd.DataFrame(labels, columns=names).assign(**values))
     if not frames:
         raise ValueError("The model has no group effects, such as (1 | g).")
     return indexed(spec, pd.concat(frames), ["part", "group", "level", "term"])

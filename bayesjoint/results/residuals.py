@@ -22,16 +22,19 @@ from bayesjoint.data.formula import columns_of
 from bayesjoint.data.table import Table
 from bayesjoint.errors import DataWarning, warn
 from bayesjoint.inference.covariance import Covariance
-from bayesjoint.likelihood.mixed.layout import Placed
 from bayesjoint.likelihood.mixed.objective import MixedObjective
+from bayesjoint.likelihood.random_terms import GroupTerm
+from bayesjoint.likelihood.row_values import RowInputs
 from bayesjoint.predict.predictive import Predictive
 from bayesjoint.spec import Spec
 
 #: A well-scaled random walk in d dimensions forgets its start in about 4d steps. This allows ten
 #: times that.
 _SWEEPS_PER_EFFECT = 40
-_BEST_STEP = 2.4  # in conditional sds, over √d (Roberts, Gelman and Gilks, 1997)
-_ERROR_PAIRS = 50  # of opposite draws, over which a new row's distribution is mixed
+#: The best step of such a walk is this many sds, over √d (Roberts, Gelman and Gilks, 1997).
+_BEST_STEP = 2.4
+#: How many pairs of opposite draws a new row's distribution is mixed over.
+_ERROR_PAIRS = 50
 
 
 class Batch(NamedTuple):
@@ -60,7 +63,7 @@ def fitted_rows(spec: Spec, table: Table) -> Array:
                 DataWarning,
             )
         return np.zeros(len(table), bool)
-    training = spec.training()[0]
+    training, _ = spec.training()
     if table is training:
         return np.ones(len(table), bool)
     found = _row_keys(spec, table).isin(_row_keys(spec, training))
@@ -82,7 +85,7 @@ def _row_keys(spec: Spec, table: Table) -> pd.MultiIndex:
         else:
             # The last digits may have been lost in a text file.
             mantissa, exponent = np.frexp(table.columns[name])
-            columns[name] = np.ldexp(mantissa.round(10), exponent) + 0.0
+            columns[name] = np.ldexp(mantissa.round(10), exponent) + 0.0  # which turns -0 into 0
     hashes = pd.util.hash_pandas_object(pd.DataFrame(columns), index=False)
     return pd.MultiIndex.from_arrays([hashes, hashes.groupby(hashes).cumcount()])
 
@@ -90,7 +93,7 @@ def _row_keys(spec: Spec, table: Table) -> pd.MultiIndex:
 def in_known_levels(spec: Spec, table: Table) -> Array:
     """Mark the rows that have a training level of any grouping."""
     groups = [group for design in spec.designs.values() for group in design.groups]
-    return np.any([group.codes(table) >= 0 for group in groups], axis=0)
+    return np.any([~group.is_new(table) for group in groups], axis=0)
 
 
 def with_estimation_error(spec: Spec, estimate: Params, covariance: Covariance) -> Params:
@@ -98,7 +101,8 @@ def with_estimation_error(spec: Spec, estimate: Params, covariance: Covariance) 
 
     The fixed coefficients vary too, since their errors partly cancel those of the effects.
     """
-    root = covariance.root
+    # Each row has one level of a grouping, so the levels may share their draws.
+    root = covariance.packed_root
     # The draws stand in for a quadrature rule, so they are always the same.
     normal = np.random.default_rng(0).normal(size=(_ERROR_PAIRS, len(root)))
     normal /= np.sqrt((normal**2).mean(axis=0))
@@ -109,7 +113,10 @@ def with_estimation_error(spec: Spec, estimate: Params, covariance: Covariance) 
         if design.groups
         for name in (part, f"{part}_basis", f"{part}_effect")
     }
-    return {name: value + errors[name] * (name in varying) for name, value in estimate.items()}
+    return {
+        name: value + (errors[name] if name in varying else np.zeros_like(errors[name]))
+        for name, value in estimate.items()
+    }
 
 
 @dataclass
@@ -132,7 +139,7 @@ class _Walk:
         The current state, as (levels, effects).
     """
 
-    term: Placed
+    term: GroupTerm
     codes: Array
     factor: Array
     design: Array
@@ -141,50 +148,47 @@ class _Walk:
 
     @classmethod
     def start(
-        cls, objective: MixedObjective, term: Placed, theta: Array, information: Array
+        cls, objective: MixedObjective, term: GroupTerm, theta: Array, information: Array
     ) -> Self:
         """Start at θ, with steps that suit the rows' `information` on the term's predictor."""
-        levels, width = term.at.shape
-        codes = term.term.codes(objective.table)
-        factor = term.term.regulariser.factor(theta[term.roots])
-        unit_effects = np.zeros((width, objective.size))
-        unit_effects[:, term.at] = factor.T[:, None]
-        design = objective.columns[term.block].times(unit_effects).T
+        levels, width = term.entries.shape
+        codes = term.group.codes(objective.table)
+        factor = term.regulariser.factor(term.phi(theta))
+        design = term.columns(objective.table).values.T @ factor
 
         precision = np.tile(np.eye(width), (levels, 1, 1))
         for j in range(width):
             np.add.at(precision[:, j], codes, design * (information * design[:, j])[:, None])
         values, vectors = np.linalg.eigh(precision)
         step_roots = vectors / np.sqrt(values.clip(1))[:, None] * _BEST_STEP / np.sqrt(width)
-        u = theta[term.at] @ np.linalg.pinv(factor).T
+        u = theta[term.entries] @ np.linalg.pinv(factor).T
         return cls(term, codes, factor, design, step_roots, u)
 
     def step(
         self,
         objective: MixedObjective,
-        arguments: Array,
+        inputs: RowInputs,
         log_likelihood: Array,
         rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        """Move each level, and return the rows' new arguments and weighted log-likelihoods."""
+    ) -> Array:
+        """Move each level, update the rows' `inputs`, and return their weighted log-likelihoods."""
         steps = np.einsum("lij,lj->li", self.step_roots, rng.normal(size=self.u.shape))
-        proposed = arguments.copy()
-        proposed[1 + self.term.block] += (self.design * steps[self.codes]).sum(axis=1)
-        proposed_log_likelihood = _log_likelihood(objective, proposed)
+        predictor = inputs.predictors[self.term.block]
+        before = predictor.copy()
+        predictor += (self.design * steps[self.codes]).sum(axis=1)
+        proposed = _log_likelihood(objective, inputs)
 
-        log_ratio = np.bincount(self.codes, proposed_log_likelihood - log_likelihood, len(steps))
+        log_ratio = np.bincount(self.codes, proposed - log_likelihood, len(steps))
         log_ratio -= ((self.u + steps) ** 2 - self.u**2).sum(axis=1) / 2
         accepted = log_ratio > -rng.exponential(size=len(steps))
         self.u[accepted] += steps[accepted]
         moved = accepted[self.codes]
-        return (
-            np.where(moved, proposed, arguments),
-            np.where(moved, proposed_log_likelihood, log_likelihood),
-        )
+        predictor[:] = np.where(moved, predictor, before)
+        return np.where(moved, proposed, log_likelihood)
 
 
-def _log_likelihood(objective: MixedObjective, arguments: Array) -> Array:
-    return objective.w * objective.rows.model.values(arguments, scores=False)[0]
+def _log_likelihood(objective: MixedObjective, inputs: RowInputs) -> Array:
+    return objective.w * objective.model.log_density(inputs)
 
 
 def draw_group_effects(objective: MixedObjective, theta: Array, rng: np.random.Generator) -> Params:
@@ -193,20 +197,20 @@ def draw_group_effects(objective: MixedObjective, theta: Array, rng: np.random.G
     A normal approximation at the mode is poor where a level has only a few small counts, so this
     runs Metropolis-within-Gibbs on the exact distribution, from the mode.
     """
-    terms = [term for term in objective.layout.live(theta) if not term.is_curve]
+    terms = [term for term in objective.layout.groups if term.is_in_model(theta)]
     information = objective.expected(objective.evaluate(theta))
     walks = [
         _Walk.start(objective, term, theta, information[term.block, term.block]) for term in terms
     ]
-    arguments = objective.arguments(theta[None])[:, 0]
-    log_likelihood = _log_likelihood(objective, arguments)
-    widest = max((term.at.shape[1] for term in terms), default=0)
+    inputs = objective.inputs(theta)
+    log_likelihood = _log_likelihood(objective, inputs)
+    widest = max((term.regulariser.width for term in terms), default=0)
     for _ in range(_SWEEPS_PER_EFFECT * widest):
         for walk in walks:
-            arguments, log_likelihood = walk.step(objective, arguments, log_likelihood, rng)
+            log_likelihood = walk.step(objective, inputs, log_likelihood, rng)
 
     drawn = theta.copy()
     for walk in walks:
-        drawn[walk.term.at] = walk.u @ walk.factor.T
+        drawn[walk.term.entries] = walk.u @ walk.factor.T
     params = objective.params(drawn[None])
     return {name: value for name, value in params.items() if name.endswith("_effect")}

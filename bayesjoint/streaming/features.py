@@ -10,21 +10,28 @@ from bayesjoint.arrays import Array
 from bayesjoint.data.scaling import gram
 from bayesjoint.data.table import Table
 from bayesjoint.likelihood.base import checked_response
+from bayesjoint.likelihood.mixed.objective import MixedObjective
 from bayesjoint.likelihood.row_models import RowModel
+from bayesjoint.likelihood.row_values import RowData, RowDerivatives, RowInputs
+from bayesjoint.likelihood.rows import RowObjective
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.spec import Spec
 
-_NULL = 1e-9  # the variance of a combination of standardised columns that the sample lacks
-_WHOLE_HESSIAN = 32  # coefficients, beyond which only its diagonal is matched
+#: A combination of standardised columns with less variance than this is absent from the sample.
+_NULL = 1e-9
+#: A column whose sd is under this share of its mean is constant but for rounding.
+_CONSTANT = 1e-12
+#: Beyond this many coefficients, only the Hessian's diagonal is matched.
+_WHOLE_HESSIAN = 32
 
 
 def columns(spec: Spec, part: str, table: Table) -> Array:
     """Return a part's columns, and then those of its curves."""
     design = spec.designs[part]
     x = design.matrix(table)
-    return (
-        np.vstack([x, *(curve.columns(table) for curve in design.curves)]) if design.curves else x
-    )
+    if not design.curves:
+        return x
+    return np.vstack([x, *(curve.columns(table) for curve in design.curves)])
 
 
 class Whitening(NamedTuple):
@@ -40,21 +47,25 @@ class Whitening(NamedTuple):
     @classmethod
     def of(cls, x: Array, w: Array) -> Self:
         """Learn it from a sample's columns."""
-        centre = x @ (share := w / w.sum())
-        matrix = gram(np.vstack([np.ones(len(w)), x - centre[:, None]]), share)
-        sd, sizes = np.sqrt(matrix.diagonal()), np.append(1, np.abs(centre))
-        sd = np.where(sd > 1e-12 * sizes, sd, np.maximum(sizes, 1))
-        values, vectors = np.linalg.eigh(matrix / sd / sd[:, None])
-        root = (vectors / np.sqrt(values.clip(_NULL))).T[::-1] / sd
-        return cls(centre, root, int((values > _NULL).sum()))
+        share = w / w.sum()
+        centre = x @ share
+        moments = gram(np.vstack([np.ones(len(w)), x - centre[:, None]]), share)
+        sds = np.sqrt(moments.diagonal())
+        sizes = np.append(1, np.abs(centre))
+        units = np.where(sds > _CONSTANT * sizes, sds, np.maximum(sizes, 1))
+        values, vectors = np.linalg.eigh(moments / units / units[:, None])
+        smallest_first = (vectors / np.sqrt(values.clip(_NULL))).T / units
+        return cls(centre, smallest_first[::-1], int((values > _NULL).sum()))
 
     def __call__(self, x: Array) -> Array:
         """Return the whitened columns. A row outside the sample's span gets enormous ones."""
-        return self.root[:, 1:] @ (x - self.centre[:, None]) + self.root[:, :1]
+        of_constant = self.root[:, :1]
+        of_columns = self.root[:, 1:]
+        return of_columns @ (x - self.centre[:, None]) + of_constant
 
 
 def whitenings(spec: Spec, table: Table, w: Array) -> dict[str, Whitening]:
-    """Return each part's, over a sample."""
+    """Return each part's `Whitening` over a sample."""
     return {part: Whitening.of(columns(spec, part, table), w) for part in spec.designs}
 
 
@@ -64,8 +75,16 @@ def leverages(spec: Spec, known: dict[str, Whitening], table: Table) -> Array:
     return np.asarray(total) / sum(own.rank for own in known.values())
 
 
+class Pair(NamedTuple):
+    """The products of a row of `left` with a row of `right`, for each pair that is `kept`."""
+
+    left: Array
+    right: Array
+    kept: Array
+
+
 class Products(NamedTuple):
-    """Features of some rows: the `plain` ones, then all products of the rows of each pair.
+    """Features of some rows: the `plain` ones, and then the products of each of the `pairs`.
 
     Attributes
     ----------
@@ -76,26 +95,27 @@ class Products(NamedTuple):
     """
 
     plain: list[Array]
-    pairs: list[tuple[Array, Array, Array]]
+    pairs: list[Pair]
     essential: int
     influences: Array
 
     def totals(self, w: Array) -> Array:
-        """Return the weighted sum of each feature."""
-        sums = [((left * w) @ right.T)[kept] for left, right, kept in self.pairs]
-        return np.concatenate([*(x @ w for x in self.plain), *sums])
+        """Return the weighted sum of each feature, without forming the products."""
+        of_plain = [x @ w for x in self.plain]
+        of_pairs = [((left * w) @ right.T)[kept] for left, right, kept in self.pairs]
+        return np.concatenate([*of_plain, *of_pairs])
 
     def features(self) -> Array:
         """Return them all, as (features, rows)."""
-        count = sum(map(len, self.plain))
-        found = np.empty(
-            (count + sum(kept.sum() for *_, kept in self.pairs), self.plain[0].shape[1])
-        )
-        np.concatenate(self.plain, out=found[:count])
+        filled = sum(map(len, self.plain))
+        products = sum(pair.kept.sum() for pair in self.pairs)
+        features = np.empty((filled + products, self.influences.shape[1]))
+        np.concatenate(self.plain, out=features[:filled])
         for left, right, kept in self.pairs:
             for i, j in np.argwhere(kept):
-                found[count], count = left[i] * right[j], count + 1
-        return found
+                features[filled] = left[i] * right[j]
+                filled += 1
+        return features
 
 
 @dataclass(frozen=True)
@@ -105,7 +125,8 @@ class Anchor:
     Attributes
     ----------
     coefficients : list
-        For each predictor of the row `model`, its part and the coefficients of its `columns`.
+        For each predictor of the row `model`, its part and the coefficients of its `columns`. A
+        part without a design has its linear predictor.
     """
 
     spec: Spec
@@ -116,53 +137,80 @@ class Anchor:
     @classmethod
     def at(cls, spec: Spec, estimate: Estimate) -> Self:
         """Take the estimate from a sample. `spec` is the model without rows."""
-        objective: Any = getattr(estimate.objective, "rows", estimate.objective)
-        names, found = [block.name for block in objective.layout.blocks], []
-        for k, name in enumerate(names):
-            values = [
-                estimate.params[key] for key in (name, f"{name}_basis") if key in estimate.params
-            ]
-            component = objective.layout.component_of(k)
-            own = np.hstack([value.reshape(spec.components, -1)[component] for value in values])
-            found.append((name, own if name in spec.designs else np.log(own)))
-        return cls(spec, objective.model, found, whitenings(spec, objective.table, objective.w))
+        objective = estimate.objective
+        if isinstance(objective, MixedObjective):
+            objective = objective.rows
+        assert isinstance(objective, RowObjective)
 
-    def _arguments(self, table: Table, x: dict[str, Array]) -> Array:
-        spec, ones = self.spec, np.ones(len(table))
-        rows = [checked_response(spec, table)]
-        for part, own in self.coefficients:
-            rows.append(
-                own @ x[part] + spec.designs[part].offset(table) if part in x else own * ones
-            )
-        rows += [value * ones for value in self.model.constants]
-        if spec.limited:
-            limits = spec.limited.limits(table)
-            rows += spec.family.support.opened(limits.low, limits.high)
-        return np.array(rows)
+        coefficients = []
+        for k, block in enumerate(objective.layout.blocks):
+            component = objective.layout.component_of(k)
+            names = [
+                name for name in (block.name, f"{block.name}_basis") if name in estimate.params
+            ]
+            by_component = [estimate.params[name].reshape(spec.components, -1) for name in names]
+            own = np.hstack(by_component)[component]
+            if block.name not in spec.designs:
+                own = block.parameter.link.forward(own)
+            coefficients.append((block.name, own))
+        known = whitenings(spec, objective.table, objective.w)
+        return cls(spec, objective.model, coefficients, known)
+
+    def _columns(self, table: Table) -> dict[str, Array]:
+        return {part: columns(self.spec, part, table) for part in self.whitenings}
+
+    def _inputs(self, table: Table, x: dict[str, Array]) -> RowInputs:
+        """Return the row model's inputs in some rows, whose columns are `x`."""
+        spec = self.spec
+        inputs = RowInputs.allocate(
+            checked_response(spec, table),
+            RowData.read(spec, table),
+            slice(None),
+            len(self.coefficients),
+            self.model.constants,
+        )
+        for k, (part, own) in enumerate(self.coefficients):
+            if part in x:
+                inputs.predictors[k] = own @ x[part] + spec.designs[part].offset(table)
+            else:
+                inputs.predictors[k] = own
+        return inputs
 
     def log_densities(self, table: Table) -> Array:
         """Return each row's term of the log-likelihood."""
-        x = {part: columns(self.spec, part, table) for part in self.whitenings}
-        return self.model.values(self._arguments(table, x), False)[0]
+        return self.model.log_density(self._inputs(table, self._columns(table)))
 
     def products(self, table: Table) -> Products:
         """Return the log-likelihood with its derivatives, and the moments that scale a penalty."""
-        x = {part: columns(self.spec, part, table) for part in self.whitenings}
-        out, ones = self.model.derivatives(self._arguments(table, x)), np.ones((1, len(table)))
+        x = self._columns(table)
+        derivatives = self.model.derivatives(self._inputs(table, x))
+        ones = np.ones((1, len(table)))
         white = {part: own(x[part])[: own.rank] for part, own in self.whitenings.items()}
-        u = [white.get(part, ones) for part, _ in self.coefficients]
-        scores, curvatures = out[1 : 1 + len(u)], out[self.model.curvature.diagonal()]
-        plain = [ones, out[:1], *(own * score for own, score in zip(u, scores, strict=True))]
-        essential, pairs = sum(map(len, plain)), []
-        plain += [scores**2, *white.values()]
-        plain += [(x[part] - own.centre[:, None]) ** 2 for part, own in self.whitenings.items()]
-        for k, m in combinations_with_replacement(range(len(u)), 2):
-            if sum(map(len, u)) <= _WHOLE_HESSIAN:
-                kept = np.ones((len(u[k]), len(u[m])), bool)
-                left = u[k] * out[self.model.curvature[k, m]]
-                pairs.append((left, u[m], np.triu(kept) if k == m else kept))
-            elif k == m:
-                plain.append(u[k] ** 2 * curvatures[k])
-        sizes = np.array([np.einsum("ij,ij->j", own, own) for own in u])
+        # The derivatives are taken in the coefficients of each predictor's whitened columns.
+        designs = [white.get(part, ones) for part, _ in self.coefficients]
+        scores = derivatives.scores
+        curvatures = np.array([derivatives.curvature(k, k) for k in range(len(designs))])
+
+        gradients = [design * score for design, score in zip(designs, scores, strict=True)]
+        essential = [ones, derivatives.value[None], *gradients]
+        squares = [(x[part] - own.centre[:, None]) ** 2 for part, own in self.whitenings.items()]
+        plain = [*essential, scores**2, *white.values(), *squares]
+        pairs = []
+        if sum(map(len, designs)) <= _WHOLE_HESSIAN:
+            pairs = _hessian_pairs(designs, derivatives)
+        else:
+            plain += [design**2 * own for design, own in zip(designs, curvatures, strict=True)]
+
+        sizes = np.array([np.einsum("ij,ij->j", design, design) for design in designs])
         influences = np.vstack([scores**2 * sizes, np.abs(curvatures) * sizes])
-        return Products(plain, pairs, essential, influences)
+        return Products(plain, pairs, sum(map(len, essential)), influences)
+
+
+def _hessian_pairs(designs: list[Array], derivatives: RowDerivatives) -> list[Pair]:
+    """Return the features whose sums are the upper triangle of the Hessian."""
+    pairs = []
+    for k, m in combinations_with_replacement(range(len(designs)), 2):
+        kept = np.ones((len(designs[k]), len(designs[m])), bool)
+        left = designs[k] * derivatives.curvature(k, m)
+        pairs.append(Pair(left, designs[m], np.triu(kept) if k == m else kept))
+    return pairs

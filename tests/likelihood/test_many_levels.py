@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import bayesjoint as bj
 from bayesjoint.design import design
-from bayesjoint.likelihood.indexed import IndexedObjective
+from bayesjoint.design.indexed import Indexed
 
 
 def panel(n, levels):
@@ -39,8 +39,8 @@ def test_answers_are_those_of_the_dense_design(monkeypatch, model, options):
         dense = bj.Model(data=rows, **model).fit(**options)
         monkeypatch.setattr(design, "_MANY_LEVELS", 10)
         fit = bj.Model(data=rows, **model).fit(**options)
-        assert isinstance(fit.objective, IndexedObjective)
-        assert not isinstance(dense.objective, IndexedObjective)
+        assert isinstance(fit.objective.operator("location"), Indexed)
+        assert not isinstance(dense.objective.operator("location"), Indexed)
         assert fit.objective.dropped == dense.objective.dropped
         assert_allclose(fit.loglik, dense.loglik, rtol=1e-7)
         assert_allclose(fit.predict(rows), dense.predict(rows), atol=1e-4)

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg, optimize, special, stats
 
 import bayesjoint as bj
-from bayesjoint.optimize.reml.allowance import _log_information
+from bayesjoint.inference.covariance import as_draw
+from bayesjoint.optimize.reml.information import tabulated
 
 LME4 = {
     "intercept_sleepstudy_reml": ("Reaction ~ Days + (1 | Subject)", "1"),
@@ -107,6 +108,38 @@ def test_crossed_slopes_maximise_the_restricted_likelihood_written_densely():
     assert_allclose((upper - lower) / 2, np.sqrt((both @ covariance * both).sum(axis=1)), rtol=0.03)
     assert_allclose(fit.group_effects()["se"], np.sqrt(covariance.diagonal()[2:]), rtol=0.03)
     assert fit.df == pytest.approx(np.trace(covariance @ both.T / noise @ both) + 2, abs=0.05)
+
+
+def test_the_root_gives_the_covariance_between_levels_too():
+    rows = grouped()
+    fit = bj.Model("y ~ x + (1 | g) + (1 | h)", rows).fit(None)
+    like = as_draw(fit.params)
+    covariance = fit.covariance.with_levels(fit.spec, like)
+    root = covariance.spread(covariance.root.toarray(), like, 0.0)
+    root = np.hstack([root["location"], root["location_effect"]])
+
+    # Henderson's mixed-model equations, written densely.
+    x = np.hstack([np.ones((len(rows), 1)), rows[["x"]], np.eye(20)[rows.g], np.eye(8)[rows.h]])
+    prior = np.repeat([0, *fit.params["location_sd"].values ** -2], [2, 20, 8])
+    precision = x.T @ x / np.exp(fit.params["scale"].item()) + np.diag(prior)
+    assert_allclose(root.T @ root, np.linalg.inv(precision), rtol=1e-3, atol=1e-6)
+
+
+def test_the_root_of_many_levels_is_sparse():
+    fit = bj.Model("y ~ x + (1 + x | g)", grouped(8000, 2000)).fit(None)
+    root = fit.covariance.with_levels(fit.spec, as_draw(fit.params)).root
+    assert root.shape[0] > 4000
+    assert root.nnz < 10 * 4000
+    assert len(fit.covariance.deviations) < 12
+
+
+def test_the_errors_of_a_gates_levels_do_not_add_up_in_the_weights():
+    rng, g = generator(), np.arange(1500) % 100
+    is_second = rng.random(1500) < special.expit(rng.normal(size=100)[g] - 0.5)
+    rows = pd.DataFrame({"g": g, "y": 8 * is_second + rng.normal(size=1500)})
+    fit = bj.Model("y ~ 1", rows, components=2, gate="(1 | g)").fit(None)
+    # The components are plain to see, so this is about the error of a proportion.
+    assert_allclose(fit.se["weights"], np.sqrt(0.2 / 1500), rtol=0.25)
 
 
 def test_a_balanced_nested_design_gives_the_analysis_of_variance():
@@ -314,7 +347,7 @@ def test_independent_effects_of_a_column_far_from_zero_reach_the_higher_maximum(
 def test_the_information_on_the_location_is_students():
     model = bj.Model("y ~ (1 | g)", grouped(), "student_t")._objective("canonical").rows.model
     table, nu = (
-        _log_information(model, np.zeros(3), 2, np.linspace(-0.7, 13.8, 30)),
+        tabulated(model, np.zeros(3), 2, np.linspace(-0.7, 13.8, 30)),
         np.array([1, 4, 50]),
     )
     assert_allclose(np.exp(table(np.log(nu))), (nu + 1) / (nu + 3), rtol=1e-3)

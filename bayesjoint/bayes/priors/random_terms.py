@@ -12,9 +12,14 @@ import pytensor.tensor as pt
 from bayesjoint.arrays import Array, Tensor
 from bayesjoint.bayes.priors.coefficients import Start
 from bayesjoint.families.parameters import Parameter
-from bayesjoint.likelihood.mixed.layout import MixedLayout, Placed
+from bayesjoint.likelihood.layout import Layout
+from bayesjoint.likelihood.mixed.layout import MixedLayout
+from bayesjoint.likelihood.random_terms import GroupTerm, RandomTerm
 
-SD_DF, LKJ = 3.0, 2.0
+#: The degrees of freedom of each sd's prior.
+SD_DF = 3.0
+#: The shape η of the correlations' prior. Above 1, it keeps them away from ±1.
+LKJ = 2.0
 
 
 def sd_scale(part: Parameter) -> float:
@@ -30,78 +35,111 @@ def direction_df(width: int, row: int) -> float:
 def describe(part: Parameter, curves: bool, correlations: bool, optional: bool) -> str:
     """Say what prior a part's random terms have."""
     words = f"; random terms: sd ~ HalfStudentT({SD_DF:g}, {sd_scale(part):g})"
-    words += f", correlations ~ LKJ({LKJ:g})" * correlations
-    return words + ", each curve in with probability 1/2" * (curves and optional)
+    if correlations:
+        words += f", correlations ~ LKJ({LKJ:g})"
+    if curves and optional:
+        words += ", each curve in with probability 1/2"
+    return words
 
 
-def _name(layout: MixedLayout, term: Placed) -> str:
-    return f"{term.part.name}_{'curve' if term.is_curve else 'group'}{layout.terms.index(term)}"
+def _name(layout: Layout, term: RandomTerm) -> str:
+    """Return what the names of a term's PyMC variables begin with."""
+    return f"{term.part.name}_{term.kind}{layout.terms.index(term)}"
 
 
-def roots(layout: MixedLayout, term: Placed) -> tuple[Tensor, Start]:
+def variance_parameters(layout: Layout, term: RandomTerm) -> tuple[Tensor, Start]:
     """Add the variables of a term's φ to the current PyMC model. Their start takes the whole θ."""
     import pymc as pm
 
-    name, regulariser = _name(layout, term), term.term.regulariser
-    shape = int(regulariser.is_sd.sum())
-    sds = pm.HalfStudentT(f"{name}_sd", nu=SD_DF, sigma=sd_scale(term.part), shape=shape)
-    if regulariser.is_sd.all():
-        return sds, lambda theta: {sds.name: np.log(theta[term.roots])}
-    rows, dfs = [sds[:1]], [direction_df(shape, i) for i in range(shape)]
-    for i in range(1, shape):
-        square = pm.ChiSquared(f"{name}_chi{i}", dfs[i], shape=1)
-        row = pt.concatenate([pm.Normal(f"{name}_normal{i}", shape=i), pt.sqrt(square)])
-        rows.append(sds[i] * row / pt.sqrt((row**2).sum()))
+    name = _name(layout, term)
+    is_sd = term.regulariser.is_sd
+    sds = pm.HalfStudentT(f"{name}_sd", nu=SD_DF, sigma=sd_scale(term.part), shape=int(is_sd.sum()))
+    if is_sd.all():
+        return sds, lambda theta: {sds.name: np.log(term.phi(theta))}
+    assert isinstance(term, GroupTerm)  # a kind with other parameters needs a prior for them here
+    return _with_correlations(name, term, sds)
+
+
+def _with_correlations(name: str, term: GroupTerm, sds: Tensor) -> tuple[Tensor, Start]:
+    """Return Λ's lower triangle. Each row is its sd times a direction: see `direction_df`."""
+    import pymc as pm
+
+    width = term.regulariser.width
+    rows = [sds[:1]]
+    for i in range(1, width):
+        chi_squared = pm.ChiSquared(f"{name}_chi{i}", direction_df(width, i), shape=1)
+        normals = pm.Normal(f"{name}_normal{i}", shape=i)
+        direction = pt.concatenate([normals, pt.sqrt(chi_squared)])
+        rows.append(sds[i] * direction / pt.sqrt((direction**2).sum()))
 
     def start(theta: Array) -> dict[str, Array]:
-        factor = regulariser.factor(theta[term.roots])
-        found = {sds.name: np.log(norms := np.linalg.norm(factor, axis=1))}
-        for i in range(1, shape):
-            found[f"{name}_normal{i}"] = factor[i, :i] / norms[i] * np.sqrt(dfs[i])
-            found[f"{name}_chi{i}"] = np.log(dfs[i])
-        return found
+        factor = term.regulariser.factor(term.phi(theta))
+        row_sds = np.linalg.norm(factor, axis=1)
+        values = {sds.name: np.log(row_sds)}
+        for i in range(1, width):
+            df = direction_df(width, i)
+            values[f"{name}_normal{i}"] = factor[i, :i] / row_sds[i] * np.sqrt(df)
+            values[f"{name}_chi{i}"] = np.log(df)
+        return values
 
     return pt.concatenate(rows), start
 
 
-def factor_entries(term: Placed, phi: Tensor) -> tuple[Array, Array, Tensor]:
+def factor_entries(term: RandomTerm, phi: Tensor) -> tuple[Array, Array, Tensor]:
     """Return the rows, columns and values of the term's part of T, where TT' is θ's covariance."""
-    if term.is_curve:
-        return term.at[:, 0], term.at[:, 0], term.term.regulariser.sds(phi)
-    rows, columns = (term.at[:, places].ravel() for places in term.term.regulariser.places)
-    return rows, columns, phi[np.tile(np.arange(len(rows) // len(term.at)), len(term.at))]
+    return term.regulariser.factor_entries(term.entries, phi)
 
 
-def build(layout: MixedLayout, optional: Callable[[Placed], bool]) -> tuple[Tensor, Start]:
+def build(layout: MixedLayout, optional: Callable[[RandomTerm], bool]) -> tuple[Tensor, Start]:
     """Add all the random terms. Return their part of θ, and its start from the whole θ.
 
-    The data ``random_information`` are zero until they are set to each coefficient's curvature.
-    A coefficient is then centred as far as the rows determine it, anew at each value of its sd.
+    The coefficients are Tu, where u is standard normal. The sampler's variable is z = u·s, where s²
+    is about u's posterior precision, 1 + Σ_i h_i T_ij². So a coefficient is centred as far as the
+    rows determine it, anew at each value of its sd. h is the data ``random_information``, which are
+    zero until they are set to each coefficient's curvature.
+
+    A term that is `optional` is multiplied by a Bernoulli variable.
     """
     import pymc as pm
 
-    first, count = layout.fixed.size, layout.coefficients - layout.fixed.size
+    first = layout.fixed.size
+    count = layout.coefficients - first
     information = pm.Data("random_information", np.zeros(count))
-    phis, starts = zip(*(roots(layout, term) for term in layout.terms), strict=True)
-    rows, columns, values = zip(*map(factor_entries, layout.terms, phis), strict=True)
-    ins = [
+    phis, starts = zip(*(variance_parameters(layout, term) for term in layout.terms), strict=True)
+    included = [
         pm.Bernoulli(f"{_name(layout, term)}_in", 0.5) if optional(term) else 1
         for term in layout.terms
     ]
-    row, column = np.concatenate(rows) - first, np.concatenate(columns) - first
-    value = pt.concatenate(values)
-    width = pt.sqrt(1 + pt.zeros(count)[column].inc(information[row] * value**2))
-    z = pm.Normal("random_z", 0, width, shape=count) / width
-    value = pt.concatenate([on * own for on, own in zip(ins, values, strict=True)])
-    theta = [pt.zeros(count)[row].inc(value * z[column]), *map(pt.mul, ins, phis)]
+
+    rows, columns, values = zip(*map(factor_entries, layout.terms, phis), strict=True)
+    row = np.concatenate(rows) - first
+    column = np.concatenate(columns) - first
+    from_rows = pt.zeros(count)[column].inc(information[row] * pt.concatenate(values) ** 2)
+    s = pt.sqrt(1 + from_rows)
+    u = pm.Normal("random_z", 0, s, shape=count) / s
+
+    included_values = pt.concatenate([on * own for on, own in zip(included, values, strict=True)])
+    coefficients = pt.zeros(count)[row].inc(included_values * u[column])
+    included_phis = [on * phi for on, phi in zip(included, phis, strict=True)]
 
     def start(theta: Array) -> dict[str, Array]:
-        found, h = np.zeros(layout.size), np.pad(information.get_value(), (first, 0))
-        for term in layout.terms:
-            factor = np.linalg.cholesky(term.term.regulariser.covariance(theta[term.roots]))
-            own = np.linalg.solve(factor, theta[term.at][..., None])[..., 0]
-            found[term.at] = own * np.sqrt(1 + (h[term.at][:, None] @ factor**2)[:, 0])
-        named = {name: value for own in starts for name, value in own(theta).items()}
-        return named | {"random_z": found[first : layout.coefficients]}
+        z = _sampled_coefficients(layout, theta, np.pad(information.get_value(), (first, 0)))
+        of_phis = {name: value for own in starts for name, value in own(theta).items()}
+        return of_phis | {"random_z": z[first : layout.coefficients]}
 
-    return pt.concatenate(theta), start
+    return pt.concatenate([coefficients, *included_phis]), start
+
+
+def _sampled_coefficients(layout: Layout, theta: Array, information: Array) -> Array:
+    """Return the z of `build` that gives the coefficients in θ, at their own entries."""
+    z = np.zeros(layout.size)
+    for term in layout.terms:
+        factor = np.linalg.cholesky(term.regulariser.covariance(term.phi(theta)))
+        u = np.linalg.solve(factor, theta[term.entries][..., None])[..., 0]
+        from_rows = (information[term.entries][:, None] @ factor**2)[:, 0]
+        z[term.entries] = u * np.sqrt(1 + from_rows)
+    return z
+
+
+#: The former name of `variance_parameters`.
+roots = variance_parameters

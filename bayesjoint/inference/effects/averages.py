@@ -1,5 +1,6 @@
 """Average a contrast over the rows, with its standard error and interval."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from scipy.special import ndtri
 from bayesjoint.arrays import Array, Params
 from bayesjoint.data.table import Table
 from bayesjoint.inference import intervals
+from bayesjoint.inference.covariance import Covariance, unflatten
 from bayesjoint.inference.delta import Delta, Slopes
 from bayesjoint.inference.effects.contrasts import Contrast, Scenario
 from bayesjoint.inference.effects.slopes import Sensitivity
@@ -20,10 +22,11 @@ from bayesjoint.results.base import Result
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.quantities import Quantity
 from bayesjoint.results.subgroups import Subgroups
-from bayesjoint.spec import Spec
 
-_ONE_SD = 0.682689  # the probability within one standard error
-_OTHERS = "\0others"  # names the gradient along the directions of `Delta.loadings`
+#: The normal probability within one standard error.
+_ONE_SD = 0.682689
+#: Names the gradient along the directions of `Delta.loadings`, and no parameter.
+_OTHERS = "\0others"
 
 
 @dataclass
@@ -113,7 +116,8 @@ class _ByGradient(Averager):
         count = value.shape[1]
         slope = np.broadcast_to(np.eye(count)[:, None], (count, *value.shape))
         if count == 1:
-            value, slope = value[..., 0], slope[..., 0]
+            value = value[..., 0]
+            slope = slope[..., 0]
         return Slopes(value, {part: slope}, np.zeros((0, *value.shape)))
 
     def _average(self, scenario: Scenario) -> _Average:
@@ -131,9 +135,13 @@ class _ByGradient(Averager):
                 found.add_gradient(_OTHERS, _weighted(weights, slopes.by_direction))
             dense_weights = weights.toarray()
             for part, slope in slopes.by_part.items():
-                by_row = np.einsum("gi,ci...->icg...", dense_weights, slope)
+                by_row = np.einsum("gi,ci...->cg...i", dense_weights, slope)
+                *leading, rows = by_row.shape
                 for name, columns in predictor.columns(part, table).items():
-                    found.add_gradient(name, columns.sums(by_row).swapaxes(0, 1))
+                    totals = columns.rmatvec(by_row.reshape(-1, rows)).reshape(
+                        *leading, len(columns)
+                    )
+                    found.add_gradient(name, np.moveaxis(totals, -1, 1))
         return found
 
 
@@ -142,6 +150,33 @@ def _along(changes: Array, gradient: Array) -> Array:
     # A contrast between two levels involves only a few of a factor's coefficients.
     involved = gradient.any(axis=(0, *range(2, gradient.ndim)))
     return np.tensordot(changes[..., involved], gradient[:, involved], 2)
+
+
+class _LevelErrors:
+    """The rows of a root that each move one level's effects.
+
+    `Delta` has them packed, which suits a single row. An average involves many levels, whose errors
+    are independent, and so needs them apart.
+    """
+
+    def __init__(self, covariance: Covariance, like: Params) -> None:
+        assert covariance.packing is not None
+        self._is_packed = covariance.packing.rows
+        self._rows = covariance.level_rows()
+        self._entries = covariance.entries
+        self._count = sum(value[0].size for value in like.values())
+        #: Each parameter's places among the flattened ones.
+        self._places = unflatten(np.arange(self._count)[None], like)
+
+    def unpacked(self, errors: Array, gradient: Params) -> Array:
+        """Turn a quantity's errors along the packed root into those along the true root."""
+        shape = errors.shape[1:]
+        flat = np.zeros((self._count, math.prod(shape)))
+        for name, own in gradient.items():
+            if name.endswith("_effect"):
+                flat[self._places[name].ravel()] = own.reshape(-1, flat.shape[1])
+        of_levels = self._rows @ flat[self._entries]
+        return np.concatenate([errors[~self._is_packed], of_levels.reshape(-1, *shape)])
 
 
 class _DeltaMethod(_ByGradient):
@@ -154,10 +189,15 @@ class _DeltaMethod(_ByGradient):
         sensitivity: Sensitivity,
         interval: float,
         delta: Delta,
+        covariance: Covariance | None,
     ) -> None:
         super().__init__(quantity, rows, sensitivity, interval)
         self.delta = delta
-        self._shared = _shared_rows(delta.predictor.spec, delta.root)
+        self._levels = None
+        if covariance is not None and quantity.spec.has_groups:
+            self._levels = _LevelErrors(
+                covariance.with_levels(quantity.spec, delta.root), delta.root
+            )
 
     def _cells(self, predictor: Predictor) -> int:
         if self.sensitivity.is_linear:
@@ -178,8 +218,8 @@ class _DeltaMethod(_ByGradient):
                 errors += np.tensordot(delta.loadings, gradient, 1)
             else:
                 errors += _along(delta.predictor.coefficients(name, delta.root), gradient)
-        for grouping, shared in self._shared.items():
-            errors[shared] = self._between_levels(grouping, shared, average.gradient)
+        if self._levels is not None:
+            errors = self._levels.unpacked(errors, average.gradient)
 
         estimate = average.values[0]
         se = np.linalg.norm(errors, axis=0)
@@ -190,50 +230,6 @@ class _DeltaMethod(_ByGradient):
         share = np.clip(estimate / most, -1 + 1e-15, 1 - 1e-15)
         ends = most * np.tanh(np.arctanh(share) + margins / (most * (1 - share**2)))
         return [estimate, se, *ends]
-
-    def _between_levels(self, grouping: str, shared: Array, gradient: Params) -> Array | float:
-        """Return the errors along rows of the root that stand for one row for each level."""
-        by_level = np.zeros(())
-        for name, own_grouping, columns, levels in _effect_blocks(self.delta.predictor.spec):
-            if own_grouping == grouping and name in gradient:
-                root = self.delta.predictor.coefficients(name, self.delta.root)[shared][
-                    ..., columns
-                ]
-                own = gradient[name][:, columns]
-                root = root.reshape(*root.shape[:2], levels, -1)
-                own = own.reshape(len(own), levels, -1, *own.shape[2:])
-                by_level = by_level + np.einsum("rclj,clj...->lr...", root, own)
-        # The levels' errors are independent.
-        return np.linalg.norm(by_level, axis=0) if by_level.ndim else 0.0
-
-
-def _effect_blocks(spec: Spec) -> Iterator[tuple[str, str, slice, int]]:
-    """Yield each group's parameter, its grouping, its places there, and its number of levels."""
-    for part, design in spec.designs.items():
-        first = 0
-        for group in design.groups:
-            yield (
-                f"{part}_effect",
-                group.grouping,
-                slice(first, first + group.width),
-                len(group.seen),
-            )
-            first += group.width
-
-
-def _shared_rows(spec: Spec, root: Params) -> dict[str, Array]:
-    """Return, for each grouping, the rows of a root that move nothing but its levels' effects."""
-    if not spec.has_groups:
-        return {}
-
-    def moved(value: Array) -> Array:
-        return np.count_nonzero(value.reshape(len(value), -1), axis=1)
-
-    total = sum(map(moved, root.values()))
-    counts: Params = {}
-    for name, grouping, columns, _ in _effect_blocks(spec):
-        counts[grouping] = counts.get(grouping, 0) + moved(root[name][..., columns])
-    return {key: np.flatnonzero((own == total) & (own > 0)) for key, own in counts.items()}
 
 
 @dataclass(frozen=True)
@@ -246,7 +242,8 @@ class _Draws:
     def summary(self, values: Array, interval: float) -> list[Array]:
         """Summarise an effect's (draws, ...) values."""
         if self.are_replicates:
-            estimate, values = values[0], values[1:]
+            estimate = values[0]
+            values = values[1:]
             se = np.ptp(intervals.percentiles(_ONE_SD)(values), axis=-1) / 2
         else:
             estimate = values.mean(axis=0)
@@ -303,9 +300,8 @@ class _LinearInDraws(_ByGradient):
         """Take the offset for the value, which is what is left with all coefficients at zero."""
         slopes = super()._slopes(predictor, table)
         offset = predictor.spec.designs[str(self.quantity.linear_part)].offset(table)
-        return Slopes(
-            (np.zeros(slopes.value.T.shape) + offset).T, slopes.by_part, slopes.by_direction
-        )
+        value = np.broadcast_to(offset, slopes.value.T.shape).T
+        return Slopes(value, slopes.by_part, slopes.by_direction)
 
     def _summary(self, average: _Average, most: float) -> list[Array]:
         values = average.values
@@ -330,14 +326,14 @@ def averager(
     sensitivity = Sensitivity(estimate, quantity.is_sharp, is_linear)
     common = quantity, rows, sensitivity, interval
 
-    if (root := result._delta_root) is not None:
-        attrs = result.params.attrs
-        return _DeltaMethod(
-            *common, Delta(predictor, prepared, root, attrs, rows.table, quantity.is_sharp)
-        )
+    root = result._delta_root
+    if isinstance(result, Fit) and root is not None:
+        constants = result.params.attrs
+        delta = Delta(predictor, prepared, root, constants, rows.table, quantity.is_sharp)
+        return _DeltaMethod(*common, delta, result.covariance)
     draws = _Draws(prepared, are_replicates=False)
     if isinstance(result, Fit):
-        replicates = result._interval(prepared, interval)[0]
+        replicates, _ = result._interval(prepared, interval)
         both = {name: np.concatenate([own, replicates[name]]) for name, own in prepared.items()}
         draws = _Draws(both, are_replicates=True)
     return _LinearInDraws(*common, draws, predictor) if is_linear else _EachDraw(*common, draws)

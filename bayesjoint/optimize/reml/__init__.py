@@ -1,25 +1,32 @@
-"""Fit a model with smooths or random effects, by Laplace REML."""
+"""Fit a model with smooths or random effects, by Laplace REML.
+
+The random coefficients have the prior N(0, S⁻¹), and S depends on variance parameters φ. A fit
+alternates between the coefficients given φ, and φ given a quadratic in place of the likelihood.
+
+To follow one, read `problem.py` for what is minimised, `mode.py` for the coefficients,
+`marginal.py` and `variances.py` for φ, and `laplace.py` for the alternation. `starts.py` and
+`restarts.py` look for the highest maximum, `selection.py` chooses the terms, and `report.py`
+describes the result.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.likelihood.mixed.elimination import Precision
+from bayesjoint.likelihood.mixed.curvature import Precision
 from bayesjoint.likelihood.mixed.objective import MixedObjective
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.reml import report, selection, starts
-from bayesjoint.optimize.reml.exact_profile import ExactProfile
 from bayesjoint.optimize.reml.labels import relabel as relabel
-from bayesjoint.optimize.reml.laplace import FINE, ROUGH, Settled, finite, settle
-from bayesjoint.optimize.reml.mode import Problem, Profile
+from bayesjoint.optimize.reml.laplace import FINE, ROUGH, LaplaceFit, alternate, solve
+from bayesjoint.optimize.reml.problem import Problem
+from bayesjoint.optimize.reml.profile import ExactProfile, Profile
 from bayesjoint.optimize.report import Estimate
-from bayesjoint.optimize.shrinkage import NEVER, Shrinkage
-from bayesjoint.optimize.tuning.path_grid import InitialFits, PathGrid, choose
-from bayesjoint.optimize.tuning.tuner import Choice
+from bayesjoint.optimize.shrinkage import Shrinkage
 
-_RIVAL = 10.0  # a marginal log-likelihood this far below the best leaves the samplers nothing
+#: A maximum whose marginal log-likelihood is this far below the best is of no use to the samplers.
+_RIVAL = 10.0
 
 
 def fit(objective: MixedObjective, options: Options) -> Estimate:
@@ -32,8 +39,8 @@ def fit(objective: MixedObjective, options: Options) -> Estimate:
     if spec.components > 1 and isinstance(options.tau, list):
         spec.refuse_random("A tau for each component", "One number serves them all.")
     if options.penalty is None:
-        (best, *_), notes = starts.solutions(objective, options)
-        return report.describe(_unpenalised(best), notes)
+        maxima = starts.maxima(objective, options)
+        return report.describe(_unpenalised(maxima.best), maxima.notes)
     return _penalised(objective, options)
 
 
@@ -44,71 +51,54 @@ def _penalised(objective: MixedObjective, options: Options) -> Estimate:
     the true likelihood does not bear that choice out, they are chosen again on the likelihood.
     """
     pilot, notes = selection.pilot(objective, options)
-    fits, choice = _tuned(pilot, options, Profile)
-    profile: Any = fits.objective
+    chosen = selection.fixed_terms(pilot, options, Profile)
     point = pilot.solution.point
     precision = Precision(pilot.problem.objective.layout, point.theta)
-    exact = ExactProfile(profile.problem, point, precision)
-    if not exact.confirms(_chosen(fits, choice)[1]):
-        fits, choice = _tuned(pilot, options, ExactProfile)
-        profile = fits.objective
-    shrinkage, theta = _chosen(fits, choice)
-    problem = replace(profile.problem, shrinkage=shrinkage)
-    estimate = report.describe(finite(problem, profile.whole(theta), FINE), notes)
+    if not ExactProfile(chosen.profile.problem, point, precision).confirms(chosen.theta):
+        chosen = selection.fixed_terms(pilot, options, ExactProfile)
+
+    profile = chosen.profile
+    problem = replace(profile.problem, shrinkage=chosen.shrinkage)
+    estimate = report.describe(solve(problem, profile.whole(chosen.theta), FINE), notes)
+    choice = chosen.choice
     if choice is None:
         estimate.tau = None if isinstance(options.tau, list) else options.tau
         if estimate.tau is None and objective.spec.has_smooths:  # their curves were still chosen
             estimate.tau = 0.0
         return estimate
-    estimate.tau, estimate.path = choice.step.tau, choice.table
+    estimate.tau = choice.step.tau
+    estimate.path = choice.table
     estimate.initial = profile.params(choice.grid.path.initial[None])
     estimate.path_params = problem.objective.rows.params(choice.thetas)
     estimate.notes += choice.notes
     return estimate
 
 
-def _tuned(
-    pilot: Settled, options: Options, kind: type[Profile]
-) -> tuple[InitialFits, Choice[PathGrid] | None]:
-    """Tune τ on a profile of this kind. There is no choice if no term is penalised."""
-
-    def restart(fold: MixedObjective) -> InitialFits:
-        return selection.initial_fits(selection.pilot(fold, options)[0], options, kind)
-
-    fits = selection.initial_fits(pilot, options, kind)
-    penalised = (fits.shrinkage.tau > 0) & (fits.shrinkage.tau < NEVER)
-    return fits, choose(fits, options, restart) if penalised.any() else None
-
-
-def _chosen(fits: InitialFits, choice: Choice[PathGrid] | None) -> tuple[Shrinkage, Array]:
-    """Return the penalty that holds the other terms at zero, and the fixed entries of θ."""
-    if choice is None:
-        return fits.shrinkage, fits.pilots[0].point.theta
-    shrinkage = choice.grid.path.at(choice.step)
-    return shrinkage.holding(~shrinkage.present(choice.step.theta)), choice.step.theta
-
-
-def _unpenalised(rough: Settled) -> Settled:
-    """Finish a solution. A normal response with smooths in its scale gets mgcv's criterion."""
-    objective, spec = rough.problem.objective, rough.problem.objective.spec
-    smooth_scale = spec.is_normal and spec.designs["scale"].curves and not spec.has_groups
-    if smooth_scale and rough.solution.converged:
+def _unpenalised(rough: LaplaceFit) -> LaplaceFit:
+    """Finish a rough fit. A normal response with smooths in its scale gets mgcv's criterion."""
+    objective = rough.problem.objective
+    spec = objective.spec
+    has_smooth_scale = spec.is_normal and spec.designs["scale"].curves and not spec.has_groups
+    if has_smooth_scale and rough.solution.converged:
         problem = Problem(objective, replace(rough.problem.shrinkage, floors=True))
-        if (found := settle(problem, rough.theta, FINE, observed=True)).solution.converged:
+        found = alternate(problem, rough.theta, FINE, observed=True)
+        if found.solution.converged:
             return found
-    return finite(rough.problem, rough.theta, FINE)
+    return solve(rough.problem, rough.theta, FINE)
 
 
 def refit(objective: MixedObjective, theta: Array, active: Array) -> Estimate:
     """Estimate the `active` fixed entries and the random terms in θ, with no penalty."""
     active = active[: objective.rows.size] | selection.under_curves(objective, theta)
-    free = Shrinkage.over(objective.rows, None, (), floors=objective.spec.components > 1)
-    rough = finite(Problem(objective, free.only(active)), starts.revived(objective, theta), ROUGH)
+    no_penalty = Shrinkage.over(objective.rows, None, (), floors=objective.spec.components > 1)
+    problem = Problem(objective, no_penalty.only(active))
+    rough = solve(problem, starts.without_zero_sds(objective, theta), ROUGH)
     return report.describe(_unpenalised(rough), [])
 
 
 def modes(objective: MixedObjective, options: Options) -> Array:
-    """Return the local maxima under the ridge, best first."""
-    best, *others = starts.solutions(objective.bounded_for_ties(), options)[0]
-    rivals = [other.theta for other in others if other.score < best.score + _RIVAL]
+    """Return the local maxima under the ridge, best first, with their components in one order."""
+    maxima = starts.maxima(objective.bounded_for_ties(), options)
+    best = maxima.best
+    rivals = [other.theta for other in maxima.others if other.score < best.score + _RIVAL]
     return np.array([best.theta, *(relabel(objective, theta, best.theta) for theta in rivals)])

@@ -1,103 +1,156 @@
-"""What makes a mixed model's fit doubtful, in words for the user."""
+"""Notes on a mixed model's fit: what makes its random terms doubtful, in words for the user."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.diagnostics.notes import Remark
+from bayesjoint.diagnostics.notes import Note, Remark
 from bayesjoint.errors import listing
 from bayesjoint.families import FAMILIES
-from bayesjoint.likelihood.mixed.layout import Placed
 from bayesjoint.likelihood.mixed.objective import MixedObjective
-from bayesjoint.optimize.reml.mode import Problem
-from bayesjoint.optimize.reml.variances import Marginal
+from bayesjoint.likelihood.random_terms import CurveTerm, GroupTerm, RandomTerm
+from bayesjoint.optimize.reml.marginal import Marginal
+from bayesjoint.optimize.reml.problem import Problem
+from bayesjoint.spec import Spec
 
-#: An eigenvalue of the roots' information, scaled to have a unit diagonal, that is as good as zero.
+#: An eigenvalue of φ's information, scaled to have a unit diagonal, that is as good as zero.
 CONFOUNDED = 1e-6
-_UNKNOWN = 1e4  # an sd's standard error, in times itself
-_TINY = 5  # rows for each effect, under which its likelihood is far from normal
-#: The share of a basis's degrees of freedom that is too much, unless it has few.
-_FULL, _FEW = 0.9, 4
-_INTERPOLATED, _DIP = 0.9, 0.2  # a leverage, and a share of the median σ
+#: An entry of φ is involved in such directions if its loadings on them add up to more than this.
+_INVOLVED = 0.1
+#: An sd is unknown if its standard error is this many times its size.
+_UNKNOWN = 1e4
+#: With fewer rows than this for each effect, its likelihood is far from normal.
+_FEW_ROWS = 5
+#: A curve may be too stiff if it uses more than this share of its basis's degrees of freedom.
+_NEARLY_ALL = 0.9
+#: That is not said unless the share is more than this many degrees of freedom.
+_FEW_DF = 4
+#: A row with a higher leverage than this is all but interpolated.
+_INTERPOLATED = 0.9
+#: That matters where σ has fallen under this share of its median.
+_DIP = 0.2
+
+_FOR_OVERFITTING = "Use fewer smooths, a family with heavier tails, or a posterior."
 
 
-def of_terms(marginal: Marginal, theta: Array, edf: dict[Placed, float]) -> list[str]:
-    """Word the notes on each random term. In this θ, the roots at their floor are zero."""
-    objective, notes = marginal.working.problem.objective, list[str]()
-    free, unit, values, vectors = marginal.information(average=True)
-    flat = np.zeros(len(theta), bool)
-    flat[free] = np.abs(vectors[:, values < CONFOUNDED]).sum(axis=1) > 0.1
-    flat[free] |= unit * np.abs(theta[free]) < 1 / _UNKNOWN
+def of_terms(marginal: Marginal, theta: Array, edf: Mapping[RandomTerm, float]) -> list[Note]:
+    """Return the notes on each random term. In this θ, the sds at their floor are zero."""
+    objective = marginal.working.problem.objective
+    is_arbitrary = _arbitrary_entries(marginal, theta)
+    notes = []
     for term in objective.layout.live(marginal.theta):
-        own, name = term.term, f"{term.term.name} in the {term.part.name}"
-        name += f" of component {term.component}" * (objective.spec.components > 1)
-        if (np.abs(theta[term.roots]) >= marginal.working.caps[term.roots]).any():
-            notes.append(f"The sd of {name} runs to infinity, and is held at a bound.")
-        if not term.is_curve:
-            notes += _of_group(objective, term, name, theta[term.roots], any(flat[term.roots]))
-        elif edf[term] > _FULL * own.width > _FEW and list(own.smooth.k) == own.memory["k"]:
-            notes.append(
-                f"{name} uses nearly all of its basis, and may be too stiff. Raise k, or if the "
-                "column has a long tail, smooth its logarithm."
-            )
+        name = f"{term.name} in the {term.part.name}"
+        if objective.spec.components > 1:
+            name += f" of component {term.component}"
+        phi = term.phi(theta)
+        if (np.abs(phi) >= term.phi(marginal.working.caps)).any():
+            cause = f"The sd of {name} runs to infinity, and is held at a bound."
+            notes.append(Note("infinite_sd", cause))
+        if isinstance(term, CurveTerm):
+            notes += _of_curve(term, name, edf[term])
+        elif isinstance(term, GroupTerm):
+            notes += _of_covariance(term, name, phi, term.phi(is_arbitrary).any())
+            notes += _of_small_levels(objective, term, name)
     return notes
 
 
-def _of_group(
-    objective: MixedObjective, term: Placed, name: str, roots: Array, flat: bool
-) -> Iterator[str]:
-    group = term.term
-    varies = group.regulariser.factor(roots).any(axis=1)
+def _arbitrary_entries(marginal: Marginal, theta: Array) -> Array:
+    """Mark the entries of φ in θ that the marginal likelihood hardly depends on."""
+    information = marginal.information(average_only=True)
+    flat_directions = information.vectors[:, information.values < CONFOUNDED]
+    is_confounded = np.abs(flat_directions).sum(axis=1) > _INVOLVED
+    is_unknown = information.scales * np.abs(theta[information.entries]) < 1 / _UNKNOWN
+    marked = np.zeros(len(theta), bool)
+    marked[information.entries] = is_confounded | is_unknown
+    return marked
+
+
+def _of_curve(term: CurveTerm, name: str, edf: float) -> Iterator[Note]:
+    curve = term.curve
+    # If the rows have too few distinct values for its k, a larger one would change nothing.
+    has_its_k = list(curve.smooth.k) == curve.memory["k"]
+    if edf > _NEARLY_ALL * curve.width > _FEW_DF and has_its_k:
+        yield Note(
+            "small_basis",
+            f"{name} uses nearly all of its basis, and may be too stiff.",
+            "Raise k, or if the column has a long tail, smooth its logarithm.",
+        )
+
+
+def _of_covariance(term: GroupTerm, name: str, phi: Array, is_arbitrary: bool) -> Iterator[Note]:
+    varies = term.regulariser.varies(phi)
     if not varies.all():
-        zero = listing(np.array(group.inner.labels)[~varies].tolist())
+        constant = listing(np.array(term.group.inner.labels)[~varies].tolist())
         yield Remark(
             "zero_variance",
-            f"The variance of {name} is zero for {zero}: the levels differ no more than chance "
+            f"The variance of {name} is zero for {constant}: the levels differ no more than chance "
             "would make them.",
         )
-    elif not roots[group.regulariser.is_sd].all():
+    elif not phi[term.regulariser.is_sd].all():
         yield Remark(
             "singular_covariance",
-            f"The covariance of {name} is singular, as a correlation of ±1 makes it. The data do "
-            "not support so many effects: try || or fewer.",
+            f"The covariance of {name} is singular, as a correlation of ±1 makes it.",
+            "The data do not support so many effects: try || or fewer.",
         )
-    if varies.any() and flat:
-        yield (
+    if varies.any() and is_arbitrary:
+        yield Note(
+            "confounded_variance",
             f"The data cannot tell the variance of {name} from another term's, so its value is "
-            "arbitrary."
+            "arbitrary.",
         )
-    rows = np.median(np.bincount(group.codes(objective.table), objective.w)) / len(varies)
+
+
+def _of_small_levels(objective: MixedObjective, term: GroupTerm, name: str) -> Iterator[Note]:
     spec = objective.spec
-    lognormal = spec.distribution.has_density_of(FAMILIES["lognormal"]) and not spec.limited
-    normal = spec.is_normal or lognormal
-    exact = term.part.name == "location" and normal and spec.components == 1
-    if spec.family.support.discrete:  # a level's information is about its total count
-        counts = np.bincount(group.codes(objective.table), objective.w * objective.y)
-        rows = counts.mean() / len(varies) if term.part.name == "location" else rows
-    unit = "counts" if spec.family.support.discrete and term.part.name == "location" else "rows"
-    if rows < _TINY and not exact:
-        yield (
-            f"{name} has only about {rows:.2g} {unit} for each effect. Laplace's method is poor "
-            "there, and its variance may be well off. Use sample."
+    in_location = term.part.name == "location"
+    if in_location and _is_normal_in_location(spec):
+        return
+    codes = term.group.codes(objective.table)
+    if in_location and spec.family.support.discrete:  # the information is about the total count
+        unit = "counts"
+        of_level = np.bincount(codes, objective.w * objective.y).mean()
+    else:
+        unit = "rows"
+        of_level = np.median(np.bincount(codes, objective.w))
+    of_effect = of_level / term.regulariser.width
+    if of_effect < _FEW_ROWS:
+        yield Note(
+            "small_levels",
+            f"{name} has only about {of_effect:.2g} {unit} for each effect. Laplace's method is "
+            "poor there, and its variance may be well off.",
+            "Use sample.",
         )
 
 
-def overfits(problem: Problem, active: Array, edf: dict[Placed, float]) -> list[str]:
+def _is_normal_in_location(spec: Spec) -> bool:
+    """Tell whether the log-likelihood is quadratic in the location, which makes Laplace exact."""
+    is_lognormal = spec.distribution.has_density_of(FAMILIES["lognormal"]) and not spec.limited
+    return (spec.is_normal or is_lognormal) and spec.components == 1
+
+
+def overfits(problem: Problem, active: Array, edf: Mapping[RandomTerm, float]) -> list[Note]:
     """Say when curves leave the location too few rows, in all or where σ is least."""
-    objective, allowance = problem.objective, problem.allowance
-    curves = sum(value for t, value in edf.items() if t.is_curve and t.part.name == "location")
-    used = curves + (active & objective.rows.layout.part("location")).sum()
-    cure = "Use fewer smooths, a family with heavier tails, or a posterior."
-    if curves and used > max(objective.n, len(objective.w)) / 2:
-        return [
-            f"The location has {used:.0f} degrees of freedom for {len(objective.w)} rows, so "
-            f"predictions will be too sure. {cure}"
-        ]
-    dips = allowance.scales - np.median(allowance.scales, axis=1, keepdims=True) < 2 * np.log(_DIP)
-    if curves and (rows := (dips & (allowance.leverages > _INTERPOLATED)).any(axis=0)).any():
-        return [
+    objective = problem.objective
+    of_curves = sum(edf[term] for term in objective.layout.curves if term.part.name == "location")
+    if not of_curves:
+        return []
+
+    df = of_curves + (active & objective.rows.layout.part("location")).sum()
+    if df > max(objective.n, len(objective.w)) / 2:
+        cause = (
+            f"The location has {df:.0f} degrees of freedom for {len(objective.w)} rows, so "
+            "predictions will be too sure."
+        )
+        return [Note("overfitted_location", cause, _FOR_OVERFITTING)]
+
+    log_variances = problem.reml_term.log_variances
+    is_in_dip = log_variances - np.median(log_variances, axis=1, keepdims=True) < 2 * np.log(_DIP)
+    rows = (is_in_dip & (problem.reml_term.leverages > _INTERPOLATED)).any(axis=0)
+    if rows.any():
+        cause = (
             f"The location all but interpolates training {objective.table.where(rows)}, where σ is "
-            f"under a fifth of its median, so predictions near there will be too sure. {cure}"
-        ]
+            "under a fifth of its median, so predictions near there will be too sure."
+        )
+        return [Note("interpolated_rows", cause, _FOR_OVERFITTING)]
     return []

@@ -1,21 +1,22 @@
 """The order of the components, in a mixture with random terms."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
 from bayesjoint.arrays import Array
-from bayesjoint.likelihood.mixed.layout import Placed
 from bayesjoint.likelihood.mixed.objective import MixedObjective
+from bayesjoint.likelihood.random_terms import RandomTerm
 from bayesjoint.optimize.recipes.mixture.relabel import matching
 
 
-def _alike(objective: MixedObjective) -> list[list[Placed]]:
-    """List each random term's copies, one for each component that has it."""
-    found = defaultdict(list)
-    for term in objective.layout.terms:
-        found[term.part.name, term.term.name].append(term)
-    return [*found.values()]
+def _copies(terms: Iterable[RandomTerm]) -> list[list[RandomTerm]]:
+    """Collect each random term's copies, one for each component that has it."""
+    by_name = defaultdict(list)
+    for term in terms:
+        by_name[term.part.name, term.name].append(term)
+    return list(by_name.values())
 
 
 def permuted(objective: MixedObjective, theta: Array, order: Array) -> Array:
@@ -23,30 +24,34 @@ def permuted(objective: MixedObjective, theta: Array, order: Array) -> Array:
 
     The gates' variances stay where they are, which is exact for two components.
     """
-    found, size, draws = theta.copy(), objective.rows.size, np.arange(len(theta))[:, None]
+    size = objective.rows.size
+    draws = np.arange(len(theta))[:, None]
+    found = theta.copy()
     found[:, :size] = objective.rows.layout.permuted(theta[:, :size], order)
-    for copies in _alike(objective):
-        at = np.array([term.at.ravel() for term in copies])
+    for copies in _copies(objective.layout.terms):
+        entries = np.array([term.entries.ravel() for term in copies])
         if copies[0].part.name == "gate":
-            gates = np.concatenate([0 * theta[:, at[:1]], theta[:, at]], axis=1)[draws, order]
-            found[:, at] = gates[:, 1:] - gates[:, :1]
+            # The first component's gate is zero, and the others are measured from the new first.
+            gates = np.pad(theta[:, entries], [(0, 0), (1, 0), (0, 0)])[draws, order]
+            found[:, entries] = gates[:, 1:] - gates[:, :1]
         else:
-            at = np.hstack([at, [np.arange(objective.size)[term.roots] for term in copies]])
-            found[:, at] = theta[:, at][draws, order]
+            of_variances = [np.arange(objective.size)[term.variance_entries] for term in copies]
+            entries = np.hstack([entries, of_variances])
+            found[:, entries] = theta[:, entries][draws, order]
     return found
 
 
 def relabel(objective: MixedObjective, draws: Array, reference: Array) -> Array:
-    """Match the components of each θ to those of `reference`, on their coefficients."""
+    """Match the components of each θ to those of `reference`, on their fixed terms and curves."""
     if objective.spec.components == 1:
         return draws
+    curves = _copies(term for term in objective.layout.curves if term.part.name != "gate")
 
     def features(theta: Array) -> Array:
-        own = [objective.rows.layout.by_component(theta[:, : objective.rows.size])]
-        for copies in _alike(objective):
-            if copies[0].is_curve and copies[0].part.name != "gate":
-                own.append(theta[:, [term.at[:, 0] for term in copies]])
-        return np.concatenate(own, axis=-1)
+        """Return what is matched, as (draws, components, features)."""
+        fixed = objective.rows.layout.by_component(theta[:, : objective.rows.size])
+        of_curves = [theta[:, [term.entries[:, 0] for term in copies]] for copies in curves]
+        return np.concatenate([fixed, *of_curves], axis=-1)
 
     flat = draws.reshape(-1, len(reference))
     order = matching(features(flat), features(reference[None]))

@@ -1,5 +1,6 @@
 """Look for a higher maximum of the restricted likelihood, which can have several."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,26 +8,66 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.errors import ExactFitError
 from bayesjoint.likelihood.mixed.objective import MixedObjective
-from bayesjoint.optimize.reml.laplace import ROUGH, Settled, settle
-from bayesjoint.optimize.reml.variances import Marginal
+from bayesjoint.likelihood.random_terms import GroupTerm
+from bayesjoint.optimize.reml.laplace import ROUGH, LaplaceFit, alternate
+from bayesjoint.optimize.reml.marginal import Marginal
 
-_MULTIPLES = np.logspace(-6, 13, 115)  # of a curve's variances
-_PROMISING = 10 * ROUGH  # a gain that a rough solution cannot have left near itself
-_COLLINEAR = 5.0  # the ratio of singular values, among the columns of one grouping
+#: The multiples of a curve's variances that are scanned.
+_MULTIPLES = np.logspace(-6, 13, 115)
+#: A gain that a rough solution cannot have left near itself, and so belongs to another maximum.
+_PROMISING = 10 * ROUGH
 _MOST_SCANS = 3
+#: One grouping's columns are nearly collinear if their condition number is above this.
+_COLLINEAR = 5.0
+#: Above this one they are exactly so, and no sds would set them apart.
+_SINGULAR = 1e6
+
+
+def highest(fit: LaplaceFit) -> LaplaceFit:
+    """Return this fit, or a better one from one of two kinds of start."""
+    if fit.marginal:
+        for theta in _opposed_effects(fit.problem.objective, fit.theta):
+            fit = _improved(fit, theta) or fit
+    for _ in range(_MOST_SCANS):
+        start = _other_smoothness(fit.marginal) if fit.marginal else None
+        better = None if start is None else _improved(fit, start)
+        if better is None:
+            break
+        fit = better
+    return fit
+
+
+def _improved(now: LaplaceFit, theta: Array) -> LaplaceFit | None:
+    """Return the fit from another start, if it is better."""
+    try:
+        other = alternate(now.problem, theta, ROUGH)
+    except ExactFitError:
+        return None
+    objective = now.problem.objective
+    if objective.spec.has_smooths:
+        # With many curves and few rows, the criterion also rises towards interpolation.
+        most_df = max(len(objective.w) / 2, _location_df(now))
+        if not _location_df(other) <= most_df:
+            return None
+    return other if other.score < now.score - ROUGH else None
+
+
+def _location_df(fit: LaplaceFit) -> float:
+    """Return the location's effective degrees of freedom: the sum of the leverages."""
+    return fit.problem.reml_term.leverages.sum()
 
 
 def _other_smoothness(marginal: Marginal) -> Array | None:
-    """Move each location curve to its best smoothness, if any would gain much.
+    """Return θ with each location curve at its best smoothness, if any would gain much.
 
     A series with many cycles has one maximum that takes them for noise, and one that follows them.
     """
     theta = marginal.theta.copy()
-    for term in marginal.precision.blocks:
-        if term.is_curve and term.part.name == "location":
-            values = marginal.along(term, _MULTIPLES)
-            if values.min() < -_PROMISING:
-                theta[term.roots] *= np.sqrt(_MULTIPLES[values.argmin()])
+    for curve in marginal.curves:
+        if curve.part.name == "location":
+            changes = marginal.change_on_scaling(curve, _MULTIPLES)
+            if changes.min() < -_PROMISING:
+                theta[curve.variance_entries] *= np.sqrt(_MULTIPLES[changes.argmin()])
     return None if np.array_equal(theta, marginal.theta) else theta
 
 
@@ -35,41 +76,18 @@ def _opposed_effects(objective: MixedObjective, theta: Array) -> Iterator[Array]
 
     In ``(year || g)``, the slopes can vary only if far larger intercepts cancel them.
     """
-    for k, columns in enumerate(objective.columns):
-        groups = [t for t in objective.layout.terms if t.block == k and not t.is_curve]
-        names = np.array([t.term.grouping for t in groups for _ in t.at.T])
-        for name in dict.fromkeys(names):
-            own = [t for t in groups if t.term.grouping == name]
-            z = columns.values[names == name]
-            values = np.linalg.eigvalsh(z @ z.T)
-            if _COLLINEAR**2 * values[0] < values[-1] < 1e12 * values[0]:
-                other = theta.copy()
-                for term in own:
-                    other[term.roots] = (
-                        term.term.regulariser.is_sd * np.sqrt(values[-1] / values[0]) / 10
-                    )
-                yield other
+    together = defaultdict[tuple[int, str], list[GroupTerm]](list)
+    for term in objective.layout.groups:
+        together[term.block, term.group.grouping].append(term)
 
-
-def highest(found: Settled) -> Settled:
-    """Return this solution, or a better one."""
-    has_curves = found.problem.objective.spec.has_smooths
-
-    def better(now: Settled, theta: Array) -> Settled:
-        try:
-            other = settle(now.problem, theta, ROUGH)
-        except ExactFitError:
-            return now
-        # With many curves and few rows, the criterion also rises towards interpolation.
-        used, before = (s.problem.allowance.leverages.sum() for s in (other, now))
-        proper = used <= max(len(now.problem.objective.w) / 2, before) or not has_curves
-        return other if proper and other.score < now.score - ROUGH else now
-
-    for theta in _opposed_effects(found.problem.objective, found.theta) if found.marginal else ():
-        found = better(found, theta)
-    for _ in range(_MOST_SCANS):
-        start = _other_smoothness(found.marginal) if found.marginal else None
-        if start is None or (other := better(found, start)) is found:
-            break
-        found = other
-    return found
+    for terms in together.values():
+        if sum(term.regulariser.width for term in terms) == 1:
+            continue
+        z = np.vstack([term.columns(objective.table).values for term in terms])
+        smallest, *_, largest = np.linalg.eigvalsh(z @ z.T)
+        if _COLLINEAR**2 * smallest < largest < _SINGULAR**2 * smallest:
+            condition_number = np.sqrt(largest / smallest)
+            start = theta.copy()
+            for term in terms:
+                start[term.variance_entries] = term.regulariser.is_sd * condition_number / 10
+            yield start
