@@ -6,12 +6,15 @@ import numpy as np
 
 from bayesjoint import optimize, parallel
 from bayesjoint.arrays import Array, Params
+from bayesjoint.diagnostics.notes import ErrorNote
 from bayesjoint.inference.covariance import Covariance, Optimum, flatten, unflatten
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.recipes import recipe
 
-_LEAST_WEIGHT = 1e-8  # so that no row drops out
-_TOLERATED = 0.05  # the share of replicates that may fail without a warning
+#: The least share of its own weight that a row keeps, so that none drops out.
+_LEAST_WEIGHT = 1e-8
+#: The share of replicates that may fail without a warning.
+_TOLERATED_FAILURES = 0.05
 
 
 def bootstrap(
@@ -21,14 +24,13 @@ def bootstrap(
     clusters: Array | None,
     generators: list[np.random.Generator],
     n_jobs: int,
-) -> tuple[Covariance, list[str]]:
+) -> tuple[Covariance, list[ErrorNote]]:
     """Fit again under random weights, once for each generator (Rubin, 1981).
 
     Each row or cluster gets an exponential weight. Unlike resampling, that never loses a rare
     level, and makes no ties.
     """
-    objective, theta = optimum.objective, optimum.theta
-    spec, w = objective.spec, objective.w
+    objective = optimum.objective
     if clusters is not None and len(clusters) > 1:
         raise ValueError(
             f"The bootstrap takes one column of clusters, not {len(clusters)}. For multi-way "
@@ -36,29 +38,44 @@ def bootstrap(
         )
 
     def replicate(rng: np.random.Generator) -> Array | None:
-        if clusters is None:
-            weights = rng.gamma(w)  # a row of weight 2 draws for two
-        else:
-            weights = w * rng.exponential(size=clusters.max() + 1)[clusters[0]]
-        weights = np.maximum(weights * w.sum() / weights.sum(), _LEAST_WEIGHT * w)
+        """Return the flattened parameters of one refit, or None if it fails."""
+        weights = _random_weights(objective.w, clusters, rng)
         try:
-            again = type(objective)(spec, objective.table, weights, options.coordinates)
-            found = optimize.estimate(again, replace(options, n_jobs=1))
+            reweighted = type(objective)(
+                objective.spec, objective.table, weights, options.coordinates
+            )
+            estimate = optimize.estimate(reweighted, replace(options, n_jobs=1))
         except ValueError:
             return None
-        if found.failed:
+        if estimate.failed:
             return None
-        matched = recipe(spec).relabel(found.objective, found.theta[None], theta)
-        own = found.objective.params(matched)
-        return flatten({name: own[name] for name in params})
+        # A mixture's components may come out in another order.
+        theta = recipe(objective.spec).relabel(
+            estimate.objective, estimate.theta[None], optimum.theta
+        )
+        refitted = estimate.objective.params(theta)
+        return flatten({name: refitted[name] for name in params})
 
-    found = [
-        r for r in parallel.run(replicate, generators, n_jobs, "Bootstrapping") if r is not None
-    ]
-    failed = len(generators) - len(found)
-    note = f"The fit failed in {failed} of {len(generators)} bootstrap replicates."
-    if len(found) < 2:
-        raise ValueError(note)
-    note += " The errors leave those out, and so may be too small."
-    deviations = unflatten(np.vstack(found) - flatten(params), params)
-    return Covariance.of("bootstrap", deviations), [note] * (failed > _TOLERATED * len(generators))
+    attempts = parallel.run(replicate, generators, n_jobs, "Bootstrapping")
+    replicates = [attempt for attempt in attempts if attempt is not None]
+    failures = len(attempts) - len(replicates)
+    failure_count = f"The fit failed in {failures} of {len(attempts)} bootstrap replicates."
+    if len(replicates) < 2:
+        raise ValueError(failure_count)
+
+    notes = []
+    if failures > _TOLERATED_FAILURES * len(attempts):
+        cause = f"{failure_count} The errors leave those out, and so may be too small."
+        notes.append(ErrorNote("bootstrap_failures", cause))
+    deviations = unflatten(np.vstack(replicates) - flatten(params), params)
+    return Covariance.of("bootstrap", deviations), notes
+
+
+def _random_weights(w: Array, clusters: Array | None, rng: np.random.Generator) -> Array:
+    """Draw the rows' weights for one replicate, with the same total as the case weights w."""
+    if clusters is None:
+        weights = rng.gamma(w)  # a row of weight 2 gets the sum of two exponentials
+    else:
+        (codes,) = clusters
+        weights = w * rng.exponential(size=codes.max() + 1)[codes]
+    return np.maximum(weights * w.sum() / weights.sum(), _LEAST_WEIGHT * w)

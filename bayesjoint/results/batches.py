@@ -1,7 +1,8 @@
 """Work through rows a few at a time, so that the memory needed is little more than the answer's."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,8 +15,34 @@ from bayesjoint.predict.predictor import Predictor
 #: The numbers in one batch's largest array, which takes 8 MB.
 CELLS = 1_000_000
 
-type Question = Callable[[Predictive, Any], Array]  # given the response if it needs it, or the rows
-type Rows = tuple[Table, Array]  # the usable ones, and a mark for each of the input's
+#: A function of the distributions in some rows. Its second argument is their response, if it was
+#: asked `with_y`, and otherwise their table.
+type Question = Callable[[Predictive, Any], Array]
+
+
+class Rows(NamedTuple):
+    """The rows of some input that can be answered for.
+
+    Attributes
+    ----------
+    table : Table
+        Those rows alone.
+    usable : ndarray
+        Marks them among all the rows of the input.
+    """
+
+    table: Table
+    usable: Array
+
+    @classmethod
+    def all_of(cls, table: Table) -> Self:
+        """Take every row of a table."""
+        return cls(table, np.ones(len(table), bool))
+
+    def with_column(self, name: str, values: Array) -> Self:
+        """Add a column, given its value in every row of the input."""
+        columns = self.table.columns | {name: values[self.usable]}
+        return self._replace(table=replace(self.table, columns=columns))
 
 
 def slices(table: Table, cells_per_row: int) -> list[slice]:
@@ -37,15 +64,15 @@ def gather(
     places = np.flatnonzero(usable)
     first, *others = slices(table, cells_per_row) or [slice(0, 0)]
 
-    sample = answer(table.take(first))
-    shape = (len(usable), *sample.shape[1:])
+    first_answer = answer(table.take(first))
+    shape = (len(usable), *first_answer.shape[1:])
     check_size(f"an answer of shape {shape}", np.prod(shape, dtype=float))
-    found = np.empty(shape, sample.dtype) if usable.all() else np.full(shape, np.nan)
+    answers = np.empty(shape, first_answer.dtype) if usable.all() else np.full(shape, np.nan)
 
-    found[places[first]] = sample
-    for rows in others:
-        found[places[rows]] = answer(table.take(rows))
-    return found
+    answers[places[first]] = first_answer
+    for batch in others:
+        answers[places[batch]] = answer(table.take(batch))
+    return answers
 
 
 def ask(
@@ -61,15 +88,24 @@ def ask(
     `cells` is how many numbers the question needs for each one that the distribution holds.
     """
 
-    def answer(some: Table) -> Array:
-        if len(some):
-            seen = predictor.spec.outcome(some) if with_y else some
-            return question(predictor.predictive(prepared, some), seen)
-        predictive = predictor.predictive(prepared, None)  # any row shows the answer's shape
-        return question(predictive, np.ones(predictive.shape[2:]) if with_y else None)[:0]
+    def answer(batch: Table) -> Array:
+        if not len(batch):
+            return _empty_answer(predictor, prepared, question, with_y)
+        argument = predictor.spec.outcome(batch) if with_y else batch
+        return question(predictor.predictive(prepared, batch), argument)
 
-    table, usable = rows
-    return gather(answer, table, cells * predictor.breadth(prepared, table), usable)
+    cells_per_row = cells * predictor.breadth(prepared, rows.table)
+    return gather(answer, rows.table, cells_per_row, rows.usable)
+
+
+def _empty_answer(
+    predictor: Predictor, prepared: Params, question: Question, with_y: bool
+) -> Array:
+    """Return an answer for no rows. Its other axes are learnt by asking of one made-up row."""
+    predictive = predictor.predictive(prepared, None)
+    y = np.ones(predictive.shape[2:]) if with_y else None
+    made_up = question(predictive, y)
+    return np.empty((0, *made_up.shape[1:]), made_up.dtype)
 
 
 def check_size(what: str, cells: float) -> None:

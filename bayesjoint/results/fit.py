@@ -16,11 +16,13 @@ from bayesjoint.arrays import Array, Params, Seed, repeated
 from bayesjoint.bayes.priors.blocks import LassoPrior
 from bayesjoint.data import limits
 from bayesjoint.data.table import Table
-from bayesjoint.diagnostics.notes import ErrorNote, as_note, warn_of
+from bayesjoint.diagnostics.notes import ErrorNote, warn_of
 from bayesjoint.errors import check_choice, check_count
 from bayesjoint.inference import errors, intervals
 from bayesjoint.inference.bootstrap import bootstrap
 from bayesjoint.inference.covariance import KINDS, Covariance, Optimum, as_draw
+from bayesjoint.inference.intervals import Reduce
+from bayesjoint.inference.labels import Labels
 from bayesjoint.likelihood.base import Objective
 from bayesjoint.likelihood.mixed.objective import MixedObjective
 from bayesjoint.optimize import separation
@@ -29,7 +31,7 @@ from bayesjoint.optimize.penalties import Lasso
 from bayesjoint.optimize.report import Estimate
 from bayesjoint.optimize.shrinkage import Shrinkage
 from bayesjoint.results import random_terms, residuals
-from bayesjoint.results.base import Reduce, Result
+from bayesjoint.results.base import Result
 from bayesjoint.results.report import Body
 from bayesjoint.results.tables import coefficient_table, covariance_table, term_table
 from bayesjoint.spec import Spec
@@ -76,6 +78,8 @@ class Fit(Result):
         What was added to keep the estimate finite.
     selected_by : dict or None
         For a fit from `Posterior.select`, the arguments of `Model.approximate`.
+    select : str or None
+        The criterion that chose τ, if there was a choice.
     """
 
     spec: Spec
@@ -92,6 +96,8 @@ class Fit(Result):
     path_params: xr.Dataset | None
     initial: xr.Dataset | None
     weak_penalty: str | None
+    #: ``theta`` at the estimate, with the penalty's ``rates`` and the prior's ``ridge`` and
+    #: ``linear`` coefficients, as in `Estimate`. They rebuild the objective of a loaded fit.
     objective_terms: dict[str, Array]
     notes: list[str]
     covariance: Covariance | None = None
@@ -103,16 +109,20 @@ class Fit(Result):
     def of(
         cls, estimate: Estimate, options: Options, selected_by: dict[str, Any] | None = None
     ) -> Self:
-        """Label an estimate, add its standard errors, and warn of its doubts."""
+        """Label an estimate, add its standard errors, and warn of its notes."""
         covariance = errors.default_covariance(estimate, options)
         estimate.notes += separation.notes(estimate)
-        objective, path, steps = estimate.objective, estimate.path, estimate.path_params
+
+        objective = estimate.objective
         labelled = partial(objective.spec.labelled, constants=objective.constants)
-        params = labelled({name: value[0] for name, value in estimate.params.items()})
-        initial = {name: value[0] for name, value in (estimate.initial or {}).items()}
-        tuned = path is not None and path["tau"].nunique() + ("tau_precision" in path) > 1
-        # The path of a model with random terms runs over its fixed coefficients alone.
-        tuned_on = objective.rows if isinstance(objective, MixedObjective) else objective
+        params = labelled(_only_draw(estimate.params))
+        initial = None
+        if estimate.initial:
+            initial = params.copy(deep=False, data=_only_draw(estimate.initial))
+        path_params = None
+        if estimate.path_params is not None:
+            path_params = labelled(estimate.path_params, leading=("step",))
+
         fit = cls(
             spec=objective.spec,
             options=options,
@@ -121,17 +131,21 @@ class Fit(Result):
             loglik=float(estimate.loglik),
             df=estimate.df,
             converged=estimate.status == "converged",
+            # These are to be Python's own numbers and lists, and not NumPy's.
             tau=np.asarray(estimate.tau).tolist(),
             tau_precision=np.asarray(estimate.tau_precision).tolist(),
-            select=options.criterion(tuned_on) if tuned else None,
-            path=path,
-            path_params=None if steps is None else labelled(steps, leading=("step",)),
-            initial=params.copy(deep=False, data=initial) if initial else None,
+            select=_tuning_criterion(estimate, options),
+            path=estimate.path,
+            path_params=path_params,
+            initial=initial,
             weak_penalty=estimate.weak_penalty,
             objective_terms={
-                k: getattr(estimate, k) for k in ("rates", "ridge", "linear", "theta")
+                "rates": estimate.rates,
+                "ridge": estimate.ridge,
+                "linear": estimate.linear,
+                "theta": estimate.theta,
             },
-            notes=list(dict.fromkeys(estimate.notes)),
+            notes=list(dict.fromkeys(estimate.notes)),  # each once, in order
             covariance=covariance,
             selected_by=selected_by,
             edf=list(estimate.edf),
@@ -144,33 +158,45 @@ class Fit(Result):
     def objective(self) -> Objective:
         """The model on its training rows, in the units of the penalty."""
         built = likelihood.build(self.spec, self.options.coordinates)
-        return built.as_fitted(
-            self.params.attrs, self.objective_terms["theta"], self.tau is not None
-        )
+        is_penalised = self.tau is not None
+        return built.as_fitted(self.params.attrs, self._theta, is_penalised)
+
+    @property
+    def _theta(self) -> Array:
+        """The estimate, in the objective's coordinates."""
+        return self.objective_terms["theta"]
 
     @property
     def _active(self) -> Array:
-        groups, terms = Shrinkage.over(self._in_theta, None, ()), self.objective_terms
-        return (terms["rates"] == 0) | groups.each(groups.norms(terms["theta"]) > 0)
+        """Marks the entries of θ that are unpenalised, or whose group the penalty kept."""
+        groups = Shrinkage.over(self._objective_in_memory, None, ())
+        is_unpenalised = self.objective_terms["rates"] == 0
+        return is_unpenalised | groups.each(groups.norms(self._theta) > 0)
 
     @cached_property
     def _optimum(self) -> Optimum:
-        terms = self.objective_terms
-        return Optimum(self.objective, terms["theta"], self._active, terms["ridge"])
+        """The solution, from which any kind of covariance can be formed."""
+        return Optimum(self.objective, self._theta, self._active, self.objective_terms["ridge"])
 
     @cached_property
     def _covariance(self) -> Covariance:
-        """A file of format 1 has none, so it is formed from the rows."""
+        """The `covariance`. A file of format 1 has none, so it is formed from the rows."""
         kind = errors.usual_kind(self.spec)
         return self.covariance or self._optimum.covariance(kind) or Covariance.unknown(kind)
 
     @property
+    def _root(self) -> Params:
+        """R, with R'R the covariance. Its rows are the leading axis of each parameter."""
+        return self._covariance.spread(self._covariance.root, self._draws(), 0.0)
+
+    @property
     def _selection(self) -> str:
+        """How the standard errors treat the selection of terms: a key of `_SELECTION`."""
         if self.tau is None and not self.options.refit:
             return "none"
-        return (
-            "allowed for" if self.covariance and self.covariance.kind == "bootstrap" else "ignored"
-        )
+        if self.covariance and self.covariance.kind == "bootstrap":
+            return "allowed for"
+        return "ignored"
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -191,8 +217,8 @@ class Fit(Result):
     def prior(self) -> LassoPrior:
         """The Laplace prior, times any ridge, under which this lasso fit is a posterior mode."""
         self.spec.refuse_random("fit.prior", "Use prior='laplace'.")
-        full = self.options.solver != "approximate" and not self.options.refit
-        if not (isinstance(self.options.penalty, Lasso) and full):
+        is_penalised_optimum = self.options.solver != "approximate" and not self.options.refit
+        if not (isinstance(self.options.penalty, Lasso) and is_penalised_optimum):
             raise ValueError("Only a full fit with penalty='lasso' is a Laplace prior's mode.")
         return LassoPrior(
             coordinates=self.options.coordinates,
@@ -230,13 +256,10 @@ class Fit(Result):
 
     @cached_property
     def _smooths(self) -> pd.DataFrame:
+        """The table of `smooths`, which is empty if there are none."""
         if not self.spec.has_smooths:
             return pd.DataFrame()
         return random_terms.smooth_table(self.spec, self._draws(), self._root, self.edf)
-
-    @property
-    def _root(self) -> Params:
-        return self._covariance.spread(self._covariance.root, self._draws(), 0.0)
 
     def smooths(self) -> pd.DataFrame:
         """Describe each smooth.
@@ -255,16 +278,26 @@ class Fit(Result):
     def _parameter_intervals(
         self, covariance: Covariance | None, interval: float
     ) -> dict[str, xr.Dataset]:
-        levels = {
-            f"{part}_sd": np.array([len(g.seen) for g in design.groups for _ in g.labels["sd"]])
-            for part, design in self.spec.designs.items()
-        }
-        return intervals.of_parameters(self.params, self.se, covariance, interval, levels)
+        """Return the ``lower`` and ``upper`` ends of every parameter's interval."""
+        level_counts = {}
+        for part, design in self.spec.designs.items():
+            counts = [len(group.seen) for group in design.groups for _ in group.labels["sd"]]
+            level_counts[f"{part}_sd"] = np.array(counts)
+        return intervals.of_parameters(self.params, self.se, covariance, interval, level_counts)
 
     def group_effects(self, interval: float = 0.9) -> pd.DataFrame:
-        """Return each level's effects: ``estimate``, ``se``, and the ends of an `interval`.
+        """Return each level's effects, as conditional modes.
 
-        They are conditional modes, which are departures from the fixed coefficients.
+        They are departures from the fixed coefficients.
+
+        Parameters
+        ----------
+        interval : float, default 0.9
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``estimate``, its ``se``, and the ``lower`` and ``upper`` ends of its interval.
         """
         ends = self._parameter_intervals(None, interval)
         return random_terms.effect_table(self.spec, {"estimate": self.params, "se": self.se} | ends)
@@ -279,11 +312,11 @@ class Fit(Result):
             that was left out lacks; and ``selection``, as in `summary`.
         """
         table = term_table(self.spec, self.params, self._covariance)
-        if len(smooths := self._smooths):
+        smooths = self._smooths
+        if len(smooths):
             smooths = smooths.assign(selected=smooths["shape"] != "absent", df=smooths["edf"])
-            table = pd.concat(
-                [table, smooths[table.columns]] if len(table) else [smooths[table.columns]]
-            )
+            smooths = smooths[table.columns]
+            table = pd.concat([table, smooths]) if len(table) else smooths
         return table.assign(selection=self._selection)
 
     def refit(self) -> Self:
@@ -294,14 +327,14 @@ class Fit(Result):
         """
         if self.tau is None:
             return self
-        found = self._refitted(self.objective_terms["theta"], self._active)
-        return self.of(found, replace(self.options, refit=True)).on(self._streamed)
+        estimate = self._refitted(self._theta, self._active)
+        return self.of(estimate, replace(self.options, refit=True)).on(self._streamed)
 
     def with_errors(
         self,
         kind: str,
         *,
-        cluster: Any = None,
+        cluster: Labels | None = None,
         draws: int = 200,
         seed: Seed = 0,
         n_jobs: int = 1,
@@ -320,7 +353,40 @@ class Fit(Result):
             weights whole clusters.
         draws, seed, n_jobs
             The bootstrap's replicates, their seed, and joblib's workers.
+
+        Returns
+        -------
+        Fit
         """
+        self._check_kind_of_errors(kind, cluster)
+        optimum = self._optimum
+        clusters = None
+        cluster_notes: list[ErrorNote] = []
+        if cluster is not None:
+            clusters, cluster_notes = errors.read_clusters(cluster, self.spec)
+
+        if kind == "bootstrap":
+            check_count("draws", draws, 2)
+            limits.check_draws(draws, self.spec.width)
+            generators = np.random.default_rng(seed).spawn(draws)
+            covariance, method_notes = bootstrap(
+                optimum, self.options, self._draws(), clusters, generators, n_jobs
+            )
+        else:
+            covariance, method_notes = errors.from_formula(optimum, kind, clusters)
+
+        new_notes = [*cluster_notes, *method_notes]
+        new_notes += errors.underestimation_notes(optimum, covariance, self.params)
+        warn_of(new_notes)
+        # What was said of the old standard errors goes with them.
+        kept_notes = [note for note in self.notes if not isinstance(note, ErrorNote)]
+        se = self.params.copy(deep=False, data=covariance.errors(self._draws()))
+        fit = replace(self, se=se, covariance=covariance, notes=[*kept_notes, *new_notes])
+        fit.objective = self.objective
+        return fit
+
+    def _check_kind_of_errors(self, kind: str, cluster: Labels | None) -> None:
+        """Refuse arguments of `with_errors` that have no meaning for this fit."""
         check_choice("kind", kind, [name for name in KINDS if name not in ("lqa", "bayesian")])
         self.spec.refuse_random("with_errors", "The fit's own errors are the Bayesian ones.")
         if kind == "cluster" and cluster is None:
@@ -332,126 +398,158 @@ class Fit(Result):
                 "The bootstrap cannot redo a posterior's selection. The posterior's own intervals "
                 "allow for it: see its summary."
             )
-        optimum, objective = self._optimum, self.objective
         if kind == "observed" and errors.usual_kind(self.spec) != kind:
             raise ValueError("A kernel likelihood has no observed information. Use 'sandwich'.")
-        clusters, notes = (
-            (None, []) if cluster is None else errors.read_clusters(cluster, self.spec)
-        )
-        if kind == "bootstrap":
-            check_count("draws", draws, 2)
-            limits.check_draws(draws, self.spec.width)
-            generators = np.random.default_rng(seed).spawn(draws)
-            found, doubts = bootstrap(
-                optimum, self.options, self._draws(), clusters, generators, n_jobs
-            )
-        else:
-            found, doubts = errors.from_formula(optimum, kind, clusters)
-        notes += [*doubts, *errors.collapses(optimum, found, self.params)]
-        warn_of(notes)
-        kept = [note for note in self.notes if not isinstance(note, ErrorNote)]
-        se = self.params.copy(deep=False, data=found.errors(self._draws()))
-        added = [ErrorNote(own.code, own.cause, own.remedy) for own in map(as_note, notes)]
-        fit = replace(self, se=se, covariance=found, notes=[*kept, *added])
-        fit.objective = objective
-        return fit
+
+    # Intervals and residuals, as `Result` asks for them.
 
     @property
     def _delta_root(self) -> Params | None:
         if self._covariance.kind == "bootstrap":
             return None
-        if not len(self._covariance.entries):  # it could not be formed
-            return self._root | {part: np.nan * self._root[part] for part in self.spec.designs}
-        return self._root
+        root = self._root
+        if not len(self._covariance.entries):
+            # No covariance could be formed. A root of zeros would claim certainty.
+            root |= {part: np.full_like(root[part], np.nan) for part in self.spec.designs}
+        return root
 
     def _interval(self, prepared: Params, interval: float) -> tuple[Params, Reduce]:
         varied = intervals.variations(self._covariance, self._draws())
         # What depends on the rows, such as a kernel's error density, stays as it was fitted.
-        same = repeated(prepared, len(varied["location"]))
-        varied = self.predictor.prepare(same | varied, self.params.attrs)
+        as_fitted = repeated(prepared, len(varied["location"]))
+        varied = self.predictor.prepare(as_fitted | varied, self.params.attrs)
         return varied, intervals.limits(self._covariance, interval)
 
     def _interval_note(self, interval: float) -> str:
-        note = f"{100 * interval:g}% confidence intervals {KINDS[self._covariance.kind]}."
-        note += " The error density is taken as known." * (self.bandwidth is not None)
-        return f"{note} {_SELECTION[self._selection]}"
+        sentences = [f"{100 * interval:g}% confidence intervals {KINDS[self._covariance.kind]}."]
+        if self.bandwidth is not None:
+            sentences.append("The error density is taken as known.")
+        sentences.append(_SELECTION[self._selection])
+        return " ".join(sentences)
 
     def _band(self, linear: Callable[[Params], Array], interval: float) -> Array:
+        # The variance of a'β is a'R'Ra = |Ra|².
         se = np.linalg.norm(linear(self._root), axis=0)
-        z = np.append(0, scipy.special.ndtri(intervals.ends(interval)))
-        return linear(self._draws()) + z[:, None] * se
+        z_lower, z_upper = scipy.special.ndtri(intervals.ends(interval))
+        return linear(self._draws()) + np.outer([0.0, z_lower, z_upper], se)
 
     def _batches(
         self, table: Table, prepared: Params, rng: np.random.Generator
     ) -> list[residuals.Batch]:
-        fitted = residuals.fitted_rows(self.spec, table)
-        known = residuals.in_known_levels(self.spec, table)
-        batches = [residuals.Batch(~known, prepared)]
-        if fitted.any():
+        """Check rows of new levels, fitted rows, and new rows of fitted levels, each their way."""
+        is_fitted = residuals.fitted_rows(self.spec, table)
+        has_known_level = residuals.in_known_levels(self.spec, table)
+        # The predictor itself integrates over the effects of a new level.
+        batches = [residuals.Batch(~has_known_level, prepared)]
+        if is_fitted.any():
             assert isinstance(self.objective, MixedObjective)
-            theta = self.objective_terms["theta"]
-            effects = residuals.draw_group_effects(self.objective, theta, rng)
-            batches.append(residuals.Batch(fitted, prepared | effects))
-        if (known & ~fitted).any():
+            effects = residuals.draw_group_effects(self.objective, self._theta, rng)
+            batches.append(residuals.Batch(is_fitted, prepared | effects))
+        is_new_in_known_level = has_known_level & ~is_fitted
+        if is_new_in_known_level.any():
             varied = residuals.with_estimation_error(self.spec, self._draws(), self._covariance)
             varied = self.predictor.prepare(varied, self.params.attrs)
-            batches.append(residuals.Batch(known & ~fitted, varied))
+            batches.append(residuals.Batch(is_new_in_known_level, varied))
         return batches
 
-    def _method(self) -> str:
-        options = self.options
-        plain = "Maximum likelihood" if self.bandwidth is None else "Maximum kernel likelihood"
-        plain = "Laplace REML" if self.spec.random else plain
-        if self.selected_by:
-            return f"{plain} on the terms with posterior inclusion above one half"
-        if options.penalty is None or self._selection == "none":
-            return plain
-        penalty = "adaptive " * options.adaptive + options.penalty.name
-        if self.tau is None:
-            return f"{plain} on the terms that the {penalty} penalty selected"
-        penalty += " with a ridge" * (options.estimator.has_ridge and self.spec.kind.has("ridge"))
-        taus = ", ".join(f"{tau:.3g}" for tau in np.atleast_1d(self.tau))
-        method = f"Penalty: {penalty}, tau = {taus}"
-        if self.tau_precision is not None:
-            method += f", tau_precision = {self.tau_precision:.3g}"
-        if self.select == "cv" and options.validation is not None:
-            method += ", chosen on the validation rows"
-        elif self.select:
-            method += f", chosen by {self.select.upper()}"
-        return method + "; variances by Laplace REML" * bool(self.spec.random)
+    # The report.
 
     def _body(self) -> Body:
         table = self.summary()
-        random = [label for labels in self.spec.random.values() for label in labels]
-        listed = table["selected"] | table.index.get_level_values("term").isin(random)
-        below = []
-        if hidden := (~listed).sum():
-            below.append(f"Coefficients at zero, not shown: {hidden}; summary() lists them.")
+        random_labels = [label for labels in self.spec.random.values() for label in labels]
+        is_random = table.index.get_level_values("term").isin(random_labels)
+        is_listed = table["selected"] | is_random
+
+        footer = []
+        if hidden := (~is_listed).sum():
+            footer.append(f"Coefficients at zero, not shown: {hidden}; summary() lists them.")
         if "shape" in table:
-            below.append(random_terms.NOTE)
+            footer.append(random_terms.NOTE)
         if self.bandwidth is not None:
-            below.append(f"Bandwidth {self.bandwidth:.4g}.")
+            footer.append(f"Bandwidth {self.bandwidth:.4g}.")
         if table["se"].notna().any():
-            below.append(self._about_errors())
-        return self._headings(), table[listed].drop(columns="selected"), " ".join(below)
+            footer.append(self._describe_errors())
+        return Body(self._headings(), table[is_listed].drop(columns="selected"), " ".join(footer))
 
     def _headings(self) -> list[str]:
-        method = self._method()
+        """Return the lines that say how the model was fitted, and how well."""
+        method = self._describe_method()
         if not self.converged:
-            one_pass = self.options.solver == "approximate"
-            method += " (one pass, so not an optimum)" if one_pass else " (NOT CONVERGED)"
+            is_one_pass = self.options.solver == "approximate"
+            method += " (one pass, so not an optimum)" if is_one_pass else " (NOT CONVERGED)"
         lines = [method]
         if self.weak_penalty:
             lines.append(f"Weak penalty: {self.weak_penalty}")
-        given = " given the group effects" if self.spec.has_groups else ""
-        sizes = f"df {round(self.df, 2)}, BIC {self.bic:.2f}"
-        return [*lines, f"Log-likelihood {self.loglik:.3f}{given}, {sizes}"]
+        loglik = f"Log-likelihood {self.loglik:.3f}"
+        if self.spec.has_groups:
+            loglik += " given the group effects"
+        lines.append(f"{loglik}, df {round(self.df, 2)}, BIC {self.bic:.2f}")
+        return lines
 
-    def _about_errors(self) -> str:
-        selects = self._selection != "none"
+    def _describe_method(self) -> str:
+        """Name the estimator, and whatever selected its terms."""
+        if self.spec.random:
+            unpenalised = "Laplace REML"
+        elif self.bandwidth is not None:
+            unpenalised = "Maximum kernel likelihood"
+        else:
+            unpenalised = "Maximum likelihood"
+
+        if self.selected_by:
+            return f"{unpenalised} on the terms with posterior inclusion above one half"
+        if self.options.penalty is None or self._selection == "none":
+            return unpenalised
+        penalty = self.options.penalty.name
+        if self.options.adaptive:
+            penalty = f"adaptive {penalty}"
+        if self.tau is None:  # after `refit`
+            return f"{unpenalised} on the terms that the {penalty} penalty selected"
+
+        if self.options.estimator.has_ridge and self.spec.kind.has("ridge"):
+            penalty += " with a ridge"
+        method = f"Penalty: {penalty}, {self._describe_tau(self.tau)}"
+        if self.spec.random:
+            method += "; variances by Laplace REML"
+        return method
+
+    def _describe_tau(self, tau: float | list[float]) -> str:
+        """Give the penalty's parameters, and say how they were chosen."""
+        words = "tau = " + ", ".join(f"{value:.3g}" for value in np.atleast_1d(tau))
+        if self.tau_precision is not None:
+            words += f", tau_precision = {self.tau_precision:.3g}"
+        if self.select == "cv" and self.options.validation is not None:
+            words += ", chosen on the validation rows"
+        elif self.select:
+            words += f", chosen by {self.select.upper()}"
+        return words
+
+    def _describe_errors(self) -> str:
+        """Say where the standard errors come from, and how they treat any selection."""
+        was_selected = self._selection != "none"
         if self.covariance:
             kind = self.covariance.kind
         else:  # format 1 had the papers' formula with any penalty
-            kind = "lqa" if selects else errors.usual_kind(self.spec)
+            kind = "lqa" if was_selected else errors.usual_kind(self.spec)
         words = f"Standard errors are {KINDS[kind]}."
-        return f"{words} {_SELECTION[self._selection]}" if selects else words
+        return f"{words} {_SELECTION[self._selection]}" if was_selected else words
+
+
+def _only_draw(params: Params) -> Params:
+    """Drop the leading axis of parameters that have one draw."""
+    return {name: value[0] for name, value in params.items()}
+
+
+def _tuning_criterion(estimate: Estimate, options: Options) -> str | None:
+    """Name the criterion that chose the penalty, or return None if there was no choice."""
+    path = estimate.path
+    if path is None:
+        return None
+    grid_size = path["tau"].nunique()
+    is_tuned = grid_size > 1 or (grid_size == 1 and "tau_precision" in path)
+    if not is_tuned:
+        return None
+    objective = estimate.objective
+    if isinstance(objective, MixedObjective):
+        # The path of a model with random terms runs over its fixed coefficients alone.
+        return options.criterion(objective.rows)
+    return options.criterion(objective)

@@ -6,6 +6,8 @@ from bayesjoint.arrays import Array
 
 
 class _Ends(NamedTuple):
+    """The fields of `Interval`. Only a subclass of a named tuple can have another attribute."""
+
     estimate: Array
     lower: Array
     upper: Array

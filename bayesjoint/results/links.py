@@ -34,6 +34,7 @@ def describe(spec: Spec) -> list[str]:
 
 
 def _of_location_and_scale(spec: Spec) -> dict[str, str]:
+    """Return the links of the location and the scale, but not an identity or an unknown one."""
     family = spec.family
     if family.name not in FAMILIES or not family.has_density_of(FAMILIES[family.name]):
         return {}  # a user's log-density applies its own links

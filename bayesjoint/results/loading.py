@@ -22,7 +22,8 @@ def load(path: str | os.PathLike[str], family: Family | None = None) -> Fit | Po
     Fit or Posterior
     """
     fields = formats.read(path, family)
-    kind, stand_in = fields.pop("kind"), fields.pop("stand_in")
-    result = (Fit if kind == "fit" else Posterior)(**fields)
+    result_class = Fit if fields.pop("kind") == "fit" else Posterior
+    stand_in = fields.pop("stand_in")
+    result = result_class(**fields)
     result.stand_in = stand_in
     return result

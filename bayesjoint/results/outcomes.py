@@ -11,14 +11,34 @@ from bayesjoint.data.censoring import Limits
 from bayesjoint.errors import listing
 from bayesjoint.spec import Spec
 
+#: The relative difference that rounding may leave between responses whose transforms were undone.
+_UNDONE_TOLERANCE = 1e-9
+
+
+class CommonScale(NamedTuple):
+    """The scale on which several models' log-densities are compared.
+
+    Attributes
+    ----------
+    log_jacobians : dict
+        What to add to each model's log-density in each row.
+    is_original : bool
+        Whether that undoes their transforms. If not, they had the same response already.
+    """
+
+    log_jacobians: dict[str, Array]
+    is_original: bool
+
 
 class _Outcomes(NamedTuple):
     """The fitted rows as a model sees them.
 
     Attributes
     ----------
+    has_mass : ndarray
+        Marks the rows whose likelihood is a probability, and not a density.
     ends, is_open : ndarray
-        The two ends of each censored row, and which of those no value lies beyond.
+        The two ends of each censored row, as (2, rows), and which of those no value lies beyond.
     """
 
     y: Array
@@ -31,78 +51,125 @@ class _Outcomes(NamedTuple):
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
-        found, support = spec.outcome(spec.training()[0]), spec.distribution.support
-        limits = found if isinstance(found, Limits) else Limits(found, found, found)
-        censored, ends = limits.censored, np.array([limits.low, limits.high])
-        is_open, has_mass = np.isinf(support.opened(*ends)), support.has_mass(limits.y) | censored
+        """Read them on the scale that the model was fitted on."""
+        table, _ = spec.training()
+        outcome = spec.outcome(table)
+        limits = outcome if isinstance(outcome, Limits) else Limits(outcome, outcome, outcome)
+        support = spec.distribution.support
         return cls(
-            limits.y, has_mass, censored, ends, is_open, np.zeros(len(limits.y)), support.discrete
+            y=limits.y,
+            has_mass=support.has_mass(limits.y) | limits.censored,
+            censored=limits.censored,
+            ends=np.array([limits.low, limits.high]),
+            is_open=np.isinf(support.opened(limits.low, limits.high)),
+            log_jacobian=np.zeros(len(limits.y)),
+            discrete=support.discrete,
         )
 
     def original(self, spec: Spec) -> Self:
         """Return the same on the scale of the response's column."""
         transform = spec.transform
-        order = slice(None, None, -1 if transform.decreases else 1)
+        ends = transform.inverse(self.ends)
+        is_open = self.is_open
+        if transform.decreases:
+            ends = np.flip(ends, axis=0)
+            is_open = np.flip(is_open, axis=0)
         return self._replace(
             y=transform.inverse(self.y),
-            ends=transform.inverse(self.ends)[order],
-            is_open=self.is_open[order],
+            ends=ends,
+            is_open=is_open,
             log_jacobian=np.where(self.has_mass, 0.0, transform.log_jacobian(self.y)),
         )
 
     def matches(self, other: Self, tolerance: float) -> bool:
-        """Tell whether the values agree, and the ends where both are censored."""
+        """Tell whether every row is the same event in both, within a relative tolerance."""
         if self.y.shape != other.y.shape:
             return False
-        both, least = self.censored & other.censored, tolerance * np.median(np.abs(self.y))
-        values = np.isclose(self.y, other.y, tolerance, least)
-        ends = np.isclose(self.ends, other.ends, tolerance, least) | (self.is_open & other.is_open)
-        for one, two in ((self, other), (other, self)):
-            values = np.where(one.censored & two.has_mass & ~both, one.holds_only(two), values)
-        return bool(np.where(both, ends.all(axis=0), values).all())
+        atol = tolerance * np.median(np.abs(self.y))
+        same_value = np.isclose(self.y, other.y, tolerance, atol)
+        same_ends = np.isclose(self.ends, other.ends, tolerance, atol)
+        same_ends |= self.is_open & other.is_open
+
+        both_censored = self.censored & other.censored
+        # One model's censored row may be the other's count or zero, as y ≤ 0 is in a Tobit model.
+        for with_interval, with_point in ((self, other), (other, self)):
+            is_mixed = with_interval.censored & with_point.has_mass & ~both_censored
+            same_value = np.where(is_mixed, with_interval.holds_only(with_point), same_value)
+        return bool(np.where(both_censored, same_ends.all(axis=0), same_value).all())
 
     def holds_only(self, other: Self) -> Array:
         """Mark the intervals that hold the other's count or zero, and none of its other values."""
-        (low, high), y = self.ends, other.y
-        above = high < y + 1 if other.discrete else high == y
-        return (self.is_open[0] | (low < y)) & (y <= high) & above & ((y == 0) | (low >= y - 1))
+        low, high = self.ends
+        low_is_open, _ = self.is_open
+        y = other.y
+        holds_y = (low_is_open | (low < y)) & (y <= high)
+        holds_none_above = high < y + 1 if other.discrete else high == y
+        holds_none_below = (y == 0) | (low >= y - 1)
+        return holds_y & holds_none_above & holds_none_below
 
 
-def jacobians(specs: Mapping[str, Spec]) -> tuple[dict[str, Array], bool]:
-    """Return what puts each model's rows on one scale, and whether that undoes their transforms.
+def common_scale(specs: Mapping[str, Spec]) -> CommonScale:
+    """Return what puts each model's rows on one scale. Models that have none are refused."""
+    first, *others = specs
+    for name in others:
+        _check_same_weights(listing([first, name]), specs[first], specs[name])
 
-    Models that have no such scale are refused.
-    """
-    (first, one), *others = specs.items()
-    for name, other in others:
-        both, (w, v) = listing([first, name]), (spec.training()[1] for spec in (one, other))
-        if len(w) != len(v):
-            raise ValueError(
-                f"{both} were fitted to different rows ({len(w)} and {len(v)}). "
-                "Drop the incomplete rows first, and fit both to the rest."
-            )
-        if not np.array_equal(w, v):
-            raise ValueError(f"{both} have different case weights.")
-    found, tolerance = {name: _Outcomes.of(spec) for name, spec in specs.items()}, 0.0
-    if not all(found[first].matches(own, tolerance) for own in found.values()):
+    outcomes = {name: _Outcomes.of(spec) for name, spec in specs.items()}
+    is_original = False
+    if not all(outcomes[first].matches(each, tolerance=0.0) for each in outcomes.values()):
+        # If a transform cannot be undone, the checks below say how the responses differ.
         with contextlib.suppress(ValueError):
-            found, tolerance = {k: own.original(specs[k]) for k, own in found.items()}, 1e-9
-    for name, other in others:
-        both, ours, theirs = listing([first, name]), found[first], found[name]
-        if ours.y.shape == theirs.y.shape and (unlike := ours.has_mass != theirs.has_mass).any():
+            outcomes = {name: each.original(specs[name]) for name, each in outcomes.items()}
+            is_original = True
+
+    tolerance = _UNDONE_TOLERANCE if is_original else 0.0
+    for name in others:
+        _check_same_outcomes(first, name, specs, outcomes, tolerance)
+    return CommonScale({name: each.log_jacobian for name, each in outcomes.items()}, is_original)
+
+
+def _check_same_weights(both: str, first: Spec, second: Spec) -> None:
+    """Refuse two models, which `both` names, unless their rows agree in number and weight."""
+    _, first_weights = first.training()
+    _, second_weights = second.training()
+    if len(first_weights) != len(second_weights):
+        raise ValueError(
+            f"{both} were fitted to different rows ({len(first_weights)} and "
+            f"{len(second_weights)}). Drop the incomplete rows first, and fit both to the rest."
+        )
+    if not np.array_equal(first_weights, second_weights):
+        raise ValueError(f"{both} have different case weights.")
+
+
+def _check_same_outcomes(
+    first: str,
+    second: str,
+    specs: Mapping[str, Spec],
+    outcomes: Mapping[str, _Outcomes],
+    tolerance: float,
+) -> None:
+    """Refuse two of the models unless they give their likelihoods to the same events."""
+    both = listing([first, second])
+    ours = outcomes[first]
+    theirs = outcomes[second]
+    table, _ = specs[first].training()
+
+    if ours.y.shape == theirs.y.shape:
+        is_unlike = ours.has_mass != theirs.has_mass
+        if is_unlike.any():
             raise ValueError(
                 f"Of {both}, one gives a probability and the other a density in "
-                f"{one.training()[0].where(unlike)}, and those cannot be ranked. Counts, extra "
+                f"{table.where(is_unlike)}, and those cannot be ranked. Counts, extra "
                 "zeros and censored rows have probabilities."
             )
-        if not ours.matches(theirs, tolerance):
-            raise ValueError(
-                f"{both} have different responses or rows ({listing(one.response.labels)} and "
-                f"{listing(other.response.labels)}), so their densities are not comparable."
-            )
-        if not np.isfinite(total := ours.log_jacobian + theirs.log_jacobian).all():
-            raise ValueError(
-                f"{both} cannot be put on one scale: a transform has no finite slope in "
-                f"{one.training()[0].where(~np.isfinite(total))}."
-            )
-    return {name: own.log_jacobian for name, own in found.items()}, tolerance > 0
+    if not ours.matches(theirs, tolerance):
+        raise ValueError(
+            f"{both} have different responses or rows ({listing(specs[first].response.labels)} and "
+            f"{listing(specs[second].response.labels)}), so their densities are not comparable."
+        )
+    lacks_slope = ~np.isfinite(ours.log_jacobian + theirs.log_jacobian)
+    if lacks_slope.any():
+        raise ValueError(
+            f"{both} cannot be put on one scale: a transform has no finite slope in "
+            f"{table.where(lacks_slope)}."
+        )

@@ -1,5 +1,6 @@
 """Posterior draws."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,17 +15,27 @@ from bayesjoint.bayes import diagnostics
 from bayesjoint.bayes.draws import SAMPLE, Draws, mixing
 from bayesjoint.bayes.priors.coefficients import SpikeSlab
 from bayesjoint.data.table import Table
-from bayesjoint.inference.intervals import ends, percentiles
+from bayesjoint.diagnostics.notes import Note
+from bayesjoint.inference.intervals import Reduce, ends, percentiles
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import Absent
 from bayesjoint.predict.predictive import Predictive, draw_components
 from bayesjoint.results import random_terms, residuals
-from bayesjoint.results.base import Reduce, Result
-from bayesjoint.results.batches import Question, check_size
+from bayesjoint.results.base import Result
+from bayesjoint.results.batches import Question, Rows, check_size
 from bayesjoint.results.fit import Fit
 from bayesjoint.results.report import Body
 from bayesjoint.results.tables import coefficient_table
 from bayesjoint.spec import Spec
+
+#: The draws whose distributions are held at once, when every draw must be answered for.
+_DRAWS_AT_ONCE = 500
+#: The probability of the intervals that the report prints.
+_REPORTED_INTERVAL = 0.9
+
+_DOUBTFUL_SELECTION = Note(
+    "doubtful_selection", "The posterior that chose these terms is doubtful."
+)
 
 
 @dataclass(repr=False, eq=False)
@@ -54,19 +65,17 @@ class Posterior(Result):
         """Wrap the sampler's draws. `arguments` are those of the call that it did not see."""
         objective = draws.objective
         idata = xr.DataTree.from_dict({"posterior": draws.params, "sample_stats": draws.stats})
-        result = cls(objective.spec, idata, priors, draws.settings | arguments, [])
-        result.objective = objective
+        post = cls(objective.spec, idata, priors, settings=draws.settings | arguments, notes=[])
+        post.objective = objective
         if not objective.spec.streamed:
-            result.idata["observed_data"] = result._by_row("y", objective.y, ())
-        by_part = arguments.get("prior")
-        if isinstance(by_part, dict) and any(isinstance(p, SpikeSlab) for p in by_part.values()):
-            theta = np.concatenate(draws.theta)
-            own = {"median": np.median(theta, axis=0), "inclusion": (theta != 0).mean(axis=0)}
-            result.idata["standardised"] = xr.Dataset({k: ("entry", v) for k, v in own.items()})
-        if draws.stats.coords:  # draws from the prior have none
-            horseshoe = any(words.startswith("Horseshoe") for words in priors.values())
-            result.mixing, result.notes = draws.mixing, diagnostics.doubts(draws, horseshoe)
-        return result
+            post.idata["observed_data"] = post._label_rows("y", objective.y)
+        if _has_spike_and_slab(arguments.get("prior")):
+            post.idata["standardised"] = _selection_summary(draws)
+        if draws.stats.coords:  # draws from the prior have no sampler's statistics
+            has_horseshoe = any(words.startswith("Horseshoe") for words in priors.values())
+            post.mixing = draws.mixing
+            post.notes += diagnostics.doubts(draws, has_horseshoe)
+        return post
 
     @cached_property
     def params(self) -> xr.Dataset:  # type: ignore[override]
@@ -75,10 +84,17 @@ class Posterior(Result):
 
     @property
     def _posterior(self) -> xr.Dataset:
+        """The draws of the model's parameters, without any that were added, as indicators are."""
         draws = self.idata["posterior"].to_dataset()
-        return draws[
-            [name for name in (*self.spec.parts, *self.spec.random, "weights") if name in draws]
-        ]
+        names = [*self.spec.parts, *self.spec.random, "weights"]
+        return draws[[name for name in names if name in draws]]
+
+    def _draws(self) -> Params:
+        # The chains are set end to end.
+        return {
+            str(name): np.concatenate(by_chain.to_numpy())
+            for name, by_chain in self._posterior.items()
+        }
 
     @cached_property
     def mixing(self) -> dict[str, xr.Dataset]:
@@ -95,23 +111,28 @@ class Posterior(Result):
         k = self.idata["sample_stats"].attrs.get("pareto_k")
         return None if k is None else float(k)
 
+    # The selection of terms, under the spike-and-slab prior.
+
     @property
     def _selects(self) -> bool:
+        """Whether the prior can set coefficients to exactly zero."""
         return "standardised" in self.idata
 
     @cached_property
     def _inclusion(self) -> xr.Dataset:
         """The share of draws in which each coefficient's term is in."""
         draws = self._posterior
-        found = draws != 0
+        is_included = draws != 0
         for part, design in self.spec.designs.items():
             # The levels of a factor that stands in for the intercept are equal when it is out.
-            if len(levels := design.spans_one) > 1:
+            levels = design.spans_one
+            if len(levels) > 1:
                 values = draws[part].to_numpy()[..., levels]
-                found[part][..., levels] = np.ptp(values, axis=-1, keepdims=True) > 0
-        return found.mean(SAMPLE)
+                is_included[part][..., levels] = np.ptp(values, axis=-1, keepdims=True) > 0
+        return is_included.mean(SAMPLE)
 
     def _require_selection(self, what: str) -> None:
+        """Refuse something unless the prior selects terms."""
         if not self._selects:
             raise ValueError(
                 f"{what} needs the spike-and-slab prior, as in model.approximate(). Under the "
@@ -125,38 +146,44 @@ class Posterior(Result):
         ignore the selection, and the posterior itself predicts more safely.
         """
         self._require_selection("select")
-        own = self.idata["standardised"]
-        active = own["inclusion"].to_numpy() > 0.5
-        found = self._refitted(own["median"].to_numpy() * active, active)
-        found.notes += ["The posterior that chose these terms is doubtful."] * bool(self.notes)
+        summary = self.idata["standardised"]
+        active = summary["inclusion"].to_numpy() > 0.5
+        start = np.where(active, summary["median"].to_numpy(), 0.0)
+        estimate = self._refitted(start, active)
+        if self.notes:
+            estimate.notes.append(_DOUBTFUL_SELECTION)
         options = Options(Absent("spike_slab"), keep=tuple(self.settings["keep"]), refit=True)
-        return Fit.of(found, options, selected_by=self.settings).on(self._streamed)
+        return Fit.of(estimate, options, selected_by=self.settings).on(self._streamed)
 
-    def _draws(self) -> Params:
-        return {str(k): np.concatenate(v.to_numpy()) for k, v in self._posterior.items()}
+    # Groups of `idata` that have a value for each fitted row.
 
-    def _by_row(self, name: str, values: Array, leading: tuple[str, ...] = SAMPLE) -> xr.Dataset:
-        """Label values that have one entry per fitted row, after any axis of draws."""
-        coords: dict[str, Any] = {dim: self.idata["posterior"][dim].to_numpy() for dim in leading}
-        values = values.reshape(*map(len, coords.values()), *values.shape[bool(leading) :])
+    def _label_rows(self, name: str, values: Array, by_draw: bool = False) -> xr.Dataset:
+        """Label values shaped (rows, ...), or if `by_draw` (draws of all chains, rows, ...)."""
+        coords: dict[str, Array | list[str]] = {}
+        if by_draw:
+            chains, draws = (self.idata["posterior"][dim].to_numpy() for dim in SAMPLE)
+            coords = {"chain": chains, "draw": draws}
+            values = values.reshape(len(chains), len(draws), *values.shape[1:])
         coords["row"] = np.flatnonzero(self.spec.used)
         if values.ndim > len(coords):
             coords["response"] = self.spec.response.labels
         return xr.Dataset({name: (tuple(coords), values)}, coords)
 
-    def _per_draw(self, question: Question) -> Array:
-        """Answer for every draw and fitted row, as (draws, rows...)."""
-        everything = np.arange(len(self._draws()["location"]))
-        check_size(f"{len(everything):,} draws of {self.n:,} rows", 2 * len(everything) * self.n)
-        pieces = [
-            self._answers(
-                lambda predictive, y: question(predictive, y).swapaxes(0, 1),
-                self.spec.training()[0],
-                True,
-                self._prepared(chosen=some),
-            ).swapaxes(0, 1)
-            for some in np.array_split(everything, -(-len(everything) // 500))
-        ]
+    def _ask_every_draw(self, question: Question) -> Array:
+        """Answer for every draw and fitted row. The question and the result have draws first."""
+        count = len(self._draws()["location"])
+        # The answer is held twice while its pieces are joined.
+        check_size(f"{count:,} draws of {self.n:,} rows", 2 * count * self.n)
+        table, _ = self.spec.training()
+
+        def with_rows_first(predictive: Predictive, y: Array) -> Array:
+            return question(predictive, y).swapaxes(0, 1)
+
+        pieces = []
+        for chosen in np.array_split(np.arange(count), math.ceil(count / _DRAWS_AT_ONCE)):
+            prepared = self._prepared(chosen=chosen)
+            by_row = self._ask(with_rows_first, Rows.all_of(table), with_y=True, prepared=prepared)
+            pieces.append(by_row.swapaxes(0, 1))
         return np.concatenate(pieces)
 
     def add_log_likelihood(self) -> Self:
@@ -165,20 +192,19 @@ class Posterior(Result):
         It is multiplied by any case weight, so that the rows add up to the model's log-likelihood,
         as ArviZ takes them to. The weights are then in ``idata.constant_data``.
         """
-        values = self._per_draw(lambda predictive, y: predictive.logpdf(y))
-        weights = self.spec.training()[1]
+        log_likelihood = self._ask_every_draw(lambda predictive, y: predictive.logpdf(y))
+        _, weights = self.spec.training()
         if (weights != 1).any():
-            values *= weights
-            self.idata["constant_data"] = self._by_row("weights", weights, ())
-        self.idata["log_likelihood"] = self._by_row("y", values)
+            log_likelihood *= weights
+            self.idata["constant_data"] = self._label_rows("weights", weights)
+        self.idata["log_likelihood"] = self._label_rows("y", log_likelihood, by_draw=True)
         return self
 
     def add_posterior_predictive(self, seed: Seed = None) -> Self:
         """Put one new response per draw and fitted row into ``idata.posterior_predictive``."""
         rng = np.random.default_rng(seed)
-        self.idata["posterior_predictive"] = self._by_row(
-            "y", self._per_draw(lambda p, _: p.random(rng))
-        )
+        responses = self._ask_every_draw(lambda predictive, _: predictive.random(rng))
+        self.idata["posterior_predictive"] = self._label_rows("y", responses, by_draw=True)
         return self
 
     def add_indicators(self, seed: Seed = None) -> Self:
@@ -186,18 +212,24 @@ class Posterior(Result):
         self.spec.require("indicators")
         rng = np.random.default_rng(seed)
 
-        def question(predictive: Predictive, y: Array) -> Array:
+        def components(predictive: Predictive, y: Array) -> Array:
             return draw_components(rng, predictive.joint_logpdf(y)).astype(np.int8)
 
-        found = self._by_row("indicator", self._per_draw(question))
-        self.idata["posterior"] = self.idata["posterior"].to_dataset().assign(found)
+        indicators = self._label_rows("indicator", self._ask_every_draw(components), by_draw=True)
+        self.idata["posterior"] = self.idata["posterior"].to_dataset().assign(indicators)
         return self
+
+    # Intervals and residuals, as `Result` asks for them.
 
     def _interval(self, prepared: Params, interval: float) -> tuple[Params, Reduce]:
         return prepared, percentiles(interval)
 
     def _interval_note(self, interval: float) -> str:
-        return self._credible(interval)
+        words = f"lower and upper bound {100 * interval:g}% credible intervals."
+        # `priors` names a prior only for the parts that have terms for it to act on.
+        if any(prior.startswith("SpikeSlab") for prior in self.priors.values()):
+            words += " They allow for the selection, since they average over it."
+        return words
 
     def _band(self, linear: Callable[[Params], Array], interval: float) -> Array:
         values = linear(self._draws())
@@ -207,58 +239,109 @@ class Posterior(Result):
         self, table: Table, prepared: Params, rng: np.random.Generator
     ) -> list[residuals.Batch]:
         """Check the fitted rows at one draw of all the parameters, and others at their mixture."""
-        fitted = residuals.fitted_rows(self.spec, table)
-        chosen = rng.integers(len(self._draws()["location"]), size=1)
+        is_fitted = residuals.fitted_rows(self.spec, table)
+        one_draw = rng.integers(len(self._draws()["location"]), size=1)
         return [
-            residuals.Batch(fitted, self._prepared(chosen=chosen)),
-            residuals.Batch(~fitted, prepared),
+            residuals.Batch(is_fitted, self._prepared(chosen=one_draw)),
+            residuals.Batch(~is_fitted, prepared),
         ]
 
-    def summary(self, interval: float = 0.9) -> pd.DataFrame:
-        """Return each coefficient's mean, sd, equal-tailed interval, R-hat and bulk ESS.
+    # Tables and the report.
 
-        Under the spike-and-slab prior, ``inclusion`` is the probability that its term is in. A
-        group has lines for its sds and correlations, and a smooth one for its sd over the rows.
+    def summary(self, interval: float = 0.9) -> pd.DataFrame:
+        """Summarise the draws of each coefficient.
+
+        A group has lines for its sds and correlations, and a smooth one for its sd over the rows.
+
+        Parameters
+        ----------
+        interval : float, default 0.9
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean`` and ``sd``, the ``lower`` and ``upper`` ends of the equal-tailed interval,
+            ``r_hat`` and ``ess_bulk``. Under the spike-and-slab prior, ``inclusion`` is the
+            probability that the coefficient's term is in.
         """
-        columns = self._moments(interval, effects=False)
+        draws = self._posterior
+        columns = self._statistics(draws.drop_vars(_group_effect_names(draws)), interval)
         if self._selects:
             columns["inclusion"] = self._inclusion
         return coefficient_table(self.spec, columns | self.mixing)
 
-    def _moments(self, interval: float, effects: bool) -> dict[str, xr.Dataset]:
-        draws = self._posterior
-        draws = draws[[name for name in draws if str(name).endswith("_effect") == effects]]
-        lower, upper = (
-            draws.quantile(end, SAMPLE, skipna=False) for end in ends(interval).tolist()
-        )
-        return {"mean": self.params, "sd": draws.std(SAMPLE), "lower": lower, "upper": upper}
-
     def group_effects(self, interval: float = 0.9) -> pd.DataFrame:
-        """Return each level's effects: their mean, sd and equal-tailed `interval`."""
-        return random_terms.effect_table(
-            self.spec, self._moments(interval, True) if self.spec.has_groups else {}
-        )
+        """Summarise the draws of each level's effects.
+
+        Parameters
+        ----------
+        interval : float, default 0.9
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean`` and ``sd``, and the ``lower`` and ``upper`` ends of the equal-tailed
+            interval.
+        """
+        columns = {}
+        if self.spec.has_groups:  # without them the table refuses
+            draws = self._posterior
+            columns = self._statistics(draws[_group_effect_names(draws)], interval)
+        return random_terms.effect_table(self.spec, columns)
+
+    def _statistics(self, draws: xr.Dataset, interval: float) -> dict[str, xr.Dataset]:
+        """Return the mean, the sd and the equal-tailed interval of some of the parameters."""
+        lower, upper = ends(interval).tolist()
+        return {
+            "mean": self.params,
+            "sd": draws.std(SAMPLE),
+            "lower": draws.quantile(lower, SAMPLE, skipna=False),
+            "upper": draws.quantile(upper, SAMPLE, skipna=False),
+        }
 
     def _body(self) -> Body:
-        stats = self.idata["sample_stats"]
-        kind = "Posterior" if self.bandwidth is None else "Pseudo-posterior (kernel likelihood)"
-        above = [f"Prior on {part}: {words}" for part, words in self.priors.items()]
-        above += ["These priors are on standardised coefficients."]
-        above += [f"{kind}: {stats.sizes['chain']} chains of {stats.sizes['draw']} draws, "]
-        if self.pareto_k is None:
-            above[-1] += f"{int(stats['diverging'].sum())} divergent"
-        elif stats.attrs["tempering_steps"]:
-            above[-1] += "by Metropolis moves, since a weighted quadratic fell short"
-            above[-1] += f" (its Pareto k: {stats.attrs['quadratic_k']:.2f})"
-        else:
-            above[-1] += f"from a weighted quadratic, with Pareto k {self.pareto_k:.2f}"
-        below = self._credible(0.9) + f" {random_terms.NOTE}" * self.spec.has_smooths
-        return above, self.summary().round({"ess_bulk": 0}), below
+        headings = [f"Prior on {part}: {words}" for part, words in self.priors.items()]
+        headings.append("These priors are on standardised coefficients.")
+        headings.append(self._describe_draws())
+        footer = self._interval_note(_REPORTED_INTERVAL)
+        if self.spec.has_smooths:
+            footer += f" {random_terms.NOTE}"
+        return Body(headings, self.summary(_REPORTED_INTERVAL).round({"ess_bulk": 0}), footer)
 
-    def _credible(self, interval: float) -> str:
-        """Say what the intervals are."""
-        words = f"lower and upper bound {100 * interval:g}% credible intervals."
-        # The words name a prior only for the parts that have terms for it to act on.
-        if any(prior.startswith("SpikeSlab") for prior in self.priors.values()):
-            words += " They allow for the selection, since they average over it."
-        return words
+    def _describe_draws(self) -> str:
+        """Say how many draws there are, how they were made, and what their own check found."""
+        stats = self.idata["sample_stats"]
+        if self.pareto_k is None:
+            method = f"{int(stats['diverging'].sum())} divergent"
+        elif stats.attrs["tempering_steps"]:
+            method = (
+                "by Metropolis moves, since a weighted quadratic fell short "
+                f"(its Pareto k: {stats.attrs['quadratic_k']:.2f})"
+            )
+        else:
+            method = f"from a weighted quadratic, with Pareto k {self.pareto_k:.2f}"
+        kind = "Posterior" if self.bandwidth is None else "Pseudo-posterior (kernel likelihood)"
+        return f"{kind}: {stats.sizes['chain']} chains of {stats.sizes['draw']} draws, {method}"
+
+
+def _has_spike_and_slab(priors: object) -> bool:
+    """Tell whether the argument ``prior``, once it is by part, has a spike and slab in any."""
+    if not isinstance(priors, dict):
+        return False
+    return any(isinstance(prior, SpikeSlab) for prior in priors.values())
+
+
+def _selection_summary(draws: Draws) -> xr.Dataset:
+    """Return what `Posterior.select` needs: each entry of θ's median, and its share not zero."""
+    theta = np.concatenate(draws.theta)
+    return xr.Dataset(
+        {
+            "median": ("entry", np.median(theta, axis=0)),
+            "inclusion": ("entry", (theta != 0).mean(axis=0)),
+        }
+    )
+
+
+def _group_effect_names(draws: xr.Dataset) -> list[str]:
+    """Name the parameters that hold the levels' own effects."""
+    return [str(name) for name in draws if str(name).endswith("_effect")]

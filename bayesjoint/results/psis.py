@@ -1,7 +1,7 @@
 """Leave-one-out scores of a posterior, by Pareto-smoothed importance sampling (PSIS).
 
 Without row i, draw s has the importance ratio 1/p(y_i | θ_s). The largest ratios are smoothed by a
-generalised Pareto distribution, whose shape k says how far to trust them (Vehtari, Gelman and
+generalised Pareto distribution, whose shape k says how reliable they are (Vehtari, Gelman and
 Gabry, 2017).
 """
 
@@ -22,42 +22,54 @@ _EVEN = 0.8
 
 
 class LeftOut(NamedTuple):
-    """Each row's held-out log-density above any CRPS, and a mark on the rows that are doubtful."""
+    """Each fitted row's scores, given the other rows.
 
-    values: Array
+    Attributes
+    ----------
+    crps : ndarray or None
+        None unless it was asked for.
+    unreliable : ndarray
+        Marks the rows whose Pareto k is too high.
+    """
+
+    logpdf: Array
+    crps: Array | None
     unreliable: Array
 
 
-def leave_one_out(name: str, post: Posterior, undo: Transform | None) -> LeftOut:
-    """Score each fitted row by the others, with the CRPS too unless `undo` is None."""
+def leave_one_out(name: str, post: Posterior, crps_transform: Transform | None) -> LeftOut:
+    """Score each fitted row by the others, and warn under this `name` if that is unreliable.
+
+    The CRPS is found too if there is a `crps_transform`, which is what it is to undo.
+    """
     table, w = post.spec.training()
     prepared = post._prepared()
     draws = len(prepared["location"])
-    sizes = np.concatenate([value.values.ravel() for value in post.mixing["ess_bulk"].values()])
-    efficiency = float(np.nanmean(sizes)) / draws
-    most_k = min(1 - 1 / np.log10(draws), 0.7)
+    effective_sizes = [ess.values.ravel() for ess in post.mixing["ess_bulk"].values()]
+    efficiency = float(np.nanmean(np.concatenate(effective_sizes))) / draws
+    most_k = min(1 - 1 / np.log10(draws), 0.7)  # the threshold of Vehtari and others (2024)
 
-    values, unreliable = [], []
-    for some in post._slices(table, prepared):
-        rows = table.take(some)
-        logpdf = post.predictor.predictive(prepared, rows).logpdf(post.spec.outcome(rows))
+    logpdf = np.empty(len(table))
+    pareto_k = np.empty(len(table))
+    scores = np.empty(len(table))
+    for batch in post._slices(table, prepared):
+        rows = table.take(batch)
+        by_draw = post.predictor.predictive(prepared, rows).logpdf(post.spec.outcome(rows))
         # A weighted row leaves whole, as it does in the folds of a fit.
-        log_weights, k = _smoothed(logpdf * w[some], efficiency)
-        scores = [scipy.special.logsumexp(log_weights + logpdf, axis=0)]
-        if undo is not None:
-            scores.append(_weighted_crps(post, rows, log_weights, undo))
-        values.append(scores)
-        unreliable.append(k > most_k)
+        log_weights, pareto_k[batch] = _smoothed(by_draw * w[batch], efficiency)
+        logpdf[batch] = scipy.special.logsumexp(log_weights + by_draw, axis=0)
+        if crps_transform is not None:
+            scores[batch] = _weighted_crps(post, rows, log_weights, crps_transform)
 
-    found = LeftOut(np.hstack(values), np.concatenate(unreliable))
-    if found.unreliable.any():
+    unreliable = pareto_k > most_k
+    if unreliable.any():
         warn(
             f"PSIS-LOO is unreliable for {name!r}: Pareto k is above {most_k:.2f} in "
-            f"{table.where(found.unreliable)}, so its elpd is probably too high. "
-            + _advice(post, w[found.unreliable]),
+            f"{table.where(unreliable)}, so its elpd is probably too high. "
+            + _advice(post, w[unreliable]),
             SamplingWarning,
         )
-    return found
+    return LeftOut(logpdf, None if crps_transform is None else scores, unreliable)
 
 
 def _smoothed(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
@@ -70,12 +82,13 @@ def _smoothed(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
     from arviz_stats.base import array_stats
 
     log_weights = scipy.special.log_softmax(-log_likelihood, axis=0)
+    # Kish's effective sample size, 1/Σ w², as a share of the draws.
     effective_share = 1 / (len(log_weights) * np.exp(2 * log_weights).sum(axis=0))
     k = np.full(log_weights.shape[1], np.inf)
-    for row, own in enumerate(log_likelihood.T):
+    for row, by_draw in enumerate(log_likelihood.T):
         try:
             with np.errstate(all="ignore"):
-                smoothed, shape = array_stats.psislw(own, r_eff=efficiency)
+                smoothed, shape = array_stats.psislw(by_draw, r_eff=efficiency)
         except ValueError:  # the largest ratios are tied or are too few, so they stay as they are
             continue
         if np.isfinite(shape) and not np.isnan(smoothed).any():
@@ -84,13 +97,13 @@ def _smoothed(log_likelihood: Array, efficiency: float) -> tuple[Array, Array]:
     return log_weights, np.where(effective_share > _EVEN, -np.inf, k)
 
 
-def _weighted_crps(post: Posterior, rows: Table, log_weights: Array, undo: Transform) -> Array:
+def _weighted_crps(post: Posterior, rows: Table, log_weights: Array, transform: Transform) -> Array:
     """Score each row under its own (draws, rows) weights, on evenly thinned draws."""
     count = int(min(post.predictor.most_draws("scores"), len(log_weights)))
     chosen = np.arange(count) * len(log_weights) // count
-    shares = scipy.special.log_softmax(log_weights[chosen], axis=0)
+    log_shares = scipy.special.log_softmax(log_weights[chosen], axis=0)
     predictive = post.predictor.predictive(post._prepared(chosen=chosen), rows)
-    return crps(predictive.pooled(shares), post.spec.observed(rows), undo)
+    return crps(predictive.pooled(log_shares), post.spec.observed(rows), transform)
 
 
 def _advice(post: Posterior, weights: Array) -> str:

@@ -11,6 +11,7 @@ from bayesjoint.data.table import Table
 from bayesjoint.predict.predictor import Predictor
 from bayesjoint.results import batches
 
+#: The draws whose distributions are held at once.
 _DRAWS_AT_ONCE = 250
 
 
@@ -30,28 +31,32 @@ def simulate(
         Returns the prepared parameters of the chosen draws, of which so many are `available`.
     """
     table, usable = rows
-    responses = len(predictor.spec.response.labels)
-    shape = (draws, len(usable), responses) if responses > 1 else (draws, len(usable))
-    batches.check_size(f"{draws:,} draws of {len(usable):,} rows", math.prod(map(int, shape)))
-    found = np.full(shape, np.nan)
+    response_count = len(predictor.spec.response.labels)
+    shape = [int(draws), len(usable)]  # in Python's integers, whose product cannot overflow
+    if response_count > 1:
+        shape.append(response_count)
+    batches.check_size(f"{draws:,} draws of {len(usable):,} rows", math.prod(shape))
+    responses = np.full(shape, np.nan)
     if not len(table):
-        return found
+        return responses
 
     chosen = rng.integers(available, size=draws)
     # In this order, a batch needs few distinct draws, each of which may be costly to prepare.
     order = np.argsort(chosen, kind="stable")
     places = np.flatnonzero(usable)
-    for some in np.array_split(order, math.ceil(draws / _DRAWS_AT_ONCE)):
-        distinct, repeats = np.unique(chosen[some], return_inverse=True)
+    for batch in np.array_split(order, math.ceil(draws / _DRAWS_AT_ONCE)):
+        distinct, repeats = np.unique(chosen[batch], return_inverse=True)
         prepared = {name: value[repeats] for name, value in prepare(distinct).items()}
-        prepared, marked = predictor.with_new_effects(prepared, table, rng)
-        draw = partial(_responses, predictor, prepared, rng)
-        responses_by_row = batches.gather(draw, marked, predictor.breadth(prepared, marked))
-        found[np.ix_(some, places)] = responses_by_row.swapaxes(0, 1)
-    return found
+        # The rows of a new level share its effect, so that is drawn before the rows are divided.
+        prepared, with_levels = predictor.with_new_effects(prepared, table, rng)
+        draw = partial(_draw_responses, predictor, prepared, rng)
+        by_row = batches.gather(draw, with_levels, predictor.breadth(prepared, with_levels))
+        responses[np.ix_(batch, places)] = by_row.swapaxes(0, 1)
+    return responses
 
 
-def _responses(
+def _draw_responses(
     predictor: Predictor, prepared: Params, rng: np.random.Generator, table: Table
 ) -> Array:
+    """Return one response for each row and draw, as (rows, draws, ...)."""
     return predictor.predictive(prepared, table).random(rng).swapaxes(0, 1)

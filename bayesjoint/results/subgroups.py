@@ -1,6 +1,7 @@
 """The rows that a result is read on, divided by the levels or the bands of a column."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,41 +14,51 @@ from bayesjoint.errors import closest
 from bayesjoint.results.base import Result
 from bayesjoint.spec import Spec
 
-_MOST_VALUES = 12  # of a number, each of which is a group
+#: A number with up to this many different values has a subgroup for each, and not bands.
+_MOST_VALUES = 12
 
 
 class Subgroups(NamedTuple):
-    """Rows with their weights, and each one's place among the groups' `labels`.
+    """Some rows, each of which belongs to one subgroup.
 
     Attributes
     ----------
+    table, w
+        The rows and their case weights.
     used : ndarray
         Marks these rows among those of the input.
+    codes : ndarray
+        Each row's subgroup, as a place among the `labels`.
     """
 
     table: Table
     w: Array
     used: Array
     codes: Array
-    labels: list[Any]
+    labels: list[Hashable]
 
     def shares(self) -> Array:
-        """Return each row's share of its own group."""
+        """Return each row's share of the weight of its own subgroup."""
         return self.w / np.bincount(self.codes, self.w)[self.codes]
 
     def in_pieces(self, most: int) -> list["Subgroups"]:
-        """Divide the groups, in order, into pieces of at `most` so many."""
+        """Divide the subgroups, in order, into pieces that have `most` of them or fewer."""
         if len(self.labels) <= most:
             return [self]
         places = np.flatnonzero(self.used)
         pieces = []
         for first in range(0, len(self.labels), most):
-            own = (self.codes >= first) & (self.codes < first + most)
+            in_piece = (self.codes >= first) & (self.codes < first + most)
             used = np.zeros_like(self.used)
-            used[places[own]] = True
-            labels = self.labels[first : first + most]
-            codes = self.codes[own] - first
-            pieces.append(Subgroups(self.table.take(own), self.w[own], used, codes, labels))
+            used[places[in_piece]] = True
+            piece = Subgroups(
+                table=self.table.take(in_piece),
+                w=self.w[in_piece],
+                used=used,
+                codes=self.codes[in_piece] - first,
+                labels=self.labels[first : first + most],
+            )
+            pieces.append(piece)
         return pieces
 
 
@@ -55,12 +66,11 @@ def column_of(result: Result, data: Data | None, name: str) -> Table:
     """Return a table with one column, in every row of the input. It need not be in the model."""
     if data is not None:
         return read_columns(as_frame(data), [name], Uses((), (), ()))
-    if name not in (table := result.spec.table).columns:
-        hint = (
-            "Pass the data too." if name in result.spec.available else closest(name, table.columns)
-        )
-        raise ValueError(f"The model does not hold a column {name!r}. {hint}")
-    return table
+    table = result.spec.table
+    if name in table.columns:
+        return table
+    hint = "Pass the data too." if name in result.spec.available else closest(name, table.columns)
+    raise ValueError(f"The model does not hold a column {name!r}. {hint}")
 
 
 def read(
@@ -71,42 +81,62 @@ def read(
     bands: int = 4,
     reader: Spec | None = None,
 ) -> Subgroups:
-    """Read the fitted rows, or other data, and divide them.
+    """Read the fitted rows, or other data, and divide them `by` a column.
 
-    A `reader` is the model with only the parts whose columns other data must have.
+    Without one they form a single subgroup. Rows in which it is missing are left out. A `reader`
+    is the model with only the parts whose columns other data must have.
     """
     if data is None:
-        (table, w), used = result.spec.training(), result.spec.used
+        table, w = result.spec.training()
+        used = result.spec.used
     else:
         table, used = result._rows(data, with_y, reader)
         w = np.ones(len(table))
-    codes, labels = np.zeros(len(table), int), [None]
-    if by is not None:
-        codes, labels = _divided(column_of(result, data, by).take(used), by, bands)
-        kept, used = codes >= 0, used.copy()
-        table, w, codes, used[used] = table.take(kept), w[kept], codes[kept], kept
-    if not len(table):
+
+    if by is None:
+        subgroups = Subgroups(table, w, used, codes=np.zeros(len(table), int), labels=[None])
+    else:
+        codes, labels = _classify(column_of(result, data, by).take(used), by, bands)
+        kept = codes >= 0
+        still_used = used.copy()
+        still_used[used] = kept
+        subgroups = Subgroups(table.take(kept), w[kept], still_used, codes[kept], labels)
+    if not len(subgroups.table):
         raise ValueError("The data have no complete row.")
-    return Subgroups(table, w, used, codes, labels)
+    return subgroups
 
 
-def _divided(table: Table, name: str, bands: int) -> tuple[Array, list[Any]]:
-    column = table.columns[name]
+def _classify(table: Table, name: str, bands: int) -> tuple[Array, list[Hashable]]:
+    """Return each row's subgroup, or -1 where the column is missing, and the subgroups' labels."""
     if table.has_levels(name):
         factor = table.factor(name).remove_unused_categories()
         return factor.codes.astype(int), factor.categories.tolist()
-    known, is_date = ~np.isnan(column), table.is_date(name)
-    if len(values := np.unique(column[known])) <= _MOST_VALUES and not is_date:
-        labels = [int(x) for x in values] if not (values % 1).any() else values.tolist()
-        return np.where(known, values.searchsorted(column), -1), labels
+
+    column = table.columns[name]
+    is_known = ~np.isnan(column)
+    values = np.unique(column[is_known])
+    if len(values) > _MOST_VALUES or table.is_date(name):
+        return _cut_into_bands(column, bands, table.is_date(name))
+    codes = np.where(is_known, values.searchsorted(column), -1)
+    if (values % 1).any():
+        return codes, values.tolist()
+    return codes, [int(value) for value in values]
+
+
+def _cut_into_bands(column: Array, bands: int, is_date: bool) -> tuple[Array, list[Hashable]]:
+    """Cut a column at its quantiles. Ties may leave fewer bands than were asked for."""
+    is_known = ~np.isnan(column)
     bands = min(bands, len(column))
-    cuts = np.unique(np.quantile(column[known], np.arange(1, bands) / bands, method="lower"))
-    codes = np.where(known, cuts.searchsorted(column), -1)
-    ends = np.array(
-        [[(own := column[codes == k]).min(), own.max()] for k in np.unique(codes[known])]
-    )
-    words = [
-        [str(day)[:10] for day in from_days(own)] if is_date else [f"{x:.4g}" for x in own]
-        for own in ends
-    ]
-    return codes, [" to ".join(dict.fromkeys(own)) for own in words]
+    cuts = np.unique(np.quantile(column[is_known], np.arange(1, bands) / bands, method="lower"))
+    codes = np.where(is_known, cuts.searchsorted(column), -1)
+    return codes, [_band_label(column[codes == k], is_date) for k in np.unique(codes[is_known])]
+
+
+def _band_label(values: Array, is_date: bool) -> str:
+    """Name a band by its least and greatest values."""
+    ends = np.array([values.min(), values.max()])
+    if is_date:
+        low, high = (str(day)[:10] for day in from_days(ends))  # as YYYY-MM-DD
+    else:
+        low, high = (f"{end:.4g}" for end in ends)
+    return low if low == high else f"{low} to {high}"

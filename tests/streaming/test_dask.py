@@ -19,7 +19,7 @@ import bayesjoint as bj
 from bayesjoint.cli import main
 from bayesjoint.streaming import moments, partitions
 from bayesjoint.streaming.calibration import calibrated
-from bayesjoint.streaming.partitions import Sample
+from bayesjoint.streaming.samples import Sample
 
 N = 24_000
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bayesjoint as bj
 from bayesjoint.streaming import partitions
-from bayesjoint.streaming.partitions import Sample
+from bayesjoint.streaming.samples import Sample
 
 N = 30_000
 

@@ -10,16 +10,18 @@ from pathlib import Path
 import xarray as xr
 
 #: HDF5 ignores what follows its data, so the file ends with this and its SHA-256.
-_TRAILER, _DIGEST_BYTES = b"\nbayesjoint sha256\n", 32
+_TRAILER = b"\nbayesjoint sha256\n"
+#: The length of a SHA-256 digest.
+_DIGEST_BYTES = 32
 #: An attribute's name, by which a file that has lost its end is still known to have had one.
-_SEALED = "bayesjoint_checksum"
+_CHECKSUM_ATTRIBUTE = "bayesjoint_checksum"
 
 
 def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
     """Write a tree and its checksum, by `replace_file`."""
     if not Path(os.path.realpath(path)).parent.is_dir():
         raise ValueError(f"Cannot save to {str(path)!r}: its folder does not exist.")
-    tree.attrs[_SEALED] = "SHA-256, in the last 32 bytes"
+    tree.attrs[_CHECKSUM_ATTRIBUTE] = "SHA-256, in the last 32 bytes"
     # HDF5 can crash the process when a disk fills up, so it writes to memory.
     content = bytes(tree.to_netcdf(engine="h5netcdf")) + _TRAILER
     replace_file(path, content + sha256(content).digest())
@@ -35,17 +37,20 @@ def replace_file(path: str | os.PathLike[str], content: bytes) -> None:
 
 def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, bool]:
     """Return a file's content, and whether it had a checksum."""
-    raw, name = Path(path).read_bytes(), repr(str(path))  # never a URL, which xarray would fetch
-    content, digest = raw[:-_DIGEST_BYTES], raw[-_DIGEST_BYTES:]
-    sealed = content.endswith(_TRAILER) or _SEALED.encode() in raw
-    if sealed and sha256(content).digest() != digest:
+    # The bytes are read here, since xarray would take a URL for something to fetch.
+    raw = Path(path).read_bytes()
+    name = repr(str(path))
+    content = raw[:-_DIGEST_BYTES]
+    digest = raw[-_DIGEST_BYTES:]
+    has_checksum = content.endswith(_TRAILER) or _CHECKSUM_ATTRIBUTE.encode() in raw
+    if has_checksum and sha256(content).digest() != digest:
         raise ValueError(
             f"{name} is damaged or cut short: its checksum does not match. Another program may "
             "have changed it, or a newer bayesjoint."
         )
     try:
         with xr.open_datatree(io.BytesIO(raw), engine="h5netcdf") as opened:
-            return opened.load(), sealed
+            return opened.load(), has_checksum
     except Exception as error:
         raise ValueError(f"{name} is damaged, cut short, or not a netCDF file: {error}") from None
 
@@ -64,11 +69,18 @@ def _replace(target: Path, content: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         if old:
-            with contextlib.suppress(AttributeError, PermissionError):  # Windows has no chown
-                os.chown(scratch, -1, old.st_gid)
-                os.chown(scratch, old.st_uid, -1)
-            same_group = scratch.stat().st_gid == old.st_gid
-            scratch.chmod(old.st_mode & (0o777 if same_group else 0o707))
+            _copy_ownership(old, scratch)
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _copy_ownership(old: os.stat_result, path: Path) -> None:
+    """Give a file the old one's group, owner and permissions, as far as that is allowed."""
+    with contextlib.suppress(AttributeError, PermissionError):  # Windows has no chown
+        # The group comes first, since a user may change that and yet not the owner.
+        os.chown(path, -1, old.st_gid)
+        os.chown(path, old.st_uid, -1)
+    # The old group's permissions must not pass to another group.
+    same_group = path.stat().st_gid == old.st_gid
+    path.chmod(old.st_mode & (0o777 if same_group else 0o707))

@@ -7,8 +7,8 @@ import numpy as np
 type Json = dict[str, Any]
 
 
-def encode(value: Any) -> Any:
-    """Mark the arrays, and the dicts, whose keys may be numbers."""
+def encode(value: object) -> Any:
+    """Return a value as JSON, with arrays and dicts tagged. A dict's keys may be numbers."""
     if isinstance(value, dict):
         return {"items": [[key, encode(item)] for key, item in value.items()]}
     if isinstance(value, np.ndarray | np.generic):
@@ -23,7 +23,8 @@ def decode(value: Any) -> Any:
     """Undo `encode`. Format 2 stored no shapes."""
     if isinstance(value, dict) and "array" in value:
         array = np.array(value["array"])
-        return array.reshape(value.get("shape", array.shape))[()]
+        array = array.reshape(value.get("shape", array.shape))
+        return array[()]  # which is a NumPy scalar if the array has no axes
     if isinstance(value, dict):
         return {key: decode(item) for key, item in value["items"]}
     if isinstance(value, list):

@@ -18,20 +18,22 @@ def migrate(about: Json) -> Json:
     random_terms = {}
     for part, encoded in model.get("random_terms", {}).items():
         memory = decode(encoded)
-        curves = [[place, _curve(own)] for place, own in memory["curves"]]
+        curves = [[place, _with_splines(curve)] for place, curve in memory["curves"]]
         random_terms[part] = encode(memory | {"curves": curves, "independent_columns": True})
     return about | {"model": model | {"random_terms": random_terms}}
 
 
-def _curve(memory: Json) -> Json:
-    found = dict(memory)
-    found["splines"] = [
-        asdict(Splines.even(low, high, k, _is_cyclic(memory)))
-        for (low, high), k in zip(found.pop("ends"), found["k"], strict=True)
+def _with_splines(old: Json) -> Json:
+    """Return what a smooth learnt, with its bases in place of the ends of their ranges."""
+    memory = dict(old)
+    ends = memory.pop("ends")
+    memory["splines"] = [
+        asdict(Splines.even(low, high, k, _is_cyclic(old)))
+        for (low, high), k in zip(ends, memory["k"], strict=True)
     ]
-    if not found["size"].size:  # an empty array lost its shape
-        found["size"] = np.zeros((0, 0))
-    return found
+    if not memory["size"].size:  # an empty array lost its shape
+        memory["size"] = np.zeros((0, 0))
+    return memory
 
 
 def _is_cyclic(memory: Json) -> bool:
