@@ -11,13 +11,19 @@ import scipy
 
 from bayesjoint.arrays import Array
 from bayesjoint.data.frames import Data
+from bayesjoint.data.table import Table
 from bayesjoint.errors import check_count
 from bayesjoint.results import subgroups
 from bayesjoint.results.base import Result
+from bayesjoint.results.batches import Rows
 from bayesjoint.results.residuals import fitted_rows, quantile_residuals
 from bayesjoint.results.tables import distinct_name
+from bayesjoint.spec import Spec
 
-_MOST_COPIES = 200_000  # that case weights may add to the rows
+#: The most rows that are added by repeating each as often as its case weight says.
+_MOST_COPIES = 200_000
+#: A share is outside its range only by more than this, which rounding may leave.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -35,15 +41,15 @@ class Residuals:
     clusters : ndarray
         For each grouping and residual, the level whose unknown effect it shares with others.
         Residuals that share none have -1.
-    fitted : float
-        The number of rows to which the model was fitted.
+    fitted_weight : float
+        The number of rows to which the model was fitted, as their case weights count them.
     """
 
     values: Array
     rows: Array
     weights: Array
     clusters: Array
-    fitted: float
+    fitted_weight: float
 
     @classmethod
     def of(cls, result: Result, data: Data | None, seed: int) -> Self:
@@ -56,32 +62,24 @@ class Residuals:
         table, usable = result.spec.rows(data, True)
         if not len(table):
             raise ValueError("The data have no complete row.")
-        designs = result.spec.designs.values()
-        groups = {group.grouping: group for design in designs for group in design.groups}
-        clusters = np.full((len(groups), len(table)), -1)
-        if groups:
-            new = ~fitted_rows(result.spec, table)
-            for levels, group in zip(clusters, groups.values(), strict=True):
-                levels[new] = group.new_codes(table)[new]
         rows = np.flatnonzero(usable)
+        clusters = _clusters(result.spec, table)
         return cls(values[rows], rows, np.ones(len(rows)), clusters, result.spec.total_weight)
 
     @classmethod
     def _of_fitted(cls, result: Result, values: Array, seed: int) -> Self:
+        """Keep the fitted rows of the input's residuals, each as often as its weight says."""
         table, weights = result.spec.training()
         rows = np.flatnonzero(result.spec.used)
         values = values[rows]
-        if (weights % 1 == 0).all() and len(rows) < weights.sum() <= len(rows) + _MOST_COPIES:
-            # Each copy of a count needs its own random point in the step of F.
+        are_counts = (weights % 1 == 0).all()
+        if are_counts and 0 < weights.sum() - len(rows) <= _MOST_COPIES:
             copies = np.repeat(np.arange(len(rows)), weights.astype(int) - 1)
-            question = partial(quantile_residuals, np.random.default_rng(seed).spawn(3)[2])
-            prepared = result._for((table, result.spec.used), "tails")
-            (batch,) = result._checked_at(table, prepared, seed)
-            more = result._answers(question, table.take(copies), True, batch.prepared)
-            values = np.vstack([values, more.reshape(len(copies), -1)])
+            values = np.vstack([values, _residuals_of_copies(result, table, copies, seed)])
             rows = np.append(rows, rows[copies])
             weights = np.ones(len(rows))
-        return cls(values, rows, weights, np.zeros((0, len(rows)), int), result.spec.total_weight)
+        no_clusters = np.zeros((0, len(rows)), int)
+        return cls(values, rows, weights, no_clusters, result.spec.total_weight)
 
     def take(self, chosen: Array) -> Self:
         """Return some of the residuals."""
@@ -112,16 +110,41 @@ class Residuals:
         New rows share the errors of the fitted centiles too, which are at most those of a sample
         as large as the fitted one. That multiplies it by 1 + new rows/fitted rows.
         """
-        found = np.ones(len(q))
+        ratios = np.ones(len(q))
         for levels in self.clusters:
-            shared = levels >= 0
+            in_level = levels >= 0
             for k, nominal in enumerate(q):
-                misses = (self.values[:, 0] < scipy.special.ndtri(nominal)) - nominal
-                totals = np.bincount(levels[shared], misses[shared])
-                products = totals @ totals - misses[shared] @ misses[shared]
-                found[k] += max(products, 0) / (misses @ misses)
+                d = (self.values[:, 0] < scipy.special.ndtri(nominal)) - nominal
+                level_sums = np.bincount(levels[in_level], d[in_level])
+                # The sum of d_i d_j over the pairs of different rows in one level.
+                cross_products = level_sums @ level_sums - d[in_level] @ d[in_level]
+                ratios[k] += max(cross_products, 0) / (d @ d)
         new_rows = (self.clusters >= 0).any(axis=0).sum()
-        return found * (1 + new_rows / self.fitted)
+        return ratios * (1 + new_rows / self.fitted_weight)
+
+
+def _clusters(spec: Spec, table: Table) -> Array:
+    """Return `Residuals.clusters` for the rows of other data."""
+    groups = {group.grouping: group for design in spec.designs.values() for group in design.groups}
+    clusters = np.full((len(groups), len(table)), -1)
+    if groups:
+        is_new = ~fitted_rows(spec, table)
+        for k, group in enumerate(groups.values()):
+            clusters[k, is_new] = group.new_codes(table)[is_new]
+    return clusters
+
+
+def _residuals_of_copies(result: Result, table: Table, copies: Array, seed: int) -> Array:
+    """Return residuals for further copies of the fitted rows, as (copies, responses).
+
+    Each copy of a count needs its own random point in the step of F.
+    """
+    _, _, rng = np.random.default_rng(seed).spawn(3)  # the first two serve `Result.residuals`
+    (batch,) = result._checked_at(table, result._prepared_for(table, "tails"), seed)
+    rows = Rows.all_of(table.take(copies))
+    question = partial(quantile_residuals, rng)
+    values = result._ask(question, rows, with_y=True, prepared=batch.prepared)
+    return values.reshape(len(copies), -1)
 
 
 def coverage(
@@ -142,10 +165,12 @@ def coverage(
     ----------
     result : Fit or Posterior
     q : list of float
+        The centiles, as probabilities.
     data : frame, optional
         Other rows, or the same ones with more columns.
     by : str, optional
         A column within whose levels to count, or within so many `bands` of its values.
+    bands : int, default 4
     seed : int, default 0
         As for ``residuals``.
 
@@ -161,15 +186,14 @@ def coverage(
     centiles = np.ravel(np.asarray(q, float))
     if not (centiles.size and (centiles > 0).all() and (centiles < 1).all()):
         raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
-    groups = subgroups.read(result, data, by, True, bands)
+    groups = subgroups.read(result, data, by, with_y=True, bands=bands)
     responses = result.spec.response.labels
     residuals = Residuals.of(result, data, seed).divided(groups)
-    tables = [_shares_under(own, centiles, responses) for own in residuals]
+    tables = [_shares_under(of_group, centiles, responses) for of_group in residuals]
     table = pd.concat(tables, ignore_index=True)
     if by is not None:
-        labels = [
-            label for label, own in zip(groups.labels, tables, strict=True) for _ in own.index
-        ]
+        lines_per_group = len(responses) * len(centiles)
+        labels = [label for label in groups.labels for _ in range(lines_per_group)]
         table.insert(0, distinct_name(by, table.columns, "by_"), labels)
     return table
 
@@ -194,7 +218,8 @@ def _shares_under(residuals: Residuals, centiles: Array, responses: list[str]) -
             "upper": np.tile(upper, len(responses)),
         }
     )
-    table["outside"] = ~table["observed"].between(table["lower"] - 1e-9, table["upper"] + 1e-9)
+    is_inside = table["observed"].between(table["lower"] - _ROUNDING, table["upper"] + _ROUNDING)
+    table["outside"] = ~is_inside
     if len(responses) > 1:
         table.insert(0, "response", np.repeat(responses, len(centiles)))
     return table

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesjoint.arrays import Array
 from bayesjoint.data.table import Table
 from bayesjoint.design.groups import Group
+from bayesjoint.inference.effects.contrasts import effect_factors
 from bayesjoint.plots.common import plain
 from bayesjoint.results.base import Result
 from bayesjoint.spec import Spec
@@ -52,34 +53,38 @@ class Population:
         only_grouping = grouping_columns - _in_terms(spec)
         others = [name for name in spec.covariates if name not in (x, by)]
 
-        naming = {name for name in grouping_columns if name == by} | ({x} & only_grouping)
-        self._implied = {
-            name: _constant_within(spec.training()[0], name, others) for name in naming
-        }
-        known = naming.union(*self._implied.values())
+        # The columns whose levels the plot names, and those that each of these determines.
+        named = set()
+        if by is not None and by in grouping_columns:
+            named.add(by)
+        if x in only_grouping:
+            named.add(x)
+        self._implied = {name: _constant_within(spec, name, others) for name in named}
+        known = named.union(*self._implied.values())
+
         self.held = [name for name in others if name not in known | only_grouping]
         unnamed = [group.grouping for group in groups if not _columns(group) <= known]
         self.averaged = list(dict.fromkeys(unnamed))
-        self.result = _with_unseen_levels(result, self.averaged) if unnamed else result
+        self.result = _with_unseen_levels(result, self.averaged) if self.averaged else result
 
     def implied_by(self, name: str) -> list[str]:
-        """List the columns that a named level settles, as a pupil settles the school and sex."""
+        """List the columns that a named level determines, as a pupil does the school and sex."""
         return self._implied.get(name, [])
 
     @property
     def notes(self) -> list[str]:
         """What a title must say of the curves."""
-        found = []
+        notes = []
         if self.averaged:
-            found.append(
-                f"For the population, over all levels of {plain(', '.join(self.averaged))}"
-            )
+            groupings = plain(", ".join(self.averaged))
+            notes.append(f"For the population, over all levels of {groupings}")
         if self.held:
-            found.append("Other covariates at their median or mode")
-        return found
+            notes.append("Other covariates at their median or mode")
+        return notes
 
 
 def _columns(group: Group) -> set[str]:
+    """Name the columns whose values label a group's levels."""
     return {name for factor in group.bar.by for name in factor.columns()}
 
 
@@ -87,34 +92,34 @@ def _in_terms(spec: Spec) -> set[str]:
     """Name the columns that the model reads other than as the labels of groups."""
     factors = []
     for design in spec.designs.values():
-        formula = design.formula
-        factors += [factor for term in formula.terms for factor in term]
-        factors += [factor for smooth in formula.smooths for factor in smooth.factors]
-        factors += [factor for bar in formula.bars for factor in bar.inner.factors]
-        factors += formula.offsets
+        factors += [*effect_factors(design), *design.formula.offsets]
     return {name for factor in factors for name in factor.columns()}
 
 
-def _constant_within(table: Table, name: str, others: Collection[str]) -> list[str]:
-    """List the `others` that have one value within each level of a column."""
+def _constant_within(spec: Spec, name: str, others: Collection[str]) -> list[str]:
+    """List the `others` that have one value within each level of a column, in the fitted rows."""
+    table, _ = spec.training()
     levels = table.factor(name).codes
-    return [
-        other
-        for other in others
-        if pd.Series(table.exact.get(other, table.columns[other])).groupby(levels).nunique().max()
-        == 1
-    ]
+    constant = []
+    for other in others:
+        values = pd.Series(table.exact.get(other, table.columns[other]))
+        if values.groupby(levels).nunique().max() == 1:
+            constant.append(other)
+    return constant
+
+
+def _as_unseen(group: Group) -> _Unseen:
+    """Return the same group, but for which every level is new."""
+    return _Unseen(**{field.name: getattr(group, field.name) for field in fields(group)})
 
 
 def _with_unseen_levels(result: Result, groupings: Collection[str]) -> Result:
+    """Return a copy of a result that integrates over the effects of these groupings."""
     designs = {}
     for part, design in result.spec.designs.items():
         designs[part] = copy.copy(design)
         designs[part].groups = [
-            _Unseen(**{field.name: getattr(group, field.name) for field in fields(group)})
-            if group.grouping in groupings
-            else group
-            for group in design.groups
+            _as_unseen(group) if group.grouping in groupings else group for group in design.groups
         ]
     other = copy.copy(result)
     other.spec = replace(result.spec, designs=designs)

@@ -17,7 +17,7 @@ The passes come in this order:
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from bayesjoint.bayes.draws import Draws
 from bayesjoint.bayes.gibbs import Approximation
 from bayesjoint.bayes.priors.blocks import ModelPrior
 from bayesjoint.data.formula import columns_of
+from bayesjoint.data.frames import Data
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.data.table import Table
 from bayesjoint.data.weights import as_weights
@@ -101,9 +102,8 @@ class Streamed:
         The name of the column of case weights.
     """
 
-    def __init__(
-        self, statement: Statement, frame: "dd.DataFrame", weights: object, missing: str
-    ) -> None:
+    def __init__(self, statement: Statement, data: Data, weights: object, missing: str) -> None:
+        frame = cast("dd.DataFrame", data)
         parsed = specify.parse(statement)
         _check_is_available(statement, parsed)
         if not (weights is None or isinstance(weights, str)):

@@ -161,7 +161,7 @@ def _by_sampling(
 ) -> _Fold:
     """Score a fold by a new posterior, drawn as the `original` was."""
     model = Model._of(spec)
-    settings = original.settings | {"seed": seed, "log_likelihood": False}
+    settings: dict[str, Any] = original.settings | {"seed": seed, "log_likelihood": False}
     if settings["prior"] is None:
         raise ValueError("its prior is not built in, so the loaded file cannot sample again")
     with warnings.catch_warnings(action="ignore", category=BayesjointWarning):

@@ -1,11 +1,16 @@
-"""What a covariate does to the response's distribution, on average over the rows."""
+"""What a covariate does to the response's distribution, on average over the rows.
 
-from collections.abc import Sequence
+`contrasts` chooses what to compare for each column, with the help of `slopes` and `steps` for a
+number. `averages` then averages each comparison over the rows, and finds its interval.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesjoint.arrays import Params
 from bayesjoint.data.frames import Data
@@ -18,8 +23,12 @@ from bayesjoint.results.base import Result
 from bayesjoint.results.quantities import Quantity
 from bayesjoint.spec import Spec
 
+#: The table's columns after the labels.
 _NUMBERS = ["estimate", "se", "lower", "upper"]
+#: A gradient has a number for each coefficient and subgroup, so it is taken for so many at a time.
 _SUBGROUPS_AT_ONCE = 100
+#: The memory of one line of the table, with its Python objects, counted in doubles.
+_CELLS_PER_LINE = 20
 _TEXT_DATES = "since date() reads it from text. Make it a column of dates."
 
 
@@ -27,10 +36,10 @@ def effects(
     result: Result,
     x: str | Sequence[str] | None = None,
     kind: str = "mean",
-    q: Any = None,
+    q: ArrayLike | None = None,
     by: str | None = None,
     *,
-    y: Any = None,
+    y: ArrayLike | None = None,
     data: Data | None = None,
     interval: float = 0.95,
     original: bool = False,
@@ -74,6 +83,7 @@ def effects(
     if y is not None and not original:
         _check_units(spec, y)
 
+    # A part that the quantity ignores is read too if x is in it, so that x still gets its lines.
     parts = [
         part
         for part, design in spec.designs.items()
@@ -82,36 +92,36 @@ def effects(
     predictor = result.predictor.reading(parts)
     rows = subgroups.read(result, data, by, with_y=False, reader=predictor.spec)
     prepared = predictor.affordable(result._prepared(quantity.needs), rows.table)
-    # A gradient has a number for each coefficient and subgroup, so it is taken for a few at a time.
     averagers = [
-        averages.averager(result, quantity, predictor, prepared, some, interval)
-        for some in rows.in_pieces(_SUBGROUPS_AT_ONCE)
+        averages.averager(result, quantity, predictor, prepared, piece, interval)
+        for piece in rows.in_pieces(_SUBGROUPS_AT_ONCE)
     ]
 
     axes = quantity.axes
     if by is not None:
         is_taken = by in ("term", "contrast", *axes, *_NUMBERS)
         axes = {f"by_{by}" if is_taken else by: rows.labels} | axes
-    lines_per_contrast = np.prod([len(labels) for labels in axes.values()])
-    keys: list[tuple[Any, ...]] = []
-    found = []
+    lines_per_contrast = math.prod(len(labels) for labels in axes.values())
+    sensitivity = averagers[0].sensitivity  # which they all share
+    keys: list[tuple[Hashable, ...]] = []
+    summaries = []
     for name in names:
-        own = contrasts.of_column(name, spec, predictor, rows.table, averagers[0].sensitivity)
-        # Each line of the table holds a few numbers and Python objects.
-        batches.check_size(f"the table of effects of {name!r}", 20 * len(own) * lines_per_contrast)
-        for contrast in own:
-            found += [each.summary(contrast).reshape(-1, len(_NUMBERS)) for each in averagers]
+        of_column = contrasts.of_column(name, spec, predictor, rows.table, sensitivity)
+        cells = _CELLS_PER_LINE * len(of_column) * lines_per_contrast
+        batches.check_size(f"the table of effects of {name!r}", cells)
+        for contrast in of_column:
+            for averager in averagers:
+                summaries.append(averager.summary(contrast).reshape(-1, len(_NUMBERS)))
             keys += product([name], [contrast.name], *axes.values())
-    if not found:
+    if not summaries:
         raise ValueError(
             f"There is nothing to contrast in {listing(names)}: the rows are all at one level, or "
             "on one side of each step. Pass data that have others too."
         )
 
     labels = pd.DataFrame(keys, columns=["term", "contrast", *axes])
-    numbers = pd.DataFrame(np.vstack(found), columns=_NUMBERS)
-    if doubt := quantity.doubt(numbers["estimate"].to_numpy()):
-        warn(doubt)
+    numbers = pd.DataFrame(np.vstack(summaries), columns=_NUMBERS)
+    quantity.warn_of_missing_moment(numbers["estimate"].to_numpy())
     if (numbers["se"] == 0).any() and _is_at_a_bound(predictor, quantity, prepared, rows.table):
         warn(
             f"The {kind} is at the end of its range in every row, so a small change in a covariate "
@@ -124,20 +134,24 @@ def effects(
 
 
 def _checked_names(spec: Spec, x: str | Sequence[str] | None) -> list[str]:
-    usual = _covariates(spec)
-    names = usual if x is None else [x] if isinstance(x, str) else list(x)
+    """Return the columns whose effects were asked for, and refuse any that has none."""
+    with_effects = _covariates(spec)
     text_dates = contrasts.text_dates(spec)
-    if x is None and text_dates and names:
-        warn(f"{listing(sorted(text_dates))} is left out, {_TEXT_DATES}")
-    elif x is None:
-        names = names or sorted(text_dates)
+    if x is not None:
+        names = [x] if isinstance(x, str) else list(x)
+    elif with_effects:
+        names = with_effects
+        if text_dates:
+            warn(f"{listing(sorted(text_dates))} is left out, {_TEXT_DATES}")
+    else:
+        names = sorted(text_dates)  # to be refused below, with the reason
     if not names:
         raise ValueError("The model has no covariates.")
     bars = [bar for design in spec.designs.values() for bar in design.formula.bars]
     groupings = {name for bar in bars for factor in bar.by for name in factor.columns()}
     for name in names:
         check_choice("x", name, spec.covariates)
-        if name in groupings and name not in usual:
+        if name in groupings and name not in with_effects:
             raise ValueError(f"{name!r} is a group of random effects. See group_effects().")
         if name in text_dates:
             raise ValueError(f"{name!r} has no slope, {_TEXT_DATES}")
@@ -151,7 +165,7 @@ def _covariates(spec: Spec) -> list[str]:
     return [name for name in spec.covariates if name in used]
 
 
-def _check_units(spec: Spec, y: Any) -> None:
+def _check_units(spec: Spec, y: ArrayLike) -> None:
     """Warn of a threshold that seems to be in the units of a transformed response's column."""
     try:
         transform = spec.transform
@@ -159,8 +173,10 @@ def _check_units(spec: Spec, y: Any) -> None:
         return
     if not (transform.steps and len(spec.table)):
         return
-    seen = spec.observed(spec.training()[0])
-    if np.max(y) > np.nanmax(seen) or np.min(y) < np.nanmin(seen):
+    table, _ = spec.training()
+    seen = spec.observed(table)
+    thresholds = np.asarray(y)
+    if thresholds.max() > np.nanmax(seen) or thresholds.min() < np.nanmin(seen):
         warn(
             f"y lies outside the values of {spec.response.labels[0]}. If it is in the units of "
             f"{transform.name}, use original=True."
@@ -173,6 +189,6 @@ def _is_at_a_bound(
     """Tell whether one of the probabilities or quantiles is at a bound in all these rows."""
     if quantity.at is None:
         return False
-    rows = table, np.ones(len(table), bool)
+    rows = batches.Rows.all_of(table)
     values = batches.ask(predictor, prepared, quantity.pooled, rows, cells=quantity.cells)
     return bool(np.isin(values, quantity.bounds).all(axis=0).any())

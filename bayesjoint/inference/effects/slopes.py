@@ -7,7 +7,6 @@ response's distribution can tell from rounding.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,20 +17,19 @@ from bayesjoint.data.table import Table
 from bayesjoint.design.design import Design
 from bayesjoint.design.factors import Levels, Linear
 from bayesjoint.inference import delta
+from bayesjoint.inference.effects.differences import ROUNDING, SHRINK, derivative
 from bayesjoint.inference.effects.steps import with_steps_held
 from bayesjoint.predict.predictor import Predictor
 from bayesjoint.results import batches
 
-_MOVING = "\0moving"  # names the column outside its steps. No user's column has this name.
-_SHRINK = 7.3  # from one step to the next. It is no whole number, so that no period divides both.
-_AGREEMENT = 1e-6  # between the slopes at two steps. The second is then right to about 10⁻⁸.
-_ROUNDING = 8 * np.finfo(float).eps
-_FIRST_MOVE = 1e-4  # of a factor's range
-_MOST_SHRINKS = 20  # of that move
-_CELLS_PER_COLUMN = 12  # held for each of a factor's columns while it is differentiated
-
-#: Returns (columns, rows) values, given some rows' places and a value of x for each.
-type Function = Callable[[Array, Array], Array]
+#: Names the column outside its steps. No user's column has this name.
+_MOVING = "\0moving"
+#: The first move along the tangents, as a share of a factor's range.
+_FIRST_MOVE = 1e-4
+#: The most times that it is shortened.
+_MOST_SHRINKS = 20
+#: The numbers held for each of a factor's columns while it is differentiated.
+_CELLS_PER_COLUMN = 12
 
 
 @dataclass(frozen=True)
@@ -60,11 +58,17 @@ class _Supplied(Linear):
 
 
 def _key(label: str) -> str:
+    """Name the table's column that supplies a factor. No user's column has such a name."""
     return f"\0factor {label}"
 
 
 class Number:
     """A numeric column, whose value can be set apart from the state of its steps.
+
+    Parameters
+    ----------
+    known, table : Table
+        The rows from which its range is learnt, and those that are to be averaged over.
 
     Attributes
     ----------
@@ -80,29 +84,39 @@ class Number:
             for factor, coding in design.codings.items()
             if name in factor.columns() and not isinstance(coding, Levels)
         }
-        designs = {part: self._supplied(d) for part, d in predictor.spec.designs.items()}
+        designs = {
+            part: self._with_supplied_factors(design)
+            for part, design in predictor.spec.designs.items()
+        }
         self.predictor = predictor.with_designs(designs)
 
         # The formula is taken to be defined between the values that it is known to be defined at.
-        both = np.concatenate([known.columns[name], table.columns[name]])
-        self._low, self._high = both.min(), both.max()
+        values = np.concatenate([known.columns[name], table.columns[name]])
+        self._low = values.min()
+        self._high = values.max()
         if self._low == self._high:
             self._high += 1e-2 * (abs(self._high) or 1.0)
         self._span = self._high - self._low
-        self._moving = [k for k, own in self._codings.items() if _MOVING in own.factor.columns()]
-        self._ranges = {label: self._range(label, known) for label in self._moving}
+        #: The range of each factor that reads the column outside a step.
+        self._ranges = {
+            label: self._range(label, known)
+            for label, coding in self._codings.items()
+            if _MOVING in coding.factor.columns()
+        }
 
     @property
     def has_slope(self) -> bool:
         """Whether it enters anything but steps."""
-        return bool(self._moving)
+        return bool(self._ranges)
 
     @property
     def cells(self) -> int:
         """How many numbers its factors take to differentiate in one row."""
-        return _CELLS_PER_COLUMN * sum(len(own.keys) or 1 for own in self._codings.values())
+        columns = sum(max(len(coding.keys), 1) for coding in self._codings.values())
+        return _CELLS_PER_COLUMN * columns
 
-    def _supplied(self, design: Design) -> Design:
+    def _with_supplied_factors(self, design: Design) -> Design:
+        """Return a design that takes this number's factors from the table, ready made."""
         if self.name not in design.formula.columns:
             return design
         codings = {
@@ -115,26 +129,27 @@ class Number:
         """Return a factor's columns in some of the rows, at these values and their own states."""
         coding = self._codings[label]
         needed = {name: table.columns[name] for name in coding.factor.columns() if name != _MOVING}
-        some = replace(table, columns=needed).take(rows)
-        times = (
-            some.times | {_MOVING: some.times[self.name]} if self.name in some.times else some.times
-        )
-        return np.asarray(
-            coding.columns(replace(some, columns=some.columns | {_MOVING: x}, times=times))
-        )
+        subset = replace(table, columns=needed).take(rows)
+        times = subset.times
+        if self.name in times:  # the moving copy of a date is a date too
+            times = times | {_MOVING: times[self.name]}
+        with_x = replace(subset, columns=subset.columns | {_MOVING: x}, times=times)
+        return np.asarray(coding.columns(with_x))
 
     def _range(self, label: str, known: Table) -> float:
         """Return about how far a factor varies over the rows."""
         x = known.columns[self.name]
-        spaced = np.argsort(x)[np.linspace(0, len(x) - 1, 100).astype(int)]
-        values = self._values(label, known, spaced, x[spaced])
+        at_percentiles = np.argsort(x)[np.linspace(0, len(x) - 1, 100).astype(int)]
+        values = self._values(label, known, at_percentiles, x[at_percentiles])
         return float(np.ptp(values, axis=1).max() or np.abs(values).max() or 1.0)
 
     def at(self, table: Table, state: Array | float, value: Array | float | None = None) -> Table:
         """Return the rows with the steps as at x = `state`, and the rest at any other `value`."""
         x = table.columns[self.name] if value is None else np.full(len(table), value)
         table = replace(table, columns=table.columns | {self.name: np.full(len(table), state)})
-        factors = {_key(k): self._values(k, table, slice(None), x).T for k in self._codings}
+        factors = {
+            _key(label): self._values(label, table, slice(None), x).T for label in self._codings
+        }
         return replace(table, columns=table.columns | factors)
 
     def _slopes(self, table: Table) -> dict[str, Array]:
@@ -148,8 +163,8 @@ class Number:
     def singular_rows(self, table: Table) -> Array:
         """Mark the rows in which a factor has no finite slope."""
 
-        def lack_slope(some: Table) -> Array:
-            return np.isnan(np.vstack(list(self._slopes(some).values()))).any(axis=0)
+        def lack_slope(batch: Table) -> Array:
+            return np.isnan(np.vstack(list(self._slopes(batch).values()))).any(axis=0)
 
         return batches.gather(lack_slope, table, self.cells)
 
@@ -160,11 +175,13 @@ class Number:
 
         def moved(step: Array) -> Table:
             factors = {
-                _key(k): centre.columns[_key(k)] + (step * own).T for k, own in slopes.items()
+                _key(label): centre.columns[_key(label)] + (step * slope).T
+                for label, slope in slopes.items()
             }
             return replace(centre, columns=centre.columns | factors)
 
-        rates = [np.abs(slope).max(axis=0) / self._ranges[k] for k, slope in slopes.items()]
+        # At first neither x nor any factor moves by more than a small share of its own range.
+        rates = [np.abs(slope).max(axis=0) / self._ranges[label] for label, slope in slopes.items()]
         step = _FIRST_MOVE / np.maximum(np.max(rates, axis=0), 1 / self._span)
         step = self._straight_step(sensitivity, centre, moved, step)
         return [(moved(step), 0.5 / step), (moved(-step), -0.5 / step)]
@@ -175,77 +192,27 @@ class Number:
         """Shorten each row's step until its linear predictors move little, and nearly straight."""
         predictor = self.predictor
         estimate = sensitivity.estimate
-        small = delta.steps(predictor, estimate, centre, sensitivity.is_sharp)
-        parts = [
-            part for part in small if self.name in predictor.spec.designs[part].formula.columns
-        ]
+        small_changes = delta.steps(predictor, estimate, centre, sensitivity.is_sharp)
+        designs = predictor.spec.designs
+        parts = [part for part in small_changes if self.name in designs[part].formula.columns]
 
-        def predictors(table: Table) -> Array:
+        def linear_predictors(table: Table) -> Array:
             return np.vstack([predictor.part(part, estimate, table)[0] for part in parts])
 
-        middle = predictors(centre)
-        limit = np.vstack([small[part] for part in parts])
-        negligible = 1e-6 * limit + _ROUNDING * 10 * np.abs(middle)
+        middle = linear_predictors(centre)
+        largest_change = np.vstack([small_changes[part] for part in parts])
+        negligible = 1e-6 * largest_change + ROUNDING * 10 * np.abs(middle)
         for _ in range(_MOST_SHRINKS):
-            above = predictors(moved(step))
-            below = predictors(moved(-step))
+            above = linear_predictors(moved(step))
+            below = linear_predictors(moved(-step))
             change = np.abs(above - below) / 2
-            bends = np.abs(above + below - 2 * middle) > delta.STEP * change + negligible
-            too_far = (change > limit) & (not sensitivity.is_linear)
-            if not (too_long := (bends | too_far).any(axis=0)).any():
+            # Smooths and products of factors bend, although each factor moves in a straight line.
+            second_difference = np.abs(above + below - 2 * middle)
+            is_inexact = second_difference > delta.STEP * change + negligible
+            if not sensitivity.is_linear:
+                is_inexact |= change > largest_change
+            is_too_long = is_inexact.any(axis=0)
+            if not is_too_long.any():
                 break
-            step = np.where(too_long, step / _SHRINK, step)
+            step = np.where(is_too_long, step / SHRINK, step)
         return step
-
-
-def derivative(function: Function, x: Array, low: float, high: float, size: float) -> Array:
-    """Differentiate a function of about this `size`, which is defined from `low` to `high`.
-
-    At a kink the result is the mean of the slopes on the two sides. At a jump or an end of the
-    range it is that on the side which has one. It is NaN if neither has.
-    """
-    span = high - low
-    first_step = 1e-3 * np.clip(np.abs(x), 1e-5 * span, span)
-    at_x = function(np.arange(len(x)), x)
-    sides = []
-    for step in (first_step, -first_step):
-        rows = np.flatnonzero((low <= x + 2 * step) & (x + 2 * step <= high))
-        sides.append(_one_sided(function, x, at_x, rows, step, span, size / span))
-    # A jump at the very end of the range, as of hour %% 24 at 48, has a slope only beyond it.
-    lacking = np.flatnonzero(np.isnan(sides).any(axis=1).all(axis=0) & np.isin(x, (low, high)))
-    outwards = np.where(x == high, first_step, -first_step)
-    with suppress(ValueError), np.errstate(all="ignore"):  # the formula may be undefined there
-        sides.append(_one_sided(function, x, at_x, lacking, outwards, span, size / span))
-    found = np.array(sides)
-    exists = np.isfinite(found).all(axis=1, keepdims=True)
-    with np.errstate(invalid="ignore"):
-        return np.where(exists, found, 0.0).sum(axis=0) / exists.sum(axis=0)
-
-
-def _one_sided(
-    function: Function, x: Array, at_x: Array, rows: Array, step: Array, span: float, typical: float
-) -> Array:
-    """Shrink the `step` of some rows until two three-point differences in a row agree."""
-    found = np.full(at_x.shape, np.nan)
-    least = np.where(x == 0, 1e-24 * span, 1e-12 * np.abs(x))
-    previous = np.full((len(at_x), len(rows)), np.nan)
-    while len(rows):
-        h = (x[rows] + step[rows]) - x[rows]  # a step that the sum holds exactly
-        near = function(rows, x[rows] + h) - at_x[:, rows]
-        far = function(rows, x[rows] + 2 * h) - at_x[:, rows]
-        with np.errstate(all="ignore"):
-            slope = (4 * near - far) / (2 * h)
-            size = np.abs(slope).max(axis=0)
-            rounding = _ROUNDING * (np.abs(at_x[:, rows]).max(axis=0) + size * np.abs(x[rows]))
-            allowed = _AGREEMENT * (size + typical / 10) + rounding / np.abs(h)
-            agree = np.abs(slope - previous).max(axis=0) <= allowed
-        is_last = ~(np.abs(h) > least[rows]) & ~np.isnan(previous[0] + size) | (h == 0)
-        # A slope that is still falling at the last step, as that of x^1.1 does at 0, is finite.
-        settled = agree | (is_last & (size < np.abs(previous).max(axis=0)))
-        found[:, rows[settled]] = slope[:, settled]
-
-        goes_on = ~(settled | is_last)
-        rows = rows[goes_on]
-        previous = slope[:, goes_on]
-        step = step / _SHRINK
-    return found

@@ -4,6 +4,7 @@ import ast
 import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from bayesjoint.data.spelling import as_typed
 from bayesjoint.data.table import Table
 from bayesjoint.design.factors import Linear
 
+#: The functions that turn a number into the levels of a factor.
 _AS_LEVELS = ("C", "relevel")
+#: The functions whose value is constant between their jumps.
 _FLAT_CALLS = ("floor", "sign", *_AS_LEVELS)
-_BISECTIONS = 60  # which leave 10⁻¹⁸ of an interval
+#: The halvings that locate a jump, which leave 10⁻¹⁸ of an interval.
+_BISECTIONS = 60
 
 
 def _is_step(node: ast.AST) -> bool:
@@ -35,10 +39,12 @@ def _is_step(node: ast.AST) -> bool:
 
 
 def _columns(node: ast.expr) -> set[str]:
+    """Name the columns that an expression reads."""
     return set(Factor.expression("", node).columns())
 
 
 def _operands(node: ast.expr) -> list[ast.expr]:
+    """List what an operation or a call acts on. A function's own name is not among them."""
     if isinstance(node, ast.Call):
         return [*node.args, *(key.value for key in node.keywords)]
     return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
@@ -75,7 +81,7 @@ def with_steps_held(coding: Linear, name: str, moving: str) -> Linear:
                 rename(operand)
 
     factor = copy.copy(coding.factor)
-    factor.code = copy.deepcopy(factor.code) or ast.Name(factor.label)
+    factor.code = copy.deepcopy(factor.code) if factor.code else ast.Name(factor.label)
     rename(factor.code)
     return replace(coding, factor=factor)
 
@@ -88,11 +94,12 @@ class _Step:
     memory: dict[str, Any]
 
     def values(self, table: Table) -> Array:
-        found = self.factor.evaluate(table, self.memory)
-        if isinstance(found, dict):  # the indicators of a spline of degree 0
-            pieces = np.array(list(found.values()))
-            return np.arange(1, len(pieces) + 1) @ pieces
-        return found + 0.0
+        """Return the step's value in each row, as a number."""
+        value = self.factor.evaluate(table, self.memory)
+        if isinstance(value, dict):  # the indicators of a spline of degree 0
+            indicators = np.array(list(value.values()))
+            return np.arange(1, len(indicators) + 1) @ indicators  # the number of the piece
+        return value + 0.0  # which turns Booleans into numbers, and -0.0 into 0.0
 
 
 class Steps:
@@ -110,15 +117,22 @@ class Steps:
         self.has_joint = False
         self._steps: dict[str, _Step] = {}
         for coding in codings:
-            factor = coding.factor
-            for node in _step_nodes(factor.code, name) if factor.code else ():
-                if _columns(node) != {name}:
-                    self.has_joint = True
-                    continue
-                calls = enumerate(_calls(node))
-                memory = {str(k): factor.state_of(call, coding.memory) for k, call in calls}
-                step = _Step(Factor.expression(as_typed(node), node), memory)
-                self._steps.setdefault(ast.unparse(node), step)
+            if coding.factor.code:  # a plain column has no steps
+                for node in _step_nodes(coding.factor.code, name):
+                    self._add(node, coding)
+
+    def _add(self, node: ast.expr, coding: Linear) -> None:
+        """Keep one step of a factor, unless it reads other columns too or is held already."""
+        if _columns(node) != {self.name}:
+            self.has_joint = True
+            return
+        # As a factor of its own, the step numbers its calls from 0 again.
+        memory = {
+            str(k): coding.factor.state_of(call, coding.memory)
+            for k, call in enumerate(_calls(node))
+        }
+        step = _Step(Factor.expression(as_typed(node), node), memory)
+        self._steps.setdefault(ast.unparse(node), step)
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -135,7 +149,7 @@ class Steps:
     def constant_over(self, x: Array) -> list[str]:
         """Name the steps that have one state at all these x."""
         is_constant = np.ptp(self.states(x), axis=0) == 0
-        return [label for label, own in zip(self._labels, is_constant, strict=True) if own]
+        return list(compress(self._labels, is_constant))
 
     def describe(self, high: Array, low: Array) -> str:
         """Word the change between two states, as in ``age >= 65: 1 - 0``."""
