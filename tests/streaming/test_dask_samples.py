@@ -10,6 +10,7 @@ from helpers import generator, quiet
 from numpy.testing import assert_allclose
 
 import bayesjoint as bj
+from bayesjoint import streaming
 from bayesjoint.streaming import partitions
 from bayesjoint.streaming.samples import Sample
 
@@ -56,6 +57,16 @@ def test_rare_rows_give_the_fit_in_memory(rows, name):
     assert (np.abs(found["estimate"] - known["estimate"]) < 0.01 * known["se"]).all()
     assert_allclose(found["se"], known["se"], rtol=0.01)
     assert model._streamed.rows.passes <= 6
+
+
+def test_a_fit_that_runs_out_of_passes_advises_only_on_what_the_model_has(rows, monkeypatch):
+    monkeypatch.setattr(streaming, "_MOST_PASSES", 1)
+    monkeypatch.setattr(streaming, "_CONVERGED_MOVE", 0)
+    with pytest.warns(bj.FitWarning, match="after 1 passes"):
+        fit = bj.Model("x ~ g", dd.from_pandas(rows, npartitions=3)).fit(None)
+    (note,) = fit.notes
+    assert note.code == "dask_not_converged"
+    assert note.remedy == "Look for outlying rows, or use fewer terms."
 
 
 def test_a_sample_keeps_its_quota_of_each_cell_and_its_chances_are_right():
