@@ -36,9 +36,9 @@ def test_without_data_the_gibbs_sampler_draws_random_terms_from_their_graph(data
         )
     # Under LKJ(2) in three dimensions, each correlation is a Beta(5/2, 5/2) on (-1, 1).
     group = layout.terms[1]
-    factor = group.term.regulariser.factor(theirs[:, group.roots])
+    factor = group.regulariser.factor(group.phi(theirs))
     sds = np.linalg.norm(factor, axis=-1)
-    for i, j in group.term.pairs.T:
+    for i, j in group.group.pairs.T:
         r = (factor[:, i] * factor[:, j]).sum(axis=1) / sds[:, i] / sds[:, j]
         assert stats.kstest(r, stats.beta(2.5, 2.5, -1, 2).cdf).statistic < 0.035
     assert stats.kstest(sds[:, 2] / 2.5, lambda x: 2 * stats.t.cdf(x, 3) - 1).statistic < 0.035

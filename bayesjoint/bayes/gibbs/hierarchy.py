@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesjoint.arrays import Array
 from bayesjoint.bayes.gibbs import random_terms
-from bayesjoint.bayes.gibbs.random_terms import RandomTerms
+from bayesjoint.bayes.gibbs.random_terms import RandomPrior
 from bayesjoint.bayes.priors.by_part import ByPart
 from bayesjoint.bayes.priors.variables import Law, Variable, Variables
 from bayesjoint.families.parameters import Parameter
@@ -46,7 +46,7 @@ class Hierarchy(NamedTuple):
     moves : ndarray
         The updates of one sweep. The groups are numbered from 0, the hyperparameters next, and
         the random terms last. Whatever is constant is left out.
-    random : RandomTerms
+    random : RandomPrior
         The prior of the smooths and group effects.
     """
 
@@ -59,7 +59,7 @@ class Hierarchy(NamedTuple):
     hyper_unit: Array
     margins: Array
     moves: Array
-    random: RandomTerms
+    random: RandomPrior
 
 
 class _Group(NamedTuple):
@@ -128,7 +128,7 @@ def _first_columns(block: Block, is_shrunk: Array, by_term: bool) -> Array:
     return np.flatnonzero(begins_term | ~is_shrunk)
 
 
-def _moves(local_law: Array, hyper_law: Array, random: RandomTerms) -> Array:
+def _moves(local_law: Array, hyper_law: Array, random: RandomPrior) -> Array:
     """Return `Hierarchy.moves`. A random term comes once for each of its variance parameters."""
     groups = np.flatnonzero(local_law != Law.CONSTANT)
     hyper = np.flatnonzero(hyper_law != Law.CONSTANT)

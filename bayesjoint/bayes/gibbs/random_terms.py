@@ -17,7 +17,7 @@ from bayesjoint.arrays import Array
 from bayesjoint.bayes.priors.random_terms import LKJ, SD_DF, sd_scale
 from bayesjoint.compile.jit import jit, jit_inner
 from bayesjoint.likelihood.layout import Layout
-from bayesjoint.likelihood.mixed.layout import Placed
+from bayesjoint.likelihood.random_terms import CurveTerm, RandomTerm
 
 #: What multiplies the sds of a curve that is out.
 _OUT_FACTOR = 1e-6
@@ -42,7 +42,7 @@ class Kind(IntEnum):
     CORRELATED = 3
 
 
-class RandomTerms(NamedTuple):
+class RandomPrior(NamedTuple):
     """A model's smooths and group effects.
 
     Attributes
@@ -73,32 +73,32 @@ class RandomTerms(NamedTuple):
     weights: Array
 
 
-def arrange(layout: Layout, optional: Callable[[Placed], bool]) -> RandomTerms:
+def arrange(layout: Layout, optional: Callable[[RandomTerm], bool]) -> RandomPrior:
     """Tabulate a layout's random terms, of which there may be none."""
     terms = layout.terms
     weights = np.zeros((2, layout.size))
     for term in terms:
-        if term.is_curve:
-            own = term.term.regulariser.weights
-            weights[: len(own), term.at.ravel()] = own
-    return RandomTerms(
+        if isinstance(term, CurveTerm):
+            own = term.regulariser.weights
+            weights[: len(own), term.entries.ravel()] = own
+    return RandomPrior(
         kind=np.array([_kind(term, optional(term)) for term in terms], int),
-        width=np.array([term.at.shape[1] for term in terms], int),
+        width=np.array([term.entries.shape[1] for term in terms], int),
         sd_scale=np.array([sd_scale(term.part) for term in terms], float),
-        phi_edges=np.array([*(term.roots.start for term in terms), layout.size]),
-        entries=np.array([entry for term in terms for entry in term.at.ravel()], int),
-        edges=np.cumsum([0, *(term.at.size for term in terms)]),
+        phi_edges=np.array([*(term.variance_entries.start for term in terms), layout.size]),
+        entries=np.array([entry for term in terms for entry in term.entries.ravel()], int),
+        edges=np.cumsum([0, *(term.entries.size for term in terms)]),
         weights=weights,
     )
 
 
-def _kind(term: Placed, optional: bool) -> Kind:
-    if term.is_curve:
+def _kind(term: RandomTerm, optional: bool) -> Kind:
+    if isinstance(term, CurveTerm):
         return Kind.OPTIONAL_CURVE if optional else Kind.CURVE
-    return Kind.UNCORRELATED if term.term.regulariser.is_sd.all() else Kind.CORRELATED
+    return Kind.UNCORRELATED if term.regulariser.is_sd.all() else Kind.CORRELATED
 
 
-def with_exact_zeros(random: RandomTerms, thetas: Array) -> Array:
+def with_exact_zeros(random: RandomPrior, thetas: Array) -> Array:
     """Return θ, along the last axis, with zeros for the coefficients and φ of curves left out."""
     thetas = thetas.copy()
     for term in np.flatnonzero(random.kind == Kind.OPTIONAL_CURVE):
@@ -111,7 +111,7 @@ def with_exact_zeros(random: RandomTerms, thetas: Array) -> Array:
 
 
 @jit
-def with_precision(random: RandomTerms, state: Array, h: Array) -> tuple[Array, float]:
+def with_precision(random: RandomPrior, state: Array, h: Array) -> tuple[Array, float]:
     """Return H + S, where S is the random coefficients' prior precision, and ½ log|S|."""
     if len(random.kind) == 0:
         return h, 0.0
@@ -176,7 +176,7 @@ def _add_effects_precision(h: Array, entries: Array, inverse: Array) -> float:
 
 
 @jit
-def propose(random: RandomTerms, term: int, state: Array, rng: np.random.Generator) -> float:
+def propose(random: RandomPrior, term: int, state: Array, rng: np.random.Generator) -> float:
     """Change, in place, whether a term is in, or one of its sds, or the direction of a row of Λ.
 
     Return the log of the Metropolis-Hastings ratio, but for the density of the coefficients.

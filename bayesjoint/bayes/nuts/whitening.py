@@ -19,6 +19,7 @@ from bayesjoint.bayes.priors.coefficients import Start
 from bayesjoint.likelihood.base import Objective
 from bayesjoint.likelihood.layout import Layout
 from bayesjoint.likelihood.mixed.layout import RANDOM, MixedLayout
+from bayesjoint.likelihood.random_terms import CurveTerm
 
 #: The entry of S for a scalar, whose own prior then takes the place of the normal one.
 _SCALAR_SD = 10.0
@@ -43,7 +44,7 @@ class Guide(NamedTuple):
 def pays(objective: Objective) -> bool:
     """Tell whether the steps that whitening saves outweigh a factorisation in each of the rest."""
     limit = _BREAK_EVEN
-    if any(term.is_curve for term in objective.layout.terms):
+    if any(isinstance(term, CurveTerm) for term in objective.layout.terms):
         limit *= _CURVE_FACTOR
     limit += _BREAK_EVEN_PER_ROW * len(objective.w)
     return bool(objective.layout.coefficients**3 <= limit)
@@ -84,7 +85,7 @@ def _block_sds(prior: ByPart, place: Place) -> tuple[Tensor, Start]:
 
 def _variance_parameters(layout: MixedLayout) -> tuple[list[Tensor], Start]:
     """Add each random term's φ, and return them with their start from the last block of θ."""
-    added = [random_terms.roots(layout, term) for term in layout.terms]
+    added = [random_terms.variance_parameters(layout, term) for term in layout.terms]
 
     def start(values: Array) -> dict[str, Array]:
         # A term's start reads its φ at its place in the whole θ.

@@ -9,7 +9,7 @@ from bayesjoint.bayes.priors.coefficients import Start
 from bayesjoint.data.scaling import Coordinates
 from bayesjoint.families.parameters import PRECISION
 from bayesjoint.likelihood.layout import Block
-from bayesjoint.likelihood.mixed.layout import Placed
+from bayesjoint.likelihood.random_terms import RandomTerm
 from bayesjoint.spec import Spec
 
 #: Under its lower bound, an intercept's log-prior falls by this times the squared shortfall.
@@ -94,7 +94,7 @@ class ModelPrior(ABC):
     def arguments(self) -> dict[str, object]:
         """The ``prior`` and ``keep`` that give it again."""
 
-    def optional(self, term: Placed) -> bool:
+    def optional(self, term: RandomTerm) -> bool:
         """Tell whether a random term may be out of the model."""
         return False
 

@@ -9,7 +9,7 @@ from bayesjoint.bayes.priors.base import Built, ModelPrior, Place
 from bayesjoint.bayes.priors.coefficients import Prior, ScaleMixture, Shrunk, is_built_in
 from bayesjoint.design.design import Design
 from bayesjoint.families.parameters import PRECISION, Parameter
-from bayesjoint.likelihood.mixed.layout import Placed
+from bayesjoint.likelihood.random_terms import RandomTerm
 from bayesjoint.spec import Spec
 
 
@@ -49,10 +49,10 @@ class ByPart(ModelPrior):
         assert isinstance(prior, ScaleMixture)
         return prior
 
-    def optional(self, term: Placed) -> bool:
+    def optional(self, term: RandomTerm) -> bool:
         """Tell whether a term is a curve that is not kept, in a part whose prior selects."""
         selects = self.priors[term.part.name].selects
-        return selects and term.is_curve and not term.is_kept(self.keep)
+        return selects and term.is_optional(self.keep)
 
     def shrunk(self, place: Place) -> tuple[Array, Shrunk]:
         """Mark a block's coefficients that its prior covers, and describe them to it."""
