@@ -135,7 +135,7 @@ def lost_terms(objective: Objective, shrinkage: Shrinkage, point: Point) -> list
     return notes
 
 
-def fitted_distribution(objective: Objective, theta: Array, params: Params) -> list[Note]:
+def fitted_distribution(objective: Objective, theta: Array, params: Params) -> list[str]:
     """Say when the distribution fitted to some training rows cannot be meant, or is a limit."""
     if not isinstance(objective, RowObjective | MixedObjective) or not np.isfinite(theta).all():
         return []

@@ -143,6 +143,8 @@ class Ridge:
             return variances
         hessian = self.objective.hessian(point, index)
         new, theta = self._update(shrinkage, point, index, hessian, variances, _MOST_UPDATES)
+        if self.objective.has_density.all():  # only rows with a probability can be certain
+            return new
         step = (theta - point.theta)[index]
         predicted = point.loss + point.gradient[index] @ step + step @ hessian @ step / 2
         if self.objective.n * (self.objective.evaluate(theta).loss - predicted) > _MISLEADING:

@@ -61,9 +61,6 @@ class Finisher:
             shrinkage = replace(shrinkage, linear=reml_term)
 
             solution = self.solver.minimize(shrinkage, point, self.tolerance)
-            if solution.status == "diverged" and not shrinkage.weak:
-                shrinkage = shrinkage.with_weak_penalty(objective)
-                solution = self.solver.minimize(shrinkage, point, self.tolerance)
             if not solution.converged:
                 return None
 

@@ -170,16 +170,18 @@ def _solve_together(
     mixture: MixtureObjective, shrinkage: Shrinkage, theta: Array, options: Options
 ) -> tuple[Solution, Shrinkage]:
     """Solve for all the components, each under the penalty that was chosen for it."""
-    shares_of_reml = leverage.SHARES if shrinkage.linear.any() else [1.0]
-    for share in shares_of_reml:
-        trial = replace(shrinkage, linear=share * shrinkage.linear)
-        solution, trial = em.solve_weighted(mixture, trial, theta, options.solver)
+    shares = leverage.SHARES if shrinkage.linear.any() else [1.0]
+    reml_term = shrinkage.linear
+    chosen = shrinkage
+    for share in shares:
+        trial = replace(chosen, linear=share * reml_term)
+        solution, shrinkage = em.solve_weighted(mixture, trial, theta, options.solver)
         if solution.converged:
             break
 
     if options.estimator.ignores_coding:
-        margins = Margins(mixture.layout, trial)
-        while (lacking := margins.lacking(trial, solution.point.theta)).any():
-            theta = solution.point.theta
-            solution, trial = em.solve_weighted(mixture, trial.freeing(lacking), theta, "newton")
-    return solution, trial
+        margins = Margins(mixture.layout, shrinkage)
+        while (lacking := margins.lacking(shrinkage, solution.point.theta)).any():
+            freed = shrinkage.freeing(lacking)
+            solution, shrinkage = em.solve_weighted(mixture, freed, solution.point.theta, "newton")
+    return solution, shrinkage
