@@ -180,13 +180,12 @@ class Mixture(RowModel[MixtureLayout]):
             return RowDerivatives(value[None], 0)
 
         responsibilities = joint / total
-        # A component that gives a row no density may have no score there either.
-        scores = [
-            np.where(share > 0, share * own.scores, 0.0)
-            for share, own in zip(responsibilities, components, strict=True)
-        ]
-        of_gates = (responsibilities - weights)[1:]
-        return RowDerivatives.of_first_order(value, [*scores, of_gates])
+        derivatives = RowDerivatives.of_first_order(value, len(inputs.predictors))
+        for own, share, at in zip(components, responsibilities, self._of_components, strict=True):
+            # A component that gives a row no density may have no score there either.
+            np.multiply(share, own.scores, out=derivatives.scores[at], where=share > 0)
+        derivatives.scores[self._of_gates] = (responsibilities - weights)[1:]
+        return derivatives
 
     def responsibilities(self, inputs: RowInputs) -> Array:
         """Return the (components, rows) probabilities of membership: the E-step."""

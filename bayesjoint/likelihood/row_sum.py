@@ -94,7 +94,8 @@ class RowSum[M: RowModel[Any]](Objective):
                 found[some, 0] = derivatives.value.reshape(-1, len(w)) @ w
                 if gradient:
                     scores = derivatives.scores.reshape(len(predictors), -1, len(w))
-                    found[some, 1:] = predictors.pull_back(scores * w, rows)[:, :size]
+                    scores *= w  # in place, since a copy would no longer fit in the cache
+                    found[some, 1:] = predictors.pull_back(scores, rows)[:, :size]
             return found
 
         return sum_over_rows(of_chunk, len(self.w), predictors.rows_per_chunk)

@@ -161,10 +161,11 @@ class RowDerivatives:
         self.predictors = predictors
 
     @classmethod
-    def of_first_order(cls, value: Array, scores: Sequence[Array]) -> Self:
-        """Pack a value and any scores, which may come in several blocks."""
-        packed = np.vstack([value, *scores])
-        return cls(packed, len(packed) - 1)
+    def of_first_order(cls, value: Array, predictors: int) -> Self:
+        """Return a value, with scores that are zero until they are written."""
+        packed = np.zeros((1 + predictors, len(value)))
+        packed[0] = value
+        return cls(packed, predictors)
 
     @property
     def value(self) -> Array:
