@@ -241,7 +241,7 @@ def _check_censoring(
         raise ValueError(f"{calls[-1].function}() may stand only for the whole left of '~'.")
     if "zero" in parts:
         raise ValueError(f"{function}() is not available beside zero.")
-    if family.support.discrete:
+    if not family.support.allows_limits:
         raise ValueError(f"{function}() is not available for the counts of family {family.name!r}.")
 
 

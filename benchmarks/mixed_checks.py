@@ -58,4 +58,4 @@ def trial(rng, model, errors):
 
 if __name__ == "__main__":
     cells = {"model": list(MODELS), "errors": ["right", "wrong"]}
-    Report(__doc__, "reading.md").study("mixed_checks", trial, cells, 100)
+    Report(__doc__, "reading.md").study("mixed_checks", trial, cells, 50)

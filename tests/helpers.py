@@ -47,7 +47,7 @@ def within(family, y):
     if not support.excludes(y).any():
         return y
     z = (y - y.mean()) / y.std()
-    return np.round(20 * np.exp(z)) if support.discrete else support.link.inverse(z)
+    return np.round(20 * np.exp(z)) if support.has_steps else support.link.inverse(z)
 
 
 def scale_of(family, formula):

@@ -166,7 +166,7 @@ def test_row_order(case):
 
 def test_units(case):
     support = bj.FAMILIES[case.family].support
-    unit = 1.0 if support.discrete or np.isfinite(support.high) else 1e4
+    unit = 1.0 if support.has_steps or np.isfinite(support.high) else 1e4
     rows = case.rows
     other = rows.assign(x=1e-3 * rows.x, z=1e5 * rows.z, dose=1e3 * rows.dose)
     other = other.assign(y=unit * rows.y, limit=unit * rows.limit)

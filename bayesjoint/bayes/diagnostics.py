@@ -89,7 +89,7 @@ def retry(draws: Draws) -> Settings | None:
     return {"thin": thin, "target_accept": 1 - rejection}
 
 
-def doubts(draws: Draws, horseshoe: bool = False) -> list[str]:
+def notes_on(draws: Draws, horseshoe: bool = False) -> list[str]:
     """Return a `Note` for each check that these draws fail. They may be under a `horseshoe`."""
     notes = [
         _pareto_k_note(draws),
@@ -118,7 +118,7 @@ def _pareto_k_note(draws: Draws) -> Note | None:
 def _collapse_note(draws: Draws) -> Note | None:
     objective = draws.objective
     # For counts, a scale at its bound is only the Poisson limit.
-    if objective.family.support.discrete:
+    if not objective.family.support.scale_is_variance:
         return None
     near_bound = draws.theta.mean(axis=(0, 1)) < objective.layout.lower + 1
     if not near_bound[objective.layout.part("scale")].any():

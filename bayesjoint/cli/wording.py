@@ -13,6 +13,8 @@ _ADVICE = {
     "tau_precision": "--tau-precision",
     "Pass the values themselves, as in groups=": "Only Python can take its values, as groups=",
     "Pass the data too.": "Pass the file too, by --data.",
+    "scale='C(g)'": "--scale 'C(g)'",
+    "scale='0 + offset(log(v))'": "--scale '0 + offset(log(v))'",
     "original=True": "--original",
     "data=False": "--no-data",
     "by groups=,": "by --groups,",

@@ -201,7 +201,7 @@ def ends(
         x = _numbers(codings[factor], table)
         if not np.isfinite(x).all():
             where = table.where(~np.isfinite(x))
-            raise ValueError(f"{factor.label!r} is infinite or undefined in {where}.")
+            raise ValueError(f"{factor.typed!r} is infinite or undefined in {where}.")
         if np.ptp(x % smooth.period if smooth.period else x) == 0:
             raise ValueError(f"{smooth.name} has no meaning: {factor.label!r} has only one value.")
         found.append((float(x.min()), float(x.max())))

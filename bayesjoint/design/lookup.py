@@ -19,9 +19,6 @@ from bayesjoint.design.operator import Dense, DesignOperator, Piece, Sparse, Sta
 #: From this many columns on, looking a term up costs less than forming it.
 _MANY_COLUMNS = 30
 
-#: The former name of what `columns` returns.
-Columns = DesignOperator
-
 
 class _Slot(NamedTuple):
     """For each row, the place of one column and the row's value in it."""

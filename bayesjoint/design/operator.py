@@ -74,17 +74,6 @@ class DesignOperator(ABC):
         """Return `matvec` of one vector as a PyTensor graph, which reads the `graph_data`."""
         return coefficients @ data[f"x_{name}"]
 
-    # Former names
-
-    @property
-    def width(self) -> int:
-        """``len(design)``."""
-        return len(self)
-
-    def times(self, coefficients: Array) -> Array:
-        """Return `matvec`, under its former name."""
-        return self.matvec(coefficients)
-
 
 class Dense(DesignOperator):
     """Columns that are held in full, in the (columns, rows) array `x`."""

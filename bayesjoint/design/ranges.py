@@ -74,7 +74,9 @@ def outlying(terms: list[Term], table: Table, rows: Array) -> list[str]:
     return names
 
 
-def doubt(terms: list[Term], ranges: Mapping[str, list[float]], table: Table) -> str | None:
+def extrapolation_warning(
+    terms: list[Term], ranges: Mapping[str, list[float]], table: Table
+) -> str | None:
     """Return a warning of extrapolation, if any row is far outside the `ranges` in these terms."""
     if not len(table):
         return None

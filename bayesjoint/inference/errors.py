@@ -45,7 +45,7 @@ def default_covariance(estimate: Estimate, options: Options) -> Covariance:
             estimate.notes.append(_SINGULAR)
             return Covariance.unknown("bayesian")
         deviations = objective.deviations(estimate.theta, np.arange(objective.size), estimate.root)
-        return Covariance.of("bayesian", deviations)
+        return Covariance.of("bayesian", deviations).with_levels(objective.spec, estimate.params)
 
     by_lqa = options.solver == "lqa" and estimate.tau is not None
     kind = "lqa" if by_lqa else usual_kind(objective.spec)

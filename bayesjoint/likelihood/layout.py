@@ -136,11 +136,6 @@ class Layout:
         """The number of entries that the likelihood depends on."""
         return self.size - self.variance_count
 
-    @property
-    def roots(self) -> int:
-        """`variance_count`, under its former name."""
-        return self.variance_count
-
     def index(self, name: str) -> int:
         """Return the place of the first block of this name."""
         return self._first[name]

@@ -104,7 +104,7 @@ class Mixture(RowModel[MixtureLayout]):
 
     def layout(self, blocks: dict[str, Block]) -> MixtureLayout:
         """Repeat the component's blocks, and then the gate's."""
-        can_collapse = "scale" in blocks and not self.component.family.support.discrete
+        can_collapse = "scale" in blocks and self.component.family.support.scale_is_variance
         if can_collapse:
             blocks = _with_floors(blocks)
         return MixtureLayout(self.component.layout(blocks), blocks["gate"], self.m)

@@ -11,7 +11,7 @@ one kind alone, such as choosing among curves, takes that kind from the layout.
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -101,32 +101,6 @@ class RandomTerm(ABC):
     def is_optional(self, keep: Collection[str]) -> bool:
         """Tell whether selection may drop the whole term, given the terms to `keep`."""
         return False
-
-    # Former names
-
-    @property
-    def at(self) -> Array:
-        """`entries`."""
-        return self.entries
-
-    @property
-    def roots(self) -> slice:
-        """`variance_entries`."""
-        return self.variance_entries
-
-    @property
-    def is_curve(self) -> bool:
-        """``isinstance(term, CurveTerm)``."""
-        return self.kind == "curve"
-
-    @property
-    def term(self) -> Any:
-        """`CurveTerm.curve` or `GroupTerm.group`."""
-        return getattr(self, self.kind)
-
-    def is_kept(self, keep: Collection[str]) -> bool:
-        """Return ``not term.is_optional(keep)``."""
-        return not self.is_optional(keep)
 
 
 @dataclass(frozen=True, eq=False)

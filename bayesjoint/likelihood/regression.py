@@ -25,10 +25,6 @@ from bayesjoint.spec import Spec
 SCALE_FLOOR = 1e-3
 #: A σ under both that and this share of a tied response's resolution describes the ties alone.
 _TIED_FLOOR = 0.1
-#: The log of the largest count for which a dispersion's usual bound leaves αμ under 10⁻⁶.
-_USUAL_LOG_COUNT = 6.0
-#: Counts that are fitted exactly, as in a saturated table, have no scores to measure optimality by.
-_LEAST_COUNT_SCORE_SD = 1e-3
 #: The share of its largest diagonal entry that is added to a Gram matrix, in case it is singular.
 _JITTER = 1e-12
 
@@ -70,31 +66,14 @@ class Regression(Objective):
                 _check_all_censored(self.row_data.limits, label)
 
     @property
-    def ends(self) -> Array:
-        """`RowData.limits`, under its former name."""
-        return self.row_data.limits
-
-    @ends.setter
-    def ends(self, limits: Array) -> None:
-        self.row_data = replace(self.row_data, limits=limits)
-
-    @property
     def in_family(self) -> Array:
         """Marks the rows that bear on the family's own parts: all but a hurdle's zeros."""
-        support = self.family.support
-        is_hurdle = support.has_zero and not support.discrete
-        return self.y != 0 if is_hurdle else np.ones(len(self.y), bool)
+        return self.family.support.from_family(self.y)
 
     @property
     def linked_y(self) -> Array:
         """The response on the scale of the location, with a stand-in for any zeros."""
-        support = self.family.support
-        y = self.y
-        if support.discrete:
-            y = y + min(0.5, self.w @ y / self.n)
-        elif support.has_zero:
-            y = np.where(y > 0, y, np.median(y[y > 0]))
-        return support.link.forward(y)
+        return self.family.support.linked(self.y, self.w)
 
     def _weights(self, part: Parameter) -> Array:
         return self.w if part == ZERO else self.w * self.in_family
@@ -169,10 +148,9 @@ class Regression(Objective):
 
     def _centre_and_spread(self, intercept: bool, shift_free: bool) -> tuple[float, float]:
         """Return the origin and the unit of the location."""
-        if self.family.support.discrete:  # a log rate has a unit of its own
-            exposure = (self.w * np.exp(self.offsets["location"])).sum()
-            log_rate = float(np.log(self.w @ self.y / exposure))
-            return log_rate if intercept else 0.0, 1.0
+        centre = self.family.support.null_location(self.y, self.w, self.offsets["location"])
+        if centre is not None:  # such as a log rate, which has a unit of its own
+            return centre if intercept else 0.0, 1.0
         y = self.linked_y - self.offsets["location"]
         rows = self.in_family
         label = self.spec.response.labels[0]
@@ -185,16 +163,14 @@ class Regression(Objective):
             self.x[self._columns["location"]] *= sd
 
     def _location_block(self, block: Block, centre: float, sd: float) -> Block:
-        parameter = block.parameter
-        if self.family.support.discrete:
-            parameter = replace(parameter, least_score_sd=_LEAST_COUNT_SCORE_SD)
+        parameter = self.family.support.adapted(block.parameter, self.y)
         return replace(block, parameter=parameter, stretch=sd, shift=centre)
 
     def _scale_block(self, block: Block, sd: float) -> Block:
         """Measure log σ² from the response's own, and give it a floor if responses are tied."""
-        if self.family.support.discrete:
-            return replace(block, parameter=_for_counts(block.parameter, self.y.max()))
-        if not block.scaling.intercept:
+        support = self.family.support
+        block = replace(block, parameter=support.adapted(block.parameter, self.y))
+        if not (support.scale_is_variance and block.scaling.intercept):
             return block
         offsets = np.broadcast_to(self.offsets["scale"], self.w.shape)
         block = replace(block, shift=2 * np.log(sd) - np.average(offsets, weights=self.w))
@@ -353,15 +329,6 @@ class Regression(Objective):
                 linear = self.operator(block.name).graph(data, block.name, theta)
                 predictors.append(data[f"offset_{block.name}"] + linear)
         return predictors
-
-
-def _for_counts(dispersion: Parameter, largest: float) -> Parameter:
-    """Lower a dispersion's bound until it is Poisson's limit, even for the largest count.
-
-    The variance is μ(1 + αμ), so what must vanish is αμ and not α.
-    """
-    extra = max(np.log(largest) - _USUAL_LOG_COUNT, 0.0)
-    return replace(dispersion, least=dispersion.least - extra, runaway=dispersion.runaway + extra)
 
 
 def _check_all_censored(limits: Array, label: str) -> None:

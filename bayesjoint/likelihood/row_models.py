@@ -83,10 +83,6 @@ class RowModel[L: Layout](ABC):
         """Return the parameters that are means over the rows, which have these shares."""
         return {}
 
-    def values(self, inputs: RowInputs, scores: bool) -> Array:
-        """Return `derivatives` in its former shape."""
-        return self.derivatives(inputs, order=1 if scores else 0).packed
-
 
 class Plain(RowModel[Layout]):
     """y ~ family(μ = x'β, log σ² = z'γ, λ = w'α, ν), with θ = (β, γ, α, log ν).

@@ -18,7 +18,7 @@ from bayesjoint.likelihood.predictors import Sums
 from bayesjoint.likelihood.regression import Regression
 from bayesjoint.likelihood.row_models import Plain, RowModel
 from bayesjoint.likelihood.row_sum import RowSum
-from bayesjoint.likelihood.row_values import RowDerivatives, RowInputs
+from bayesjoint.likelihood.row_values import RowDerivatives
 from bayesjoint.parallel import over_rows, sum_over_rows
 from bayesjoint.spec import Spec
 
@@ -140,10 +140,6 @@ class RowObjective[M: RowModel[Any], L: Layout](Regression, RowSum[M]):
     def params(self, theta: Tensor) -> dict[str, Tensor]:
         """Return the layout's parameters and the `averages`."""
         return self.layout.unpack(theta) | self.averages(theta)
-
-    def arguments(self, theta: Array, rows: slice) -> RowInputs:
-        """Return `inputs`, under its former name."""
-        return self.inputs(theta, rows)
 
 
 type JointObjective = RowObjective[Plain, Layout]

@@ -182,7 +182,7 @@ def _absurd_moments(
     y = objective.y
     for name, values, centre in [("mean", means, y.mean()), (spread_name, spreads, 0)]:
         sizes = np.broadcast_to(np.abs(values - centre), (1, len(rows)))[0]
-        reach = y.max() if objective.family.support.discrete else np.ptp(y)
+        reach = objective.family.support.extent(y)
         if objective.spec.limited:  # its limits hide how far the response reaches
             reach = max(reach, sizes[rows == typical_row].item())
         is_absurd = sizes > _ABSURD * reach

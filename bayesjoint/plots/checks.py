@@ -313,7 +313,7 @@ def rootogram(
     -------
     Axes
     """
-    if not result.spec.family.support.discrete:
+    if not result.spec.family.support.has_steps:
         raise ValueError("A rootogram needs a family of counts. Use density for the others.")
     rows = subgroups.read(result, data, by=None, with_y=True)
     y = result.spec.observed(rows.table)

@@ -135,7 +135,7 @@ def density(result: Result, *, response: str | None = None, ax: Axes | None = No
     (batch,) = result._checked_at(table, thinned_draws(result), seed=0)
     density_at = _mean_density(result, batch.prepared, shown)
 
-    if support.discrete:
+    if support.has_steps:
         top = np.quantile(y, 0.99) + 2
         if top - y.min() <= _MOST_BARS:
             counts = np.arange(max(y.min() - 2, 0), np.floor(top) + 1)
@@ -159,9 +159,8 @@ def density(result: Result, *, response: str | None = None, ax: Axes | None = No
     in_histogram = ~support.excludes(y)
     if support.has_zero:
         in_histogram &= y != 0
-    grid = _histogram(ax, y[in_histogram], shares[in_histogram], shown.name, support.discrete)
-    if support.discrete:
-        grid = np.unique(grid.round())
+    grid = _histogram(ax, y[in_histogram], shares[in_histogram], shown.name, support.has_steps)
+    grid = support.snap(grid)
     grid = grid[grid > support.low]
     ax.plot(grid, [density_at(value) for value in grid])
     return ax

@@ -142,7 +142,7 @@ def _draw_checks(result: Result, residuals: Residuals, seed: int, fig: Canvas) -
         checks.draw_against_fit(panels["fit"], result, residuals, None, names[0], seed)
     if worst is not None:
         checks.draw_against_column(panels["covariate"], residuals, spec.table, worst)
-    if spec.family.support.discrete:
+    if spec.family.support.has_steps:
         checks.rootogram(result, seed=seed, ax=panels["distribution"])
     else:
         checks.draw_ordered(panels["distribution"], residuals, names, detrend=False)

@@ -227,8 +227,7 @@ def _rule(part: str, sds: Array, population: Predictive) -> _Rule:
         nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES[part])
         return _Rule(nodes, weights / weights.sum())
     steepness = 1 / population.spread()
-    if not population.family.support.discrete:  # skewness steepens one side of the density
-        steepness = steepness * np.hypot(1, population.values.get("skew", 0))
+    steepness = steepness * population.family.support.steepening(population.values.get("skew", 0))
     wanted = 4 * _REACH * np.median(sds * steepness, axis=0).max()
     count = next((count for count in _EVEN_NODES if count > wanted), _EVEN_NODES[-1])
     nodes = np.linspace(-_REACH, _REACH, count)

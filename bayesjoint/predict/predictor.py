@@ -12,7 +12,7 @@ from bayesjoint.arrays import Array, Params
 from bayesjoint.data.table import Table
 from bayesjoint.design import lookup
 from bayesjoint.design.design import Design
-from bayesjoint.design.lookup import Columns
+from bayesjoint.design.operator import DesignOperator
 from bayesjoint.families.links import LOG
 from bayesjoint.families.parameters import Parameter
 from bayesjoint.predict.predictive import Predictive
@@ -133,10 +133,10 @@ class Predictor:
             return np.zeros((*leading, rows))
         found = self.spec.designs[part].offset(table)
         for name, columns in self.columns(part, table).items():
-            found = found + columns.times(self.coefficients(name, prepared))
+            found = found + columns.matvec(self.coefficients(name, prepared))
         return found + prepared.get(shift_of(part), 0.0)
 
-    def columns(self, part: str, table: Table) -> dict[str, Columns]:
+    def columns(self, part: str, table: Table) -> dict[str, DesignOperator]:
         """Return the columns of a part, by the name of the parameter that multiplies them."""
         return {part: lookup.columns(self.spec.designs[part], table)}
 
@@ -148,7 +148,7 @@ class Predictor:
     def linear(self, part: str, coefficients: Array, table: Table) -> Array:
         """Return the fixed terms of a part under these coefficients, with the rows last."""
         design = self.spec.designs[part]
-        return lookup.columns(design, table).times(coefficients) + design.offset(table)
+        return lookup.columns(design, table).matvec(coefficients) + design.offset(table)
 
     def other_parameters(self, table: Table) -> list[str]:
         """Name the parameters that affect these rows, but not through a linear predictor."""

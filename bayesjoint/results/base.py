@@ -242,7 +242,7 @@ class Result(ABC):
         table, usable = reader.rows(data, with_y)
         if data is not None:
             terms = [term for part in reader.designs for term in self._terms_in_use[part]]
-            if warning := ranges.doubt(terms, self.spec.ranges, table):
+            if warning := ranges.extrapolation_warning(terms, self.spec.ranges, table):
                 warn(warning, DataWarning)
         return Rows(table, usable)
 

@@ -187,7 +187,7 @@ class Fit(Result):
     @property
     def _root(self) -> Params:
         """R, with R'R the covariance. Its rows are the leading axis of each parameter."""
-        return self._covariance.spread(self._covariance.root, self._draws(), 0.0)
+        return self._covariance.spread(self._covariance.packed_root, self._draws(), 0.0)
 
     @property
     def _selection(self) -> str:

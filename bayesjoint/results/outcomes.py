@@ -9,6 +9,7 @@ import numpy as np
 from bayesjoint.arrays import Array
 from bayesjoint.data.censoring import Limits
 from bayesjoint.errors import listing
+from bayesjoint.families.supports import Support
 from bayesjoint.spec import Spec
 
 #: The relative difference that rounding may leave between responses whose transforms were undone.
@@ -47,7 +48,7 @@ class _Outcomes(NamedTuple):
     ends: Array
     is_open: Array
     log_jacobian: Array
-    discrete: bool
+    support: Support
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
@@ -63,7 +64,7 @@ class _Outcomes(NamedTuple):
             ends=np.array([limits.low, limits.high]),
             is_open=np.isinf(support.opened(limits.low, limits.high)),
             log_jacobian=np.zeros(len(limits.y)),
-            discrete=support.discrete,
+            support=support,
         )
 
     def original(self, spec: Spec) -> Self:
@@ -103,7 +104,7 @@ class _Outcomes(NamedTuple):
         low_is_open, _ = self.is_open
         y = other.y
         holds_y = (low_is_open | (low < y)) & (y <= high)
-        holds_none_above = high < y + 1 if other.discrete else high == y
+        holds_none_above = other.support.precedes_next(high, y)
         holds_none_below = (y == 0) | (low >= y - 1)
         return holds_y & holds_none_above & holds_none_below
 

@@ -74,7 +74,7 @@ class Posterior(Result):
         if draws.stats.coords:  # draws from the prior have no sampler's statistics
             has_horseshoe = any(words.startswith("Horseshoe") for words in priors.values())
             post.mixing = draws.mixing
-            post.notes += diagnostics.doubts(draws, has_horseshoe)
+            post.notes += diagnostics.notes_on(draws, has_horseshoe)
         return post
 
     @cached_property

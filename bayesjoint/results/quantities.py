@@ -123,7 +123,7 @@ class Quantity:
     @property
     def is_sharp(self) -> bool:
         """Whether it changes as the location moves by as little as the distribution's spread."""
-        has_steps = self.kind == "quantile" and self.spec.distribution.support.discrete
+        has_steps = self.kind == "quantile" and self.spec.distribution.support.has_steps
         return self.is_probability or has_steps
 
     @property
@@ -234,8 +234,7 @@ class Quantity:
                 return mean if self.kind == "mean" else sd
             if self.is_probability:
                 return self.joined([self._tail(predictive, y) for y in self.points(rows)])
-            has_steps = predictive.family.support.discrete
-            quantile = predictive.smooth_quantile if smooth and has_steps else predictive.quantile
+            quantile = predictive.smooth_quantile if smooth else predictive.quantile
             return self.joined([quantile(float(q)) for q in self.points(rows)])
 
     def _tail(self, predictive: Predictive, y: Array) -> Array:
@@ -258,9 +257,8 @@ class Quantity:
             ends = reduce(values)
         if self.kind != "quantile":
             return ends
-        if self.spec.distribution.support.discrete:
-            # A count's quantile is the ceiling of its smooth one. Adding 0.0 turns -0.0 into 0.0.
-            ends = np.ceil(ends).clip(0) + 0.0
+        # A count's quantile is the ceiling of its smooth one.
+        ends = self.spec.distribution.support.round_up(ends)
         if self._decreases:
             ends = np.flip(ends, axis=-1)
         return self.undone(ends)

@@ -70,14 +70,14 @@ def covariance_table(spec: Spec, params: xr.Dataset, covariance: Covariance) -> 
     """Label the covariance of the coefficients that vary."""
     places = coefficient_table(spec, {"place": _flat_places(params)})["place"]
     places = places[places.isin(covariance.entries)]
-    root = covariance.root[:, covariance.entries.searchsorted(places)]
+    root = covariance.packed_root[:, covariance.entries.searchsorted(places)]
     return pd.DataFrame(root.T @ root, places.index, places.index)
 
 
 def term_table(spec: Spec, params: xr.Dataset, covariance: Covariance) -> pd.DataFrame:
     """Test each term but the intercepts, in each component, and over all responses together."""
     estimates = as_draw(params)
-    covariance_root = covariance.spread(covariance.root, estimates, 0.0)
+    covariance_root = covariance.spread(covariance.packed_root, estimates, 0.0)
     lines = []
     for component in range(spec.components):
         for part, design in spec.designs.items():

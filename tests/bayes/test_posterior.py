@@ -183,7 +183,7 @@ def test_doubts_are_worded(post, data):
     theta = generator().normal(size=(4, 500, 7))
     theta[:, :, -1] += [[3], [3], [-3], [-3]]
     split = Draws(objective, theta, post.idata["sample_stats"].to_dataset(), post.settings)
-    assert any("different modes of skewness" in note for note in diagnostics.doubts(split))
+    assert any("different modes of skewness" in note for note in diagnostics.notes_on(split))
     assert diagnostics.retry(split)["thin"] > 1
 
 

@@ -137,9 +137,9 @@ def test_every_message_names_flags_that_exist(capsys):
     """Except those that need an argument which only Python has, or that name formula syntax."""
     python_only = (
         r"solver=|adaptive=|indicators=|validation|cluster|fit\.prior|kind='quantile' needs|Only a"
-        r"| by=| lower=|positive=True"
+        r"| by=| lower=|positive=True| knots=|mgcv's k=|give df=|y=frame|are in \w+\(\)"
     )
-    for command in ("fit", "sample", "predict", "effects"):
+    for command in ("fit", "sample", "predict", "effects", "compare"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
     flags, root, seen = (

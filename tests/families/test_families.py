@@ -109,7 +109,7 @@ def test_student_cdf_agrees_with_scipy(k, log_nu):
 @given(q=st.floats(1e-9, 1 - 1e-9), skew=st.floats(-50, 50), nu=st.floats(0.8, 100))
 def test_cdf_inverts_quantile(family, q, skew, nu):
     y = family.quantile(q, **(given := shaped(family, skew, nu)))
-    if family.support.discrete:
+    if family.support.has_steps:
         assert y % 1 == 0
         assert family.cdf(y - 1, **given) < q <= family.cdf(y, **given) * (1 + 1e-11)
     else:  # near a finite end, y itself has too few digits
@@ -123,7 +123,7 @@ def test_moments_and_draws_follow_the_density(family):
         def integrand(y):
             return f(y) * np.exp(family.logpdf(y, *values(family)))
 
-        if family.support.discrete:
+        if family.support.has_steps:
             return integrand(np.arange(300)).sum()
         low, centre, high = family.quantile([0, 0.5, 1], *values(family))
         return sum(integrate.quad(integrand, *ends)[0] for ends in [(low, centre), (centre, high)])
@@ -169,7 +169,7 @@ def test_a_new_family_needs_only_its_log_density(family, known):
 def test_use_in_a_pymc_model(family):
     import pymc as pm
 
-    y = np.array([0, 1, 5] if family.support.discrete else [0.2, 0.5, 0.9])
+    y = np.array([0, 1, 5] if family.support.has_steps else [0.2, 0.5, 0.9])
     with pm.Model() as model:
         rest = dict(zip(family.parameters[1:], values(family)[1:], strict=True))
         observed = family.pymc("y", location=pm.Normal("mu"), observed=y, **rest)

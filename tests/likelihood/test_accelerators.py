@@ -17,7 +17,7 @@ CENSORED = "interval(low, high) ~ a"  # with rows that are exact, open at either
 MODELS = {
     **{
         name: {
-            "formula": f"{'count' if family.support.discrete else 'unit'} ~ a + g + offset(b / 9)",
+            "formula": f"{'count' if family.support.has_steps else 'unit'} ~ a + g + offset(b / 9)",
             "family": name,
         }
         | scale_of(name, "c + offset(d / 9)")

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 
 import bayesjoint as bj
 
-CONTINUOUS = [name for name, family in bj.FAMILIES.items() if not family.support.discrete]
+CONTINUOUS = [name for name, family in bj.FAMILIES.items() if not family.support.has_steps]
 
 
 def logistic(y, location, scale):

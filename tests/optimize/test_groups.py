@@ -110,11 +110,12 @@ def test_crossed_slopes_maximise_the_restricted_likelihood_written_densely():
     assert fit.df == pytest.approx(np.trace(covariance @ both.T / noise @ both) + 2, abs=0.05)
 
 
-def test_the_root_gives_the_covariance_between_levels_too():
+def test_the_root_gives_the_covariance_between_levels_too(tmp_path):
     rows = grouped()
     fit = bj.Model("y ~ x + (1 | g) + (1 | h)", rows).fit(None)
     like = as_draw(fit.params)
-    covariance = fit.covariance.with_levels(fit.spec, like)
+    fit.save(tmp_path / "fit.nc")
+    covariance = bj.load(tmp_path / "fit.nc").covariance
     root = covariance.spread(covariance.root.toarray(), like, 0.0)
     root = np.hstack([root["location"], root["location_effect"]])
 
@@ -127,7 +128,7 @@ def test_the_root_gives_the_covariance_between_levels_too():
 
 def test_the_root_of_many_levels_is_sparse():
     fit = bj.Model("y ~ x + (1 + x | g)", grouped(8000, 2000)).fit(None)
-    root = fit.covariance.with_levels(fit.spec, as_draw(fit.params)).root
+    root = fit.covariance.root
     assert root.shape[0] > 4000
     assert root.nnz < 10 * 4000
     assert len(fit.covariance.deviations) < 12

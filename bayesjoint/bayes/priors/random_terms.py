@@ -139,7 +139,3 @@ def _sampled_coefficients(layout: Layout, theta: Array, information: Array) -> A
         from_rows = (information[term.entries][:, None] @ factor**2)[:, 0]
         z[term.entries] = u * np.sqrt(1 + from_rows)
     return z
-
-
-#: The former name of `variance_parameters`.
-roots = variance_parameters

@@ -56,11 +56,6 @@ class Support(ABC):
     #: The type of an unobserved PyMC variable.
     dtype: ClassVar[str]
 
-    @property
-    def discrete(self) -> bool:
-        """Whether every value has a probability of its own."""
-        return self.has_steps
-
     # Which values are possible.
 
     def below(self, y: Tensor) -> Tensor:

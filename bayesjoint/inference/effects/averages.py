@@ -194,10 +194,8 @@ class _DeltaMethod(_ByGradient):
         super().__init__(quantity, rows, sensitivity, interval)
         self.delta = delta
         self._levels = None
-        if covariance is not None and quantity.spec.has_groups:
-            self._levels = _LevelErrors(
-                covariance.with_levels(quantity.spec, delta.root), delta.root
-            )
+        if covariance is not None and covariance.packing is not None:
+            self._levels = _LevelErrors(covariance, delta.root)
 
     def _cells(self, predictor: Predictor) -> int:
         if self.sensitivity.is_linear:

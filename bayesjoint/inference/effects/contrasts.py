@@ -338,6 +338,6 @@ def _fingerprints(predictor: Predictor, table: Table) -> Array:
     for part, design in predictor.spec.designs.items():
         sums.append(np.broadcast_to(design.offset(table), len(table)))
         for columns in predictor.columns(part, table).values():
-            irregular_weights = 2 + np.sin(np.arange(columns.width))
-            sums.append(columns.times(irregular_weights))
+            irregular_weights = 2 + np.sin(np.arange(len(columns)))
+            sums.append(columns.matvec(irregular_weights))
     return np.array(sums)

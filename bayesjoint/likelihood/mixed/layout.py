@@ -16,9 +16,6 @@ from bayesjoint.likelihood.random_terms import CurveTerm, GroupTerm, RandomTerm
 #: The last block of a mixed model's θ, which has all the random coefficients and their variances.
 RANDOM = Parameter("random")
 
-#: The former name of `RandomTerm`.
-Placed = RandomTerm
-
 
 class _Unplaced(NamedTuple):
     """A random term that has yet to be given its entries of θ.

@@ -37,7 +37,7 @@ class LQA(Newton):
     not.
     """
 
-    warm = False
+    warm_starts = False
     most_steps = 3000  # it converges only linearly
     extend_after = most_steps  # so never, as in the papers
     _last: _LastHessian | None = None

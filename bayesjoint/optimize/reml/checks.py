@@ -107,9 +107,8 @@ def _of_small_levels(objective: MixedObjective, term: GroupTerm, name: str) -> I
     if in_location and _is_normal_in_location(spec):
         return
     codes = term.group.codes(objective.table)
-    if in_location and spec.family.support.discrete:  # the information is about the total count
-        unit = "counts"
-        of_level = np.bincount(codes, objective.w * objective.y).mean()
+    if in_location:
+        of_level, unit = spec.family.support.level_size(codes, objective.y, objective.w)
     else:
         unit = "rows"
         of_level = np.median(np.bincount(codes, objective.w))

@@ -90,7 +90,7 @@ class RemlTerm:
         # A row of less than unit weight cannot give up a whole degree of freedom. Nor does one
         # that is censored, or is a hurdle's zero, gain from being fitted exactly.
         shares = np.minimum(objective.w, 1)
-        if not plain.family.support.discrete:
+        if not plain.family.support.has_steps:
             shares *= objective.rows.has_density
         return cls(
             components,

@@ -111,7 +111,7 @@ class Newton:
     """
 
     #: Whether a path starts each τ from the last solution, and not from the initial estimate.
-    warm = True
+    warm_starts = True
     #: The most steps in one descent.
     most_steps = 200
     #: After this many steps a descent is crawling, and each further step is extended.

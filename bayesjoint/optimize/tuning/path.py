@@ -171,7 +171,7 @@ class Path:
             if not solution.converged:
                 continue
             steps[k] = self._step(grid[k], solution)
-            if self.solver.warm:
+            if self.solver.warm_starts:
                 start = solution.point
             if solution.point.loss > hopeless_loss:
                 return steps, k + 1
@@ -179,12 +179,14 @@ class Path:
 
     def _improve_downwards(self, grid: Array, steps: dict[int, Step], null: Point | None) -> None:
         """Lower τ from the null fit, and put into `steps` the solutions that are better."""
-        start = null if self.solver.warm else None  # a solution that the walk up did not find
+        start = (
+            null if self.solver.warm_starts else None
+        )  # a solution that the walk up did not find
         for k in reversed(range(len(grid))):
             above = steps.get(k + 1)
             if start is None and k in steps and self._leads_to(above, steps[k]):
                 continue
-            if start is None and self.solver.warm and above is not None:
+            if start is None and self.solver.warm_starts and above is not None:
                 start = self.objective.evaluate(above.theta)
             solution = self._solve(grid[k], start or self.pilot)
 
@@ -208,12 +210,12 @@ class Path:
                 break
             step = self._step(tau, solution)
             steps.insert(0, step)
-            if self.solver.warm and step.df >= np.count_nonzero(self.pilot.theta):
+            if self.solver.warm_starts and step.df >= np.count_nonzero(self.pilot.theta):
                 start = solution.point
         return steps
 
     def _leads_to(self, above: Step | None, step: Step) -> bool:
         """Tell whether coming down from the step above can only find this step again."""
-        if above is None or not self.solver.warm or self.shrinkage.convex:
+        if above is None or not self.solver.warm_starts or self.shrinkage.convex:
             return True
         return np.array_equal(above.theta != 0, step.theta != 0)

@@ -74,7 +74,7 @@ class PathGrid(Grid):
             steps = path.walk(path.grid(null), null, price)
         else:
             grid = np.unique(self.wanted)
-            if path.solver.warm and not is_large(self.objective):
+            if path.solver.warm_starts and not is_large(self.objective):
                 # Walking the default grid too makes fit(tau=fit.tau) the same fit.
                 grid = np.union1d(grid, path.grid(null))
             steps = [step for step in path.walk(grid, null, None) if step.tau in self.wanted]
@@ -131,7 +131,7 @@ class PathGrid(Grid):
         grid = self.path.grid(self.fits.null)
         return np.union1d(grid[grid < steps[0].tau], self.path.unfinished)
 
-    def doubts(self, scored: Scored, best: int, criterion: str) -> list[str]:
+    def notes_on(self, scored: Scored, best: int, criterion: str) -> list[str]:
         """Warn of a choice where the grid was cut short, and of terms that the plain lasso lost."""
         return [
             *self._gaps(scored.steps),

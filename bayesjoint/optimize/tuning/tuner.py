@@ -92,7 +92,7 @@ class Grid(ABC):
         """Score by Mallows's Cp."""
 
     @abstractmethod
-    def doubts(self, scored: Scored, best: int, criterion: str) -> list[str]:
+    def notes_on(self, scored: Scored, best: int, criterion: str) -> list[str]:
         """Word the warnings about this choice."""
 
 
@@ -155,7 +155,7 @@ def tune[G: Grid](grid: G) -> Choice[G] | None:
         raise ValueError("No tau gives every held-out row a finite log-density. Try select='bic'.")
     best = _best(values, grid.tie)
     rows = [_row(step, value, grid.objective.n) for step, value in zip(steps, values, strict=True)]
-    notes = [*scored.notes, *grid.doubts(scored, best, criterion)]
+    notes = [*scored.notes, *grid.notes_on(scored, best, criterion)]
     return Choice(grid, steps[best], steps, pd.DataFrame([*rows, *scored.unfitted]), notes)
 
 

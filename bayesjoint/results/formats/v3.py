@@ -10,7 +10,7 @@ import xarray as xr
 from bayesjoint.bayes.priors.coefficients import PRIORS
 from bayesjoint.diagnostics.notes import ErrorNote, Note, Remark, as_note
 from bayesjoint.families import Family
-from bayesjoint.inference.covariance import Covariance
+from bayesjoint.inference.covariance import Covariance, as_draw
 from bayesjoint.optimize.options import Options
 from bayesjoint.optimize.penalties import PENALTIES, Absent
 from bayesjoint.results.formats import models
@@ -59,6 +59,8 @@ def restore(about: Json, groups: Groups, family: Family | None) -> Fields:
         if estimates[dim].values.tolist() != labels:
             raise KeyError(f"the labels of {dim} do not match the formula")
     fields = (_to_fit if about["kind"] == "fit" else _to_posterior)(about, groups)
+    if fields.get("covariance"):
+        fields["covariance"] = fields["covariance"].with_levels(spec, as_draw(estimates))
     return fields | {
         "kind": about["kind"],
         "spec": spec,

@@ -27,11 +27,6 @@ def shares(mixture: MixtureObjective, theta: Array) -> Array:
     return mixture.averages(theta[None])["weights"][0]
 
 
-def responsibilities(mixture: MixtureObjective, theta: Array) -> Array:
-    """Return the (components, rows) probabilities of membership."""
-    return mixture.model.responsibilities(mixture.arguments(theta, slice(0, len(mixture.w))))
-
-
 def run(
     mixture: MixtureObjective,
     shrinkage: Shrinkage,

@@ -111,16 +111,17 @@ def _taus(options: Options, components: int, tunes_gate: bool) -> list[float | N
 
 def _component_alone(mixture: MixtureObjective, pilot: Array, j: int) -> JointObjective:
     """Return one component's objective, with the rows weighted by their responsibilities."""
-    shares = em.responsibilities(mixture, pilot)[j] + _NO_SHARE
+    shares = mixture.responsibilities(pilot)[j] + _NO_SHARE
     own = em.component(mixture).reweighted(mixture.w * shares)
     support = own.family.support
-    if not support.discrete:
+    if not support.has_steps:
         # The other components' rows may have no density at all in this one, and 0·∞ is NaN.
         is_others = shares < 2 * _NO_SHARE
         location = own.linear(pilot[mixture.layout.of_component(j)], "location")
         centres = support.link.inverse(location)
         own.y = np.where(is_others, centres, own.y)
-        own.ends = np.where(is_others, centres, own.ends)
+        limits = np.where(is_others, centres, own.row_data.limits)
+        own.row_data = replace(own.row_data, limits=limits)
     return own
 
 

@@ -53,7 +53,7 @@ def restarted(mixture: MixtureObjective, theta: Array, free: Shrinkage) -> list[
     """Climb afresh from the partition of the rows that θ gives."""
     allowed = free.unpenalised
     is_skew = mixture.layout.part("skew")
-    labels = em.responsibilities(mixture, theta).argmax(axis=0)
+    labels = mixture.responsibilities(theta).argmax(axis=0)
     start = _from_partition(mixture, labels, allowed)
     symmetric = em.climb(mixture, free.only(allowed & ~is_skew), start, LOOSE)
     if (allowed & is_skew).any():
@@ -175,7 +175,7 @@ def _skewed(mixture: MixtureObjective, free: Shrinkage, symmetric: Array) -> Sol
         return em.climb(mixture, free, symmetric, LOOSE)
     one = em.component(mixture)
     allowed = free.unpenalised
-    weights = em.responsibilities(mixture, symmetric) * mixture.w + _TINY_SHARE
+    weights = mixture.responsibilities(symmetric) * mixture.w + _TINY_SHARE
 
     def attempt(signs: Array) -> Solution:
         theta = symmetric.copy()

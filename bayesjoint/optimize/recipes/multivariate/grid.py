@@ -252,7 +252,7 @@ class PairGrid(Grid):
         values = np.array([errors[cell] for cell in fitted])
         return Scored(list(fitted.values()), values, notes, unfitted)
 
-    def doubts(self, scored: Scored, best: int, criterion: str) -> list[str]:
+    def notes_on(self, scored: Scored, best: int, criterion: str) -> list[str]:
         """Warn of a choice at an edge of the grid, beyond which the selection could change."""
         step = scored.steps[best]
         layout = self.objective.layout

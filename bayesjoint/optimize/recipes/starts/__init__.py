@@ -151,7 +151,8 @@ def check_location(objective: Regression, allowed: Array) -> None:
     count = (allowed & objective.layout.part("location")).sum()
     rows = len(objective.w)
     # Poisson counts have no spread of their own, so they may have a coefficient for each row.
-    spread_is_known = objective.family.support.discrete and "scale" not in objective.spec.designs
+    needs_scale = objective.family.support.scale_is_variance
+    spread_is_known = not needs_scale and "scale" not in objective.spec.designs
     if count > rows or (count == rows and not spread_is_known):
         lacking = "they have" if spread_is_known else "the scale has"
         raise ValueError(

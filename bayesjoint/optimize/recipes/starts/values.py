@@ -57,7 +57,7 @@ def least_squares(joint: JointObjective, w: Array, allowed: Array, rounds: int =
 def _spread(joint: JointObjective, residuals: Array, w: Array) -> float:
     """Return a robust sd of the residuals, which rows censored at one limit cannot hide."""
     found = robust_sd(residuals, w)
-    is_bounded = joint.has_density | np.isfinite(joint.ends).all(axis=0)
+    is_bounded = joint.has_density | np.isfinite(joint.row_data.limits).all(axis=0)
     if is_bounded.all() or not w @ is_bounded > 0:
         return found
     return max(found, robust_sd(residuals[is_bounded], w[is_bounded]))
@@ -66,7 +66,7 @@ def _spread(joint: JointObjective, residuals: Array, w: Array) -> float:
 def _least_sd(joint: JointObjective, scale: Block) -> float:
     """Return the least σ to start from, which is not under the scale's floor."""
     share = _LEAST_SD
-    if joint.family.support.discrete:
+    if not joint.family.support.scale_is_variance:
         share = _LEAST_DISPERSION_SD
     elif scale.scaling.intercept:
         share = max(share, np.exp(scale.floor / 2))
@@ -76,8 +76,7 @@ def _least_sd(joint: JointObjective, scale: Block) -> float:
 def _extra_zeros(joint: JointObjective, w: Array) -> float:
     """Return a start for the probability of an extra zero."""
     share = w @ (joint.y == 0) / w.sum()
-    if joint.family.support.discrete:  # the family itself is to give half of the zeros
-        share /= 2
+    share *= joint.family.support.extra_share_of_zeros
     return float(np.clip(share, 0.01, 0.99))
 
 
@@ -85,7 +84,7 @@ def _widened(
     joint: JointObjective, theta: Array, residuals: Array, w: Array, allowed: Array
 ) -> Array:
     """Double σ while some row is in a tail that falls as exp(-eᶻ). Newton only crawls down that."""
-    if not joint.layout.part("scale").any() or joint.family.support.discrete:
+    if not (joint.layout.part("scale").any() and joint.family.support.scale_is_variance):
         return theta
     counted = w > _NO_WEIGHT * w.max()
     for _ in range(_MOST_WIDENINGS):
@@ -93,7 +92,7 @@ def _widened(
         farthest = np.abs(residuals * np.exp(-scale / 2))[counted].max()
         if farthest < _NEAR:
             break
-        log_densities = joint.model.values(joint.arguments(theta, slice(0, len(w))), False)[0]
+        log_densities = joint.log_densities_at(theta)
         # A normal tail falls as z², so one that falls by less than z³ is not steep.
         if log_densities[counted].min() > log_densities[counted].max() - farthest**3:
             break
