@@ -167,6 +167,9 @@ class Model:
         """Estimate the coefficients and select terms, by penalised maximum likelihood.
 
         It maximises ``loglik - n Σ p(|θ_j|; τ_j)``, where p is the penalty and τ its strength.
+        By default it also has a ridge and a REML term, as the manual's page on the default fit
+        states in one formula.
+
         Smoothness and the variances of random effects come from Laplace REML. Under a penalty, each
         smooth ends as absent, straight or curved.
 

@@ -15,7 +15,10 @@ from bayesjoint.arrays import Array, Tensor
 
 
 class Regulariser(ABC):
-    """The prior N(0, G(φ)) of each unit. Both engines read a random term's prior only from here."""
+    """The prior N(0, G(φ)) of each unit.
+
+    The optimiser and NUTS read it from here. The Gibbs sampler has a compiled form of each kind.
+    """
 
     width: int
 

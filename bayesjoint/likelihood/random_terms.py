@@ -4,8 +4,8 @@ A `RandomTerm` joins what a design learnt, which is a `Curve` or a `Group`, to i
 prior is its `Regulariser`'s. Predictions are made in the user's units, without θ, so they ask the
 `Curve` or the `Group` itself, as for a new level's variance.
 
-The elimination, the estimation of the variances and NUTS use only the base class. What is done for
-one kind alone, such as choosing among curves, takes that kind from the layout.
+The elimination uses only the base class. The variances' steps, the starts and the samplers' priors
+also test for the kind of term in a few places, which a new kind must visit.
 """
 
 from abc import ABC, abstractmethod

@@ -5,7 +5,8 @@ those arrays' rows, and everything else asks for a quantity by name.
 
 To give a density something new to read, such as a binomial's trials, add it to `RowData`, write it
 in `RowInputs.allocate`, and name it there. A family's loop reads y and then `RowInputs.parameters`,
-so what the family itself needs belongs among the constants.
+so what the family itself needs belongs among the constants. The graph and the predictions must be
+given it too.
 """
 
 from collections.abc import Sequence

@@ -9,10 +9,13 @@ The *default* estimator maximises
 
     ℓ(θ) - n Σ_g k_g p(t_g; τ_g) - ½ Σ_j θ_j²/v_j + ½ Σ_i h_i log σ²_i.
 
-The third term is the ridge: a normal prior on each slope, whose variance v_j is estimated
+The third term is the ridge: a normal prior on each penalised slope and on some shapes' intercepts
 (`ridge.py`). The fourth is the REML term: it gives back the leverage h_i that the location has used
-in row i (`leverage.py`). Both v and h are held fixed while θ is solved for, and are then updated.
-Smooths and random effects add their own normal priors, and have their own REML term (`reml/`).
+in row i (`leverage.py`). The variances v are estimated with the pilot and are then fixed, while h
+is updated for the chosen τ. A model with no penalised slope has neither term.
+
+A mixture weights each component's penalty by its π. Smooths and random effects add their own normal
+priors, and have their own REML term (`reml/`).
 """
 
 from dataclasses import dataclass, replace

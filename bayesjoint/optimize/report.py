@@ -26,8 +26,8 @@ class Estimate:
     rates : ndarray
         For each entry of θ, n times the penalty's slope at zero in its group's norm.
     ridge, linear : ndarray
-        For each entry of θ, the quadratic and linear coefficients of the prior and any
-        weak penalty.
+        For each entry of θ, its precision under the ridge and any weak penalty, and its
+        coefficient in the REML term.
     ratios : ndarray
         For each entry of θ, p'(t)/t at the estimate: the papers' Σ_τ.
     edf, root

@@ -119,7 +119,7 @@ class Result(ABC):
 
     @property
     def _delta_root(self) -> Params | None:
-        """R, with R'R the parameters' covariance, if intervals are by the delta method."""
+        """The packed root of the parameters' covariance, if intervals are by the delta method."""
         return None
 
     @abstractmethod

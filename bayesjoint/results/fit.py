@@ -186,7 +186,10 @@ class Fit(Result):
 
     @property
     def _root(self) -> Params:
-        """R, with R'R the covariance. Its rows are the leading axis of each parameter."""
+        """R, the packed root. Its rows are the leading axis of each parameter.
+
+        R'R is the covariance, except between the effects of two levels of a large grouping.
+        """
         return self._covariance.spread(self._covariance.packed_root, self._draws(), 0.0)
 
     @property

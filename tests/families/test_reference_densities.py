@@ -12,7 +12,7 @@ from scipy import special
 
 from bayesjoint.families import FAMILIES
 
-R = json.loads((REFERENCE / "densities-more.json").read_text())
+R = json.loads((REFERENCE / "densities-gamlss-vgam.json").read_text())
 log = np.log
 #: Our name for each of R's families, and its parameters as ours.
 FROM_R = {
